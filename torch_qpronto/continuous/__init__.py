@@ -1,0 +1,1 @@
+"""The engine for smooth pulses, whose ODEs torchdiffeq integrates."""

@@ -1,0 +1,1 @@
+"""Exponentials, scans and linear-quadratic sweeps: tensors in, tensors out, no physics."""

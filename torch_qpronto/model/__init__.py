@@ -1,0 +1,1 @@
+"""Systems, targets, costs, constraints and problems: immutable, and validated once."""

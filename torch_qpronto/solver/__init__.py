@@ -1,0 +1,1 @@
+"""The Newton loop: directions, step control, limits and status."""
