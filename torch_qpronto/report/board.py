@@ -1,0 +1,100 @@
+"""TensorBoard curves of a solve, and the picture of its pulse."""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.report.plots import plot_pulse
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+    from torch_qpronto.solution import Solution
+    from torch_qpronto.solver.record import Record
+
+_SPREAD = {"min": 0.0, "median": 0.5, "max": 1.0}
+
+
+class Board:
+    """Logs each iteration to a folder, or to the user's own writer, which it never closes.
+
+    `first_step` is the number of iterations that a resumed run has behind it.
+    """
+
+    def __init__(
+        self, target: str | os.PathLike[str] | SummaryWriter, tag: str, first_step: int
+    ) -> None:
+        if not isinstance(tag, str):
+            raise TypeError(f"tag must be a string, such as 'x-gate', but got {tag!r}.")
+        self._prefix = tag if not tag or tag.endswith("/") else f"{tag}/"
+        self._step = first_step
+        self._owns_writer = isinstance(target, str | os.PathLike)
+        if isinstance(target, str | os.PathLike):
+            self._writer = _open_writer(target, first_step)
+        elif hasattr(target, "add_scalar"):
+            self._writer = target
+        else:
+            raise TypeError(
+                "tensorboard must be a folder, such as 'runs/x-gate', or a SummaryWriter, "
+                f"but got {target!r}."
+            )
+
+    def __call__(self, record: Record) -> None:
+        self._step = record.iteration
+        for name, value in _scalars(record).items():
+            self._writer.add_scalar(self._prefix + name, value, self._step)
+        if self._owns_writer:
+            # Or a killed run would leave a gap between its events and its checkpoint.
+            self._writer.flush()
+
+    def finish(self, solution: Solution) -> None:
+        """Log the pulse of a solution of one member."""
+        pixels = plot_pulse(solution).pixels()
+        self._writer.add_image(self._prefix + "pulse", pixels, self._step, dataformats="HWC")
+
+    def close(self) -> None:
+        if self._owns_writer:
+            self._writer.close()
+        else:
+            self._writer.flush()
+
+
+def _open_writer(folder: str | os.PathLike[str], first_step: int) -> SummaryWriter:
+    # Imported here, because it is slow and most solves do not need it.
+    from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+    from torch.utils.tensorboard import SummaryWriter
+
+    writer = SummaryWriter(os.path.expanduser(folder) or os.curdir)
+    if first_step > 0:
+        # A restart makes readers drop the steps from here on, which the checkpoint did not keep.
+        # Some of them take the first mark in a folder for the start of the run, so write two.
+        restart = SessionLog(status=SessionLog.START)
+        events: Any = writer.file_writer
+        for _ in range(2):
+            events.add_event(Event(session_log=restart), first_step + 1)
+    return writer
+
+
+def _scalars(record: Record) -> dict[str, float]:
+    curves = {"cost": record.cost, "dg": record.dg, "step_size": record.step_size}
+    if record.infidelity is not None:
+        curves["infidelity"] = record.infidelity
+    scalars = {name: record.best(values) for name, values in curves.items()}
+    scalars["newton"] = record.best(record.newton.to(record.cost.dtype))
+    scalars["running"] = float(record.running.sum())
+    for name in ("cost", "infidelity"):
+        if name in curves and len(curves[name]) > 1:
+            for statistic, value in zip(_SPREAD, _spread(curves[name]), strict=True):
+                scalars[f"{name}_spread/{statistic}"] = value
+    return scalars
+
+
+def _spread(values: Tensor) -> list[float]:
+    """Quantiles over the finite starts of `values` (starts, problems), averaged over problems."""
+    finite = values.detach().where(values.isfinite(), torch.nan)
+    levels = torch.tensor(list(_SPREAD.values()), dtype=values.dtype, device=values.device)
+    return finite.nanquantile(levels, dim=0).nanmean(dim=1).tolist()

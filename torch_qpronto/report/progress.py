@@ -1,0 +1,39 @@
+"""A progress bar for the terminal."""
+
+from __future__ import annotations
+
+import sys
+from typing import TYPE_CHECKING
+
+from tqdm import tqdm
+
+if TYPE_CHECKING:
+    from torch_qpronto.solver.record import Record
+
+# No estimate of the time left: the total is only a limit, which most solves stay well below.
+_LAYOUT = "{n_fmt}/{total_fmt} |{bar}| {elapsed}{postfix}"
+
+
+class Progress:
+    """Shows the best start on stderr. A resumed run has `first_step` iterations behind it."""
+
+    def __init__(self, total: int, first_step: int) -> None:
+        self._bar = tqdm(
+            total=max(total, first_step),
+            initial=first_step,
+            file=sys.stderr,
+            dynamic_ncols=True,
+            bar_format=_LAYOUT,
+        )
+
+    def __call__(self, record: Record) -> None:
+        facts = [f"cost {record.best(record.cost):.3e}", f"-Dg {record.best(record.dg):.0e}"]
+        if record.infidelity is not None:
+            facts.append(f"infidelity {record.best(record.infidelity):.1e}")
+        if record.running.numel() > 1:
+            facts.append(f"{int(record.running.sum())} running")
+        self._bar.set_postfix_str(", ".join(facts), refresh=False)
+        self._bar.update(record.iteration - self._bar.n)
+
+    def close(self) -> None:
+        self._bar.close()
