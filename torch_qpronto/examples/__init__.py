@@ -1,0 +1,41 @@
+"""Ready-made problems, each with its guess and options: `examples.qubit().solve()`.
+
+Every function takes `samples`. The paper's six run in continuous time unless it is given.
+"""
+
+from torch_qpronto.examples.catalogue import get, names
+from torch_qpronto.examples.devices import (
+    decaying_flip,
+    decaying_x_gate,
+    limited_x_gate,
+    limited_x_gate_capped,
+    robust_lambda,
+    transmon_cz,
+)
+from torch_qpronto.examples.example import Example
+from torch_qpronto.examples.paper import (
+    beam_splitter,
+    lambda_avoid,
+    lambda_transfer,
+    qubit,
+    x_gate,
+    x_gate_avoid,
+)
+
+__all__ = [
+    "Example",
+    "beam_splitter",
+    "decaying_flip",
+    "decaying_x_gate",
+    "get",
+    "lambda_avoid",
+    "lambda_transfer",
+    "limited_x_gate",
+    "limited_x_gate_capped",
+    "names",
+    "qubit",
+    "robust_lambda",
+    "transmon_cz",
+    "x_gate",
+    "x_gate_avoid",
+]

@@ -1,0 +1,35 @@
+"""The examples under the names that the command line uses."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from torch_qpronto.examples import devices, paper
+from torch_qpronto.examples.example import Example
+
+_BUILDERS: dict[str, Callable[..., Example]] = {
+    "qubit": paper.qubit,
+    "lambda": paper.lambda_transfer,
+    "lambda-avoid": paper.lambda_avoid,
+    "x-gate": paper.x_gate,
+    "x-gate-avoid": paper.x_gate_avoid,
+    "beam-splitter": paper.beam_splitter,
+    "limited-x-gate": devices.limited_x_gate,
+    "limited-x-gate-capped": devices.limited_x_gate_capped,
+    "transmon-cz": devices.transmon_cz,
+    "robust-lambda": devices.robust_lambda,
+    "decaying-flip": devices.decaying_flip,
+    "decaying-x-gate": devices.decaying_x_gate,
+}
+
+
+def names() -> list[str]:
+    """The names that `get` accepts."""
+    return list(_BUILDERS)
+
+
+def get(name: str, **arguments: int | None) -> Example:
+    """Build an example by name. `samples=` replaces its own count, and None means continuous."""
+    if name not in _BUILDERS:
+        raise ValueError(f"name {name!r} is not an example. Choose from {', '.join(names())}.")
+    return _BUILDERS[name](**arguments)

@@ -1,0 +1,104 @@
+"""Examples with the troubles of real devices: hard limits, miscalibration and decay."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from torch_qpronto.examples.example import Example
+from torch_qpronto.examples.operators import TAU, X, Y, ket, lambda_hamiltonians, lowering
+from torch_qpronto.model.constraints import (
+    AmplitudeLimit,
+    Bounds,
+    PopulationLimit,
+    SlewLimit,
+    ZeroEnds,
+)
+from torch_qpronto.model.ensemble import Ensemble
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.system import System
+from torch_qpronto.model.targets import Gate, StateTransfer
+
+
+def limited_x_gate(samples: int | None = 80) -> Example:
+    """A transmon's X gate within a generator's amplitude and slew rate, in GHz and ns."""
+    return _limited_transmon_example(samples, caps=[])
+
+
+def limited_x_gate_capped(samples: int | None = 80) -> Example:
+    """The limited X gate, with never more than 1% in level 2."""
+    return _limited_transmon_example(samples, caps=[PopulationLimit([2], 0.01)])
+
+
+def transmon_cz(samples: int | None = 60) -> Example:
+    """A CZ up to virtual Z, from a flux pulse u that shifts one of two transmons, in GHz and ns.
+
+    At u = −0.35, |11⟩ meets |20⟩, and one full swap there and back changes its sign.
+    """
+    duration, detuning, anharmonicity, coupling = 30.0, 0.6, -0.25, 0.02
+    a, b = np.kron(lowering(3), np.eye(3)), np.kron(np.eye(3), lowering(3))
+    drift = (
+        detuning * a.T @ a
+        + anharmonicity / 2 * (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b)
+        + coupling * (a.T @ b + b.T @ a)
+    )
+
+    def one_swap_at_resonance(t: float) -> list[float]:
+        hold = 1 / (2 * math.sqrt(2) * coupling)
+        ramp = 3.0
+        height = 1 + (hold / 2 - abs(t - duration / 2)) / ramp
+        return [-(detuning + anharmonicity) * min(max(height, 0.0), 1.0)]
+
+    qubits = _dressed_kets(drift, levels=[0, 1, 3, 4])
+    problem = Problem(
+        System(TAU * drift, [TAU * a.T @ a]),
+        Gate(np.diag([1.0, 1.0, 1.0, -1.0]), subspace=qubits, phase="virtual-z"),
+        duration,
+        samples=samples,
+        constraints=[Bounds(-0.45, 0.05), SlewLimit(0.2), ZeroEnds()],
+    )
+    return Example(problem, one_swap_at_resonance, {"infidelity": 1e-8})
+
+
+def robust_lambda(samples: int | None = 500) -> Example:
+    """One Λ transfer for drives that are up to 10% too weak or too strong."""
+    drift, operators = lambda_hamiltonians()
+    gains = np.array([0.9, 0.95, 1.0, 1.05, 1.1])[:, None, None]
+    ensemble = Ensemble(System(drift, [gains * operator for operator in operators]))
+    # The phase of the krotov package's ensemble example, which comes from its rotating frame.
+    transfer = StateTransfer(ket(0, 3), np.exp(27.5j) * ket(1, 3), phase="fixed")
+    return Example(Problem(ensemble, transfer, 5.0, samples=samples), None, {"infidelity": 1e-6})
+
+
+def decaying_flip(samples: int | None = 40) -> Example:
+    """Excite a qubit that decays, with a bounded drive. The best pulse flips it late."""
+    return _decaying_qubit_example(samples, StateTransfer(ket(0, 2), ket(1, 2)))
+
+
+def decaying_x_gate(samples: int | None = 40) -> Example:
+    """An X gate on the decaying qubit, scored by its process fidelity."""
+    return _decaying_qubit_example(samples, Gate(X))
+
+
+def _limited_transmon_example(samples: int | None, caps: list[PopulationLimit]) -> Example:
+    a = lowering(4)
+    problem = Problem(
+        System(TAU * -0.1 * a.T @ a.T @ a @ a, [TAU * (a + a.T), TAU * 1j * (a.T - a)]),
+        Gate(X, subspace=[0, 1]),
+        20.0,
+        samples=samples,
+        constraints=[AmplitudeLimit(0.015), SlewLimit(0.005), ZeroEnds(), *caps],
+    )
+    return Example(problem, None, {"infidelity": 1e-9})
+
+
+def _decaying_qubit_example(samples: int | None, target: StateTransfer | Gate) -> Example:
+    system = System(np.zeros((2, 2)), [X / 2, Y / 2], jumps=[math.sqrt(0.02) * lowering(2)])
+    return Example(Problem(system, target, 4.0, samples=samples, constraints=[Bounds(-2.0, 2.0)]))
+
+
+def _dressed_kets(drift: np.ndarray, levels: list[int]) -> np.ndarray:
+    """The eigenvectors nearest to some bare levels, as columns."""
+    eigenvectors = np.linalg.eigh(drift).eigenvectors
+    return eigenvectors[:, np.abs(eigenvectors[levels]).argmax(axis=1)]
