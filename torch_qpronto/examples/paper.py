@@ -15,7 +15,7 @@ from torch_qpronto.model.costs import Effort, Population
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.system import System
 from torch_qpronto.model.targets import Gate, StateTransfer
-from torch_qpronto.solver.starts import Curve
+from torch_qpronto.solver.guesses import Curve
 
 
 def qubit(samples: int | None = None) -> Example:

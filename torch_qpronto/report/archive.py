@@ -8,7 +8,7 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -145,3 +145,15 @@ def _foreign(path: Path, kind: str) -> ValueError:
     return ValueError(
         f"'{path}' is not a torch_qpronto {kind}. Give the path of one that this library wrote."
     )
+
+
+def flatten_tensors(tree: Any, prefix: str = "") -> dict[str, Tensor]:
+    """The tensors of nested dataclasses and dicts, by their dotted names."""
+    if isinstance(tree, Tensor):
+        return {prefix[:-1]: tree}
+    if is_dataclass(tree):
+        tree = {field.name: getattr(tree, field.name) for field in fields(tree)}
+    flat: dict[str, Tensor] = {}
+    for name, item in tree.items() if isinstance(tree, dict) else ():
+        flat |= flatten_tensors(item, f"{prefix}{name}.")
+    return flat

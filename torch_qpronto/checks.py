@@ -1,0 +1,99 @@
+"""Warnings about results that are not what they seem."""
+
+from __future__ import annotations
+
+import warnings
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.sampled.engine import SampledEngine
+from torch_qpronto.scoring import Figures, Scorer
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.status import Status
+
+REPLAY_TOLERANCE = 1e-8
+MOST_SUBSTEPS = 1024
+FAR = {True: 0.1, False: 0.4}  # an infidelity, by whether the system is closed
+CALLER = 4  # the stack level of the user's code
+
+
+class ReplayWarning(UserWarning):
+    """A finer integration gives another result."""
+
+
+class FarFromTargetWarning(UserWarning):
+    """The optimum is to do little or nothing."""
+
+
+class GradientWarning(UserWarning):
+    """Some members have no gradient through their pulse."""
+
+
+def check_substeps(scorer: Scorer, controls: Tensor, figures: Figures) -> None:
+    """Replay a time-dependent H with more substeps."""
+    engine, used = scorer.grids.engine(scorer.grid(controls)), scorer.grids.problem.substeps
+    if not isinstance(engine, SampledEngine) or engine.stepper.pieces == 1:
+        return
+    name = "infidelity" if "infidelity" in figures else "cost"
+
+    def replay(members: Tensor, substeps: int) -> Tensor:
+        instance = scorer.grids.engine(scorer.grid(controls), members).instance
+        with torch.no_grad():
+            return getattr(SampledEngine.of(instance, substeps).rollout(controls[members]), name)
+
+    reported = figures[name].detach()
+    allowed = REPLAY_TOLERANCE * reported.abs().clamp(min=1)
+    chunks = (part for chunk in scorer.chunks(controls) for part in chunk.chunk(4))
+    errors = (torch.cat([replay(members, 4 * used) for members in chunks]) - reported).abs()
+    if not (errors > allowed).any():
+        return
+    worst = (errors / allowed).nan_to_num(0.0).argmax()[None]
+    enough, value = 2 * used, replay(worst, 2 * used)
+    while enough < MOST_SUBSTEPS:
+        finer = replay(worst, 2 * enough)
+        if (finer - value).abs() < allowed[worst] / 10:
+            break
+        enough, value = 2 * enough, finer
+    warnings.warn(
+        f"H depends on t, and a replay with more substeps than {used} changes the {name} by "
+        f"{float(errors[worst]):.2g}. Pass substeps={enough} to Problem.",
+        ReplayWarning,
+        CALLER,
+    )
+
+
+def check_outcome(solution: Solution, has_running_costs: bool, closed: bool) -> None:
+    if unresolved := int((solution.status == Status.UNRESOLVED).sum()):
+        message = f"{unresolved} of {solution.shape.numel()} members: {Status.UNRESOLVED.advice}"
+        warnings.warn(message, ReplayWarning, CALLER)
+    if not has_running_costs or solution.infidelity is None:
+        return
+    held = solution.converged & (solution.infidelity > FAR[closed])
+    if count := int((held.all(0) if solution.has_starts else held).sum()):
+        warnings.warn(
+            f"In {count} problem(s) every start converged far from the target, with an infidelity "
+            f"above {FAR[closed]}. Running costs may outweigh the target, so that doing nothing is "
+            "optimal: lower their weights, or lengthen the duration.",
+            FarFromTargetWarning,
+            CALLER,
+        )
+
+
+def check_gradients(status: Tensor, strict: Tensor) -> None:
+    unconverged = int((status != Status.CONVERGED).sum())
+    flat = len(status) - unconverged - int(strict.sum())
+    reasons = []
+    if unconverged:
+        reasons.append(
+            f"{unconverged} did not converge (raise max_iterations, or drop infidelity=)"
+        )
+    if flat:
+        reasons.append(f"{flat} ended at a minimum that is not strict (add an Effort cost)")
+    if reasons:
+        warnings.warn(
+            f"{unconverged + flat} of {len(status)} members give no gradient through the pulse: "
+            f"{' and '.join(reasons)}.",
+            GradientWarning,
+            CALLER + 1,
+        )

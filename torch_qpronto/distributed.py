@@ -1,0 +1,49 @@
+"""Split a solve across the ranks of `torch.distributed`."""
+
+from __future__ import annotations
+
+import atexit
+import os
+from typing import Any
+
+import torch.distributed as dist
+
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.solution import Solution
+from torch_qpronto.solve import Job, complete_arguments
+from torch_qpronto.solver.team import Ranks, Team
+
+
+def solve_distributed(
+    problem: Problem, guess: Any = None, *, group: dist.ProcessGroup | None = None, **options: Any
+) -> Solution:
+    """`solve`, with the members shared among the ranks of `group`. Every rank gets the whole result.
+
+    All ranks must make the same call. Only rank 0 logs, calls back and keeps the checkpoint. Under
+    `torchrun` a process group is set up if there is none; in a lone process this is just `solve`.
+    """
+    job = Job.checked(complete_arguments({"problem": problem, "guess": guess, **options}))
+    return job.run(_team(group))
+
+
+def is_first_rank() -> bool:
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank() == 0
+    return int(os.environ.get("RANK", "0")) == 0
+
+
+def _team(group: dist.ProcessGroup | None) -> Team:
+    if dist.is_available() and dist.is_initialized():
+        return Ranks(group)
+    if int(os.environ.get("WORLD_SIZE", "1")) == 1:
+        return Team()
+    # Only small states travel, by way of the CPU, so gloo serves every device. The group outlives
+    # the call, because ranks cannot safely meet a second time under the same name.
+    dist.init_process_group("gloo")
+    atexit.register(_leave)
+    return Ranks(None)
+
+
+def _leave() -> None:
+    if dist.is_initialized():
+        dist.destroy_process_group()

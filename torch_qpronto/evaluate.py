@@ -1,0 +1,85 @@
+"""Score given pulses."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.checks import check_outcome, check_substeps
+from torch_qpronto.continuous import resolution
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.scoring import Scorer, assemble
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.grids import Grids
+from torch_qpronto.solver.guesses import as_pulse, read_pulses
+from torch_qpronto.solver.memory import Budget
+from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.record import History
+from torch_qpronto.solver.status import Status
+
+
+def evaluate(
+    problem: Problem,
+    controls: Any,
+    *,
+    integrator: Any = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+) -> Solution:
+    """The `Solution` of given pulses, unoptimised and differentiable in them and in the problem.
+
+    `controls` is an array (..., N, m), a function of t, a `Pulse` or a `Solution`. For a continuous
+    problem an array holds the values at even nodes from 0 to the duration.
+    """
+    options = Options.checked(problem, integrator=integrator, device=device, dtype=dtype)
+    with torch.autocast(options.device.type, enabled=False):
+        return _evaluate(problem, controls, options)
+
+
+def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
+    pulse = as_pulse(given, problem, "controls")
+    if pulse is not None and not pulse.smooth and pulse.controls.shape[-2] != problem.samples:
+        # Resampling would score another pulse than the one given, so the problem adapts instead.
+        problem = problem.replace(samples=pulse.controls.shape[-2])
+    grids = Grids(problem, problem.batch(options.dtype, options.device), options.integrator)
+    precise = grids.in_double_precision()
+    scorer = Scorer(
+        precise, Budget.checked(problem, torch.float64, precise.batch.device, None, None)
+    )
+
+    smooth, intervals = problem.samples is None, precise.first_intervals
+    if smooth and pulse is not None:  # a multiple of its own grid keeps its nodes
+        own = pulse.controls.shape[-2] - 1
+        intervals = own * -(-intervals // own)
+    while True:
+        pulses = read_pulses(given, problem, precise.batch, intervals, smooth, "controls")
+        controls = pulses.values.expand(-1, grids.problems, -1, -1).flatten(0, 1)
+        unresolved = _unresolved(scorer, controls)
+        if not unresolved.any() or intervals >= resolution.MOST_INTERVALS:
+            break
+        intervals *= 2
+
+    figures = scorer.figures(controls.detach())
+    check_substeps(scorer, controls, figures)
+    instance = precise.engine(scorer.grid(controls)).instance
+    if torch.is_grad_enabled() and (controls.requires_grad or instance.tracked_tensors()):
+        figures = scorer.with_gradients(figures, controls)
+    status = torch.where(unresolved, Status.UNRESOLVED, Status.EVALUATED)
+    history = History.empty(controls.detach())
+    solution = assemble(figures, grids, pulses.has_starts, status, 0 * status, history, None)
+    check_outcome(solution, has_running_costs=False, closed=True)
+    return solution
+
+
+@torch.no_grad()
+def _unresolved(scorer: Scorer, controls: Tensor) -> Tensor:
+    grid, grids = scorer.grid(controls), scorer.grids
+    if not grid[1]:
+        return torch.zeros(len(controls), dtype=torch.bool, device=controls.device)
+    verdicts = [
+        grids.needs_finer(grid[0], members, grids.engine(grid, members).rollout(controls[members]))
+        for members in scorer.chunks(controls)
+    ]
+    return torch.cat(verdicts)

@@ -1,0 +1,113 @@
+"""exp(X_0 + Σ c_a X_a) as a Chebyshev series in one or two real numbers c.
+
+Every exponential of a pulse, or a derivative of each, is then one large real product.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.exponential import exponential, taylor_degree
+from torch_qpronto.linalg.real import as_native, as_real
+
+LEAST_ANGLE = 0.25  # a narrower range would cost the derivatives digits
+LARGEST_ANGLE = {1: 16.0, 2: 1.0}  # by variables; a wider range needs too many terms to pay
+
+
+@dataclass(frozen=True)
+class ChebyshevTable:
+    ranges: Tensor  # (variables,): the table holds for abs(c) up to these
+    orders: Tensor  # (degree + 1,): 0, 1, 2, …
+    terms: Tensor  # (variables, terms): each term's order in each variable
+    slopes: Tensor  # (variables, terms, terms): basis @ slopes[a] is the basis's derivative in c_a
+    coefficients: Tensor  # (terms, systems, d, d)
+
+    def basis(self, values: Tensor) -> Tensor:
+        """(..., variables) to (..., terms)."""
+        angles = (values / self.ranges).clamp(-1, 1).acos()
+        polynomials = (angles[..., None] * self.orders).cos()
+        if len(self.ranges) == 1:
+            return polynomials[..., 0, :]
+        first, second = polynomials.unbind(-2)
+        shape = (*first.shape[:-1], -1)
+        return first.gather(-1, self.terms[0].expand(shape)) * second.gather(
+            -1, self.terms[1].expand(shape)
+        )
+
+    def combine(self, basis: Tensor) -> Tensor:
+        """(..., terms) to (..., systems, d, d)."""
+        flat = basis @ as_real(self.coefficients).flatten(1)
+        return as_native(flat, self.coefficients).unflatten(-1, self.coefficients.shape[1:])
+
+    def contract(self, matrices: Tensor) -> Tensor:
+        """The adjoint of `combine`."""
+        return as_real(matrices).flatten(-3) @ as_real(self.coefficients).flatten(1).T
+
+
+class ChebyshevTables:
+    """The tables of one set of operators, built on demand for ranges that double."""
+
+    def __init__(self, offset: Tensor, directions: Tensor, skew: bool) -> None:
+        """`offset` X_0 is (systems, d, d) and `directions` are (variables, systems, d, d)."""
+        self.like, self.skew = offset, skew
+        # Tables are small, so they are built in double precision whatever the device offers.
+        precise = torch.promote_types(offset.dtype, torch.float64)
+        self.offset = offset.detach().cpu().to(precise)
+        self.directions = directions.detach().cpu().to(precise)
+        norms = torch.linalg.matrix_norm(self.directions, 2).amax(1)
+        self.norms = torch.where(norms > 0, norms, 1.0)
+        self.device_norms = self._to_device(self.norms)
+        self.tables: dict[float, ChebyshevTable] = {}
+
+    def covering(self, values: Tensor) -> ChebyshevTable | None:
+        """A table that holds for all `values` (..., variables), unless they range too widely."""
+        needed, angle = float((values.abs() * self.device_norms).max()), LEAST_ANGLE
+        if not needed <= LARGEST_ANGLE[len(self.norms)]:
+            return None
+        while angle < needed:
+            angle *= 2
+        if angle not in self.tables:
+            self.tables[angle] = self._build(angle)
+        return self.tables[angle]
+
+    def _build(self, angle: float) -> ChebyshevTable:
+        variables, ranges = len(self.norms), angle / self.norms
+        degree = taylor_degree(variables * angle / 2, torch.finfo(self.like.dtype).eps / 4)
+        nodes, terms, transform, slopes = map(torch.from_numpy, _fit(variables, degree))
+        shifts = torch.tensordot((nodes * ranges).to(self.offset.dtype), self.directions, 1)
+        samples = exponential((self.offset + shifts)[None], self.skew)[0]
+        coefficients = as_native(transform @ as_real(samples).flatten(1), samples)
+        return ChebyshevTable(
+            self._to_device(ranges),
+            self._to_device(torch.arange(degree + 1, device="cpu")),
+            terms.to(self.like.device),
+            self._to_device(slopes / ranges[:, None, None]),
+            coefficients.view(-1, *self.offset.shape).to(self.like.dtype).to(self.like.device),
+        )
+
+    def _to_device(self, real: Tensor) -> Tensor:
+        return real.to(self.like.dtype.to_real()).to(self.like.device)
+
+
+@cache
+def _fit(variables: int, degree: int) -> tuple[np.ndarray, ...]:
+    """Nodes, terms, the map from values at the nodes to coefficients, and the derivative maps."""
+    count = degree + 1
+    angles = np.pi * (np.arange(count) + 0.5) / count
+    cosines = np.cos(np.outer(np.arange(count), angles)) * 2 / count
+    cosines[0] /= 2
+    derivative = np.vstack([np.polynomial.chebyshev.chebder(np.eye(count)), np.zeros(count)])
+    grid = np.indices([count] * variables).reshape(variables, -1)
+    terms = grid[:, grid.sum(0) <= degree]
+    transform = np.prod([cosines[np.ix_(t, g)] for t, g in zip(terms, grid, strict=True)], 0)
+    same = terms[:, :, None] == terms[:, None]
+    slopes = [
+        derivative[np.ix_(orders, orders)] * np.delete(same, variable, 0).all(0)
+        for variable, orders in enumerate(terms)
+    ]
+    return np.cos(angles)[grid].T.copy(), terms.copy(), transform, np.stack(slopes)

@@ -1,0 +1,134 @@
+"""Turn what users pass into checked double-precision tensors, keeping their gradients."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+CPU = torch.device("cpu")
+
+
+def as_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
+    """A float64 or complex128 copy of a tensor, array, sparse matrix, `Qobj` or nested list."""
+    try:
+        tensor = _convert(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a number or an array of numbers with rows of equal length, but got "
+            f"{type(value).__name__} ({error}). Pass a tensor, NumPy array, Qobj or nested list."
+        ) from None
+    if (tensor.isnan() if infinite else ~tensor.isfinite()).any():
+        kinds = "NaN" if infinite else "NaN or infinity"
+        raise ValueError(f"{name} contains {kinds}. Replace those entries with finite numbers.")
+    return tensor
+
+
+def _convert(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        dense = value.to_dense() if value.layout != torch.strided else value
+        dense = dense.to(precise_device(dense.device))
+        return dense.to(torch.complex128 if dense.is_complex() else torch.float64, copy=True)
+    if isinstance(value, list | tuple) and not _is_plain(value):
+        parts = [_convert(item) for item in value]
+        device = common_device(parts)
+        return torch.stack([part.to(device) for part in parts])
+    for method in ("full", "toarray"):  # QuTiP, SciPy
+        if callable(getattr(value, method, None)):
+            value = getattr(value, method)()
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError("its entries are not numbers")
+    return torch.from_numpy(
+        np.array(array, complex if array.dtype.kind == "c" else float, order="C")
+    )
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, int | float | complex | np.ndarray | np.generic)
+
+
+def as_real_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
+    tensor = as_tensor(value, name, infinite=infinite)
+    if not tensor.is_complex():
+        return tensor
+    if (tensor.imag.abs() > 1e-12 * tensor.real.abs()).any():
+        raise ValueError(f"{name} must be real, but has an imaginary part. Pass its real part.")
+    return tensor.real.contiguous()
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{name} must be an integer, but got {value!r}. Pass an int.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, but got {value}. Raise it.")
+    return int(value)
+
+
+def as_number(value: Any, name: str, *, zero: bool = False) -> float:
+    """A finite number above zero, or at zero if `zero` allows it."""
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number, but got {value!r}. Pass a float.")
+    number = float(value)
+    if not 0 <= number < float("inf") or (number == 0 and not zero):
+        wanted = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be finite and {wanted}, but got {value}. Change it.")
+    return number
+
+
+def as_choice(value: Any, name: str, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    listed = ", ".join(map(repr, choices))
+    raise ValueError(f"{name} must be one of {listed}, but got {value!r}.{suggest(value, choices)}")
+
+
+def suggest(value: Any, choices: Iterable[str]) -> str:
+    close = difflib.get_close_matches(str(value), list(choices), 1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def as_items(value: Any, name: str, kind: type, examples: str) -> tuple[Any, ...]:
+    """A tuple of `kind`, from one of them or a sequence."""
+    items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    for item in items:
+        if not isinstance(item, kind):
+            raise TypeError(f"{name} must hold objects such as {examples}, but got {item!r}.")
+    return items
+
+
+def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
+    """The batch shape that the named shapes broadcast to."""
+    listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
+    try:
+        shape = np.broadcast_shapes(*map(tuple, shapes.values()))
+    except ValueError:
+        raise ValueError(
+            f"The batch axes do not broadcast: {listed}. Give them equal sizes, or insert axes of "
+            "size 1 to sweep every combination."
+        ) from None
+    if 0 in shape:
+        raise ValueError(f"A batch axis is empty: {listed}. Give it at least one entry.")
+    return shape
+
+
+def common_device(tensors: Iterable[Tensor]) -> torch.device:
+    """The first accelerator that holds one of `tensors`, or else the CPU."""
+    return next((tensor.device for tensor in tensors if tensor.device.type != "cpu"), CPU)
+
+
+def precise_device(device: torch.device) -> torch.device:
+    """Where double-precision work for `device` is done: Apple's GPUs have no float64."""
+    return CPU if device.type == "mps" else device

@@ -1,0 +1,72 @@
+"""Second-order expansions of costs about a trajectory, in the laboratory frame.
+
+States are reals here: rows of width w, `rows` of them for each system, D numbers in all.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.blocks import Curvature, add_blocks
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Derivatives of a running term, quadrature weights included. `None` is zero."""
+
+    control_gradient: Tensor | None = None  # (members, values, m)
+    state_gradient: Tensor | None = None  # (members, nodes, D)
+    control: Tensor | None = None  # (members, values, m, m)
+    state: Tensor | None = None  # (members, nodes, groups, width, width), block-diagonal
+    cross: Tensor | None = None  # (members, values, sides, m, D), with each side's node
+    link: Tensor | None = None  # (members, values − 1, m): an input with its next value
+    convexified: Expansion | None = None  # for quasi-Newton steps, unless this is convex already
+
+    @property
+    def convex(self) -> Expansion:
+        return self.convexified or self
+
+    def __add__(self, other: Expansion) -> Expansion:
+        sums = {}
+        for name in ("control_gradient", "state_gradient", "control", "state", "cross", "link"):
+            mine, theirs = getattr(self, name), getattr(other, name)
+            if mine is None or theirs is None:
+                sums[name] = theirs if mine is None else mine
+            else:
+                sums[name] = add_blocks(mine, theirs) if name == "state" else mine + theirs
+        if self.convexified is None and other.convexified is None:
+            return Expansion(**sums)
+        return Expansion(**sums, convexified=self.convex + other.convex)
+
+
+def difference_expansion(pulls: Tensor, stiffness: Tensor) -> Expansion:
+    """For a term in each u_{j+1} − u_j, from its first and second derivatives in that difference."""
+    before, after = (0, 0, 1, 0), (0, 0, 0, 1)
+    pad = torch.nn.functional.pad
+    return Expansion(
+        control_gradient=pad(pulls, before) - pad(pulls, after),
+        control=torch.diag_embed(pad(stiffness, before) + pad(stiffness, after)),
+        link=-stiffness,
+    )
+
+
+@dataclass(frozen=True)
+class TerminalExpansion:
+    gradient: Tensor  # (members, D)
+    exact: Curvature
+    convex: Curvature
+
+
+class RunningTerm(Protocol):
+    """A running cost of controls (members, values, m) and states (members, nodes, systems, rows, d)."""
+
+    @property
+    def never_negative(self) -> bool: ...
+
+    def value(self, controls: Tensor, states: Tensor) -> Tensor: ...
+
+    def expand(self, controls: Tensor, states: Tensor) -> Expansion: ...

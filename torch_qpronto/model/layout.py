@@ -1,0 +1,85 @@
+"""What every part of a problem needs in order to become tensors for a flat batch."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.model.grid import Grid
+from torch_qpronto.model.space import Space
+
+
+class Part:
+    """A piece of a problem's description."""
+
+    def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
+        """Its tensors by name, each with the number of trailing axes that are no batch axes.
+
+        A function of `t` is represented by its value at `time`.
+        """
+        return {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self.__dict__:
+            kind = type(self).__name__
+            raise AttributeError(f"A {kind} cannot change. Make a new one with another {name}.")
+        super().__setattr__(name, value)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}(...)"
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Flattens batch axes into one, which keeps length 1 for a tensor that all problems share."""
+
+    shape: tuple[int, ...]
+    ensemble: tuple[int, ...]
+    dtype: torch.dtype
+    device: torch.device
+
+    def cast(self, tensor: Tensor) -> Tensor:
+        dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
+        return tensor.to(dtype).to(self.device)
+
+    def rows(self, tensor: Tensor, trailing: int) -> Tensor:
+        """(*batch, *tail) to (problems or 1, *tail)."""
+        split = tensor.ndim - trailing
+        tail, tensor = tensor.shape[split:], self.cast(tensor)
+        if math.prod(tensor.shape[:split]) == 1:
+            return tensor.reshape(1, *tail)
+        return tensor.expand(*self.shape, *tail).reshape(-1, *tail)
+
+    def system_rows(self, tensor: Tensor, trailing: int) -> Tensor:
+        """(*batch, *ensemble, *tail) to (problems or 1, systems, *tail)."""
+        tail = tensor.shape[tensor.ndim - trailing :]
+        batch = tensor.shape[: max(0, tensor.ndim - trailing - len(self.ensemble))]
+        whole = tensor.expand((*batch, *self.ensemble, *tail))
+        return self.rows(whole.reshape(*batch, -1, *tail), trailing + 1)
+
+    def index(self, shape: tuple[int, ...]) -> Tensor:
+        """Each problem's flat position in an array whose batch shape is `shape`."""
+        positions = np.arange(math.prod(shape)).reshape(shape)
+        if positions.size > 1:
+            positions = np.broadcast_to(positions, self.shape)
+        return torch.from_numpy(positions.flatten()).to(self.device)
+
+
+@dataclass(frozen=True)
+class Layout:
+    batch: Batch
+    space: Space
+    grid: Grid
+    duration: Tensor  # as the user gave it: functions of t are read at double-precision times
+    mixture: Tensor  # (problems, systems): the ensemble's weights
+    unit: Tensor  # (problems, m): the constant input that turns the state by about one radian
+    initial: Tensor  # (problems, 1, rows, d)
+
+    @property
+    def inputs(self) -> int:
+        return self.unit.shape[1]

@@ -1,0 +1,136 @@
+"""All constraints of a problem as one vector c ≤ 0, with the pinned inputs eliminated."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.lq import Hessian
+from torch_qpronto.model.constraints import Constraint, Limit
+from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.layout import Layout
+
+
+@dataclass(frozen=True)
+class Limits:
+    parts: tuple[Limit, ...]
+    names: tuple[str, ...]
+    shapes: tuple[tuple[int, ...], ...]  # of one member's values, for each part
+    live: Tensor  # (members, count): false for entries that no pulse can change
+    on_states: Tensor  # (1, count)
+    pinned: Tensor | None  # (members, N, m)
+    pins: Tensor | None
+
+    @classmethod
+    def bind(cls, constraints: Sequence[Constraint], layout: Layout) -> Limits:
+        parts = tuple(constraint.bind(layout) for constraint in constraints)
+        names = tuple(type(constraint).__name__ for constraint in constraints)
+        pinned, pins = _find_pins(parts, names)
+        # NaN in every free variable leaves a number in just the entries that depend on none.
+        samples, systems = layout.grid.intervals, layout.mixture.shape[1]
+        controls = layout.unit.new_full((1, samples, layout.inputs), math.nan)
+        if pinned is not None and pins is not None:
+            controls = torch.where(pinned, pins.detach(), controls)
+        unknown = layout.initial[:1, None].detach() * math.nan
+        states = unknown.expand(1, samples + 1, systems, -1, -1)
+        values = [part.values(controls, states).detach() for part in parts]
+        members = max(map(len, values))
+        flat = [value.flatten(1).expand(members, -1) for value in values]
+        kinds = [torch.full_like(f[:1], p.on_states) for f, p in zip(flat, parts, strict=True)]
+        shapes = tuple(tuple(value.shape[1:]) for value in values)
+        live, on_states = torch.cat(flat, 1).isnan(), torch.cat(kinds, 1).bool()
+        limits = cls(parts, names, shapes, live, on_states, pinned, pins)
+        for name, value in zip(names, values, strict=True):
+            if (value > 64 * torch.finfo(value.dtype).eps).any():
+                raise contradiction([name, *limits.pinning])
+        return limits
+
+    def values(self, controls: Tensor, states: Tensor | None) -> Tensor:
+        """c: (members, count). Without `states`, the limits on them count as met."""
+        values = []
+        for part, shape in zip(self.parts, self.shapes, strict=True):
+            if states is None and part.on_states:
+                values.append(controls.new_full((len(controls), math.prod(shape)), -1.0))
+            else:
+                values.append(part.values(controls, controls if states is None else states))
+        return torch.where(self.live, torch.cat([value.flatten(1) for value in values], 1), -1)
+
+    def expand(self, controls: Tensor, states: Tensor | None, *factors: Tensor) -> Expansion:
+        """The sum of `Limit.expand`, for pulls, multipliers and weights (members, count)."""
+        pieces = zip(*(self.split(torch.where(self.live, f, 0)) for f in factors), strict=True)
+        total = Expansion()
+        for part, own in zip(self.parts, pieces, strict=True):
+            if states is not None or not part.on_states:
+                total += part.expand(controls, controls if states is None else states, *own)
+        return total
+
+    def split(self, flat: Tensor) -> list[Tensor]:
+        pieces = flat.split([math.prod(shape) for shape in self.shapes], 1)
+        return [p.reshape(len(flat), *shape) for p, shape in zip(pieces, self.shapes, strict=True)]
+
+    def pin(self, controls: Tensor) -> Tensor:
+        if self.pinned is None or self.pins is None:
+            return controls
+        return torch.where(self.pinned, self.pins, controls)
+
+    def unpinned(self, tensor: Tensor) -> Tensor:
+        """`tensor` (members, N, m, ...) with zeros for the pinned inputs."""
+        if self.pinned is None:
+            return tensor
+        return torch.where(
+            self.pinned.view(*self.pinned.shape, *[1] * (tensor.ndim - 3)), 0, tensor
+        )
+
+    def decouple(self, hessian: Hessian, diagonal: Tensor) -> Hessian:
+        """Leave the pinned inputs only `diagonal` (members, m). With no gradient, they stay put."""
+        if self.pinned is None:
+            return hessian
+        free, cross, link = ~self.pinned, hessian.cross, hessian.link
+        control = hessian.control * (free.unsqueeze(-1) & free.unsqueeze(-2))
+        return replace(
+            hessian,
+            control=control + torch.diag_embed(self.pinned * diagonal[:, None]),
+            cross=None if cross is None else self.unpinned(cross),
+            link=None if link is None else link * (free[:, 1:] & free[:, :-1]),
+        )
+
+    @property
+    def pinning(self) -> list[str]:
+        """The names of the constraints that pin an input."""
+        boxes = zip(self.names, (part.box() for part in self.parts), strict=True)
+        return [name for name, box in boxes if box and (box[0] == box[1]).any()]
+
+    def drawn(self, states: Tensor) -> dict[str, Tensor]:
+        """For plots: the tightest limit of each kind."""
+        curves: dict[str, Tensor] = {}
+        for index, part in enumerate(self.parts):
+            for key, curve in part.drawn(states, index).items():
+                tighter = torch.maximum if key == "lower" else torch.minimum
+                curves[key] = tighter(curves.get(key, curve), curve).detach()
+        return curves
+
+
+def contradiction(names: Sequence[str]) -> ValueError:
+    listed = " and ".join(dict.fromkeys(names))
+    return ValueError(
+        f"The constraints contradict each other: {listed} leave no room for a pulse. "
+        "Loosen or drop one of them."
+    )
+
+
+def _find_pins(parts: Sequence[Limit], names: Sequence[str]) -> tuple[Tensor | None, Tensor | None]:
+    boxes = [(name, box) for name, part in zip(names, parts, strict=True) if (box := part.box())]
+    for (first, (lower, _)), (second, (_, upper)) in itertools.permutations(boxes, 2):
+        if (lower > upper).any():
+            raise contradiction([first, second])
+    if not boxes:
+        return None, None
+    lower = reduce(torch.maximum, (box[0] for _, box in boxes))
+    pinned = lower == reduce(torch.minimum, (box[1] for _, box in boxes))
+    return (pinned, torch.where(pinned, lower, 0)) if pinned.any() else (None, None)

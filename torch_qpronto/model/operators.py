@@ -1,0 +1,154 @@
+"""Checked operators, kets and subspaces. Typed-in rounding is accepted, and corrected.
+
+Corrections are always applied, and differentiably, so that a gradient describes what a change of
+the input would really do.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.real import identity, squared_norm
+from torch_qpronto.model.convert import as_tensor
+
+TYPED_ROUNDING = 2e-3  # three decimals, as in 0.707
+COMPUTED_ROUNDING = 1e-6  # of the largest entry: what single-precision arithmetic leaves
+
+
+def as_operator(value: Any, name: str) -> Tensor:
+    matrix = as_tensor(value, name).to(torch.complex128)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
+        raise ValueError(
+            f"{name} must be a square matrix (..., n, n), but has shape {tuple(matrix.shape)}. "
+            "Pass one matrix, with any batch axes in front."
+        )
+    return matrix
+
+
+def as_operators(values: Any, name: str) -> list[Tensor]:
+    single = getattr(values, "ndim", 0) == 2 or hasattr(values, "full")
+    if single or not hasattr(values, "__len__") or isinstance(values, str):
+        raise TypeError(
+            f"{name} must be a sequence of matrices, but got one {type(values).__name__}. "
+            f"Wrap a single matrix in a list: {name}=[matrix]."
+        )
+    return [as_operator(value, f"{name}[{index}]") for index, value in enumerate(values)]
+
+
+def hermitian_part(matrix: Tensor, name: str, remedy: str = "Check its entries.") -> Tensor:
+    sizes = matrix.detach().abs()
+    # Rounding cannot explain an imaginary diagonal: that is decay, however small beside the energy.
+    typed = TYPED_ROUNDING * sizes * (1 - identity(matrix.shape[-1], sizes))
+    asymmetry = (matrix - matrix.mH).detach().abs()
+    if (asymmetry > typed + COMPUTED_ROUNDING * sizes.amax((-1, -2), keepdim=True)).any():
+        raise ValueError(
+            f"{name} must be Hermitian, but differs from its conjugate transpose by up to "
+            f"{float(asymmetry.max()):.3g}. {remedy}"
+        )
+    return (matrix + matrix.mH) / 2
+
+
+def as_kets(value: Any, name: str) -> Tensor:
+    """Normalised columns (..., n, k), from (n,), (..., n, k) or a list of `Qobj` kets."""
+    kets = as_tensor(value, name).to(torch.complex128)
+    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
+        kets = kets[..., 0].mT if kets.shape[-1] == 1 else kets
+    if kets.ndim == 1:
+        kets = kets[:, None]
+    if kets.ndim == 0 or kets.numel() == 0:
+        raise ValueError(
+            f"{name} must be a ket (n,) or columns of kets (..., n, k), but got {value!r}. "
+            "For a level, pass its basis vector, such as [0, 1] for level 1 of a qubit."
+        )
+    norms = squared_norm(kets.mT, 1)
+    errors = (norms.detach() - 1).abs()
+    if errors.max() > TYPED_ROUNDING:
+        worst = float(norms.detach().flatten()[errors.argmax()].sqrt())
+        raise ValueError(
+            f"{name} must hold normalised kets as columns, but one has norm {worst:.6g}. Divide it "
+            "by its norm. A batch of kets is (..., n, 1), and a density matrix is Density(rho)."
+        )
+    return kets / norms.sqrt().unsqueeze(-2)
+
+
+def orthonormalised(columns: Tensor, name: str, wanted: str) -> Tensor:
+    """The nearest orthonormal columns, by Newton–Schulz steps, which square the error."""
+    unit = identity(columns.shape[-1], columns)
+    error = float((columns.mH @ columns - unit).detach().abs().max())
+    if error > TYPED_ROUNDING:
+        raise ValueError(
+            f"{name} must be {wanted}, but its columns' overlaps are off by {error:.3g}. "
+            "Check its entries and its normalisation."
+        )
+    for _ in range(4):
+        columns = columns @ (3 * unit - columns.mH @ columns) / 2
+    return columns
+
+
+def as_indices(value: Any) -> list[int] | None:
+    """The integers in a flat list of them, or `None` if `value` is something else."""
+    if isinstance(value, Tensor | np.ndarray):
+        value = value.tolist()
+    items = value if isinstance(value, Sequence) else [value]
+    if all(isinstance(item, Integral) and not isinstance(item, bool) for item in items):
+        return [int(item) for item in items]
+    return None
+
+
+def check_indices(indices: Sequence[int], count: int | None, name: str, noun: str) -> None:
+    if not indices or len(set(indices)) < len(indices):
+        raise ValueError(
+            f"{name} must list at least one {noun}, and each once, but got {list(indices)}. "
+            f"A flat list of integers means {noun}s."
+        )
+    if min(indices) < 0 or (count is not None and max(indices) >= count):
+        last = "" if count is None else f" to {count - 1}"
+        raise ValueError(
+            f"{name} has a {noun} out of range: {list(indices)}. Count {noun}s from 0{last}."
+        )
+
+
+def check_levels(tensor: Tensor, levels: int, name: str) -> None:
+    if tensor.shape[-2] != levels:
+        raise ValueError(
+            f"{name} has {tensor.shape[-2]} levels (shape {tuple(tensor.shape)}), but the system "
+            f"has {levels}. Give both the same size."
+        )
+
+
+class Subspace:
+    """Levels or kets. The number of levels is not known until a problem is made."""
+
+    def __init__(self, value: Any, name: str) -> None:
+        self.name, self.indices = name, as_indices(value)
+        self.kets = as_kets(value, name) if self.indices is None else None
+        if self.indices is not None:
+            check_indices(self.indices, None, name, "level")
+
+    @property
+    def size(self) -> int:
+        return len(self.indices or ()) if self.kets is None else self.kets.shape[-1]
+
+    @property
+    def tensors(self) -> dict[str, tuple[Tensor, int]]:
+        return {} if self.kets is None else {self.name: (self.kets, 2)}
+
+    def columns(self, levels: int) -> Tensor:
+        if self.kets is not None:
+            check_levels(self.kets, levels, self.name)
+            return self.kets
+        check_indices(self.indices or (), levels, self.name, "level")
+        return torch.from_numpy(np.eye(levels, dtype=complex)[:, self.indices])
+
+    def projector(self, levels: int) -> Tensor:
+        columns = self.columns(levels)
+        overlaps = columns.mH @ columns
+        if torch.linalg.eigvalsh(overlaps.detach()).min() < 1e-9:
+            raise ValueError(f"{self.name} holds linearly dependent kets. Drop the redundant ones.")
+        return columns @ torch.linalg.solve(overlaps, columns.mH)

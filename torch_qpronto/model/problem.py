@@ -1,0 +1,135 @@
+"""An optimal control problem, or a batch of them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.model.constraints import Constraint
+from torch_qpronto.model.convert import (
+    as_count,
+    as_items,
+    as_real_tensor,
+    broadcast_batches,
+    common_device,
+)
+from torch_qpronto.model.costs import Cost
+from torch_qpronto.model.ensemble import Ensemble
+from torch_qpronto.model.grid import Grid
+from torch_qpronto.model.instance import Instance
+from torch_qpronto.model.layout import Batch, Layout, Part
+from torch_qpronto.model.limits import Limits
+from torch_qpronto.model.scales import input_units
+from torch_qpronto.model.schedule import positive
+from torch_qpronto.model.space import Space
+from torch_qpronto.model.system import System
+from torch_qpronto.model.targets import Target
+
+CHECKED_INTERVALS = 64  # a continuous problem's functions of t are checked on this grid
+
+
+class Problem(Part):
+    """Steer `system` to `target` in `duration`, at the least cost and within `constraints`.
+
+    With `samples=N` the pulse is N constant pieces; where H depends on t, each is integrated in
+    `substeps` parts. With `samples=None` the pulse is a smooth function of time. Leading axes of
+    all tensors broadcast to `batch_shape`.
+    """
+
+    def __init__(
+        self,
+        system: System | Ensemble,
+        target: Target,
+        duration: Any,
+        *,
+        samples: int | None = None,
+        substeps: int = 1,
+        costs: Sequence[Cost] = (),
+        constraints: Sequence[Constraint] = (),
+    ) -> None:
+        if not isinstance(system, System | Ensemble):
+            raise TypeError(f"system must be a qp.System or qp.Ensemble, but got {system!r}.")
+        if not isinstance(target, Target):
+            raise TypeError(f"target must be such as qp.Gate or qp.StateTransfer, not {target!r}.")
+        self.system, self.target = system, target
+        self.duration = positive(as_real_tensor(duration, "duration"), "duration")
+        self.samples = None if samples is None else as_count(samples, "samples")
+        self.substeps = as_count(substeps, "substeps")
+        self.costs: tuple[Cost, ...] = as_items(costs, "costs", Cost, "qp.Effort(0.01)")
+        self.constraints: tuple[Constraint, ...] = as_items(
+            constraints, "constraints", Constraint, "qp.Bounds(-1, 1)"
+        )
+        if self.samples is None:
+            self._check_continuous()
+
+        self.plant = system.system if isinstance(system, Ensemble) else system
+        self.ensemble_shape = system.shape if isinstance(system, Ensemble) else ()
+        self.inputs = self.plant.inputs
+        decays = bool(self.plant.jumps)
+        unitary = self.plant.hermitian and not decays
+        self.space = Space(self.plant.levels, target.kets, decays or target.mixed, unitary)
+        self.batch_shape, self.device = self._survey()
+        with torch.no_grad():
+            instance = self.bind(self.samples or CHECKED_INTERVALS, self.samples is None)
+        times = instance.grid.times[:, :: 1 + instance.grid.intervals // 16]
+        self.plant.check_over_time(instance.generator, instance.unit, times)
+
+    def _check_continuous(self) -> None:
+        sampled = [*self.constraints, *(cost for cost in self.costs if cost.needs_samples)]
+        names = [type(part).__name__ for part in sampled] + ["substeps"] * (self.substeps != 1)
+        if names:
+            raise ValueError(
+                f"{', '.join(names)}: only for sampled problems, and this one is continuous. "
+                "Pass samples=N to Problem."
+            )
+
+    def _survey(self) -> tuple[torch.Size, torch.device]:
+        """The batch shape of all parts together, and the device that their tensors are on."""
+        time = float(self.duration.detach().min()) / 2
+        shapes = {"system": self.system.batch_shape, "duration": tuple(self.duration.shape)}
+        tensors = [self.duration, *(tensor for tensor, _ in self.plant.tensors(time).values())]
+        for part in (self.target, *self.costs, *self.constraints):
+            for name, (tensor, trailing) in part.tensors(time).items():
+                while name in shapes:  # two parts of one kind
+                    name += "'"
+                shapes[name] = tensor.shape[: tensor.ndim - trailing]
+                tensors.append(tensor)
+        return torch.Size(broadcast_batches(shapes)), common_device(tensors)
+
+    def replace(self, **changes: Any) -> Problem:
+        """This problem with some arguments changed, as in `problem.replace(samples=400)`."""
+        names = ("system", "target", "duration", "samples", "substeps", "costs", "constraints")
+        return Problem(**{name: getattr(self, name) for name in names} | changes)
+
+    def batch(
+        self, dtype: torch.dtype = torch.float64, device: torch.device | None = None
+    ) -> Batch:
+        return Batch(tuple(self.batch_shape), self.ensemble_shape, dtype, device or self.device)
+
+    def bind(self, intervals: int, smooth: bool, batch: Batch | None = None) -> Instance:
+        """The solver's view of this problem, differentiable in its tensors."""
+        batch = batch or self.batch()
+        grid = Grid.over(batch.rows(self.duration, 0), intervals, smooth)
+        generator = self.plant.bind(batch, self.space)
+        mixture = self._mixture(batch)
+        unit = input_units(generator, grid.duration)
+        initial = self.target.initial_rows(batch, self.space)
+        layout = Layout(batch, self.space, grid, self.duration, mixture, unit, initial)
+        costs = tuple(cost.bind(layout) for cost in self.costs)
+        limits = Limits.bind(self.constraints, layout) if self.constraints else None
+        terminal = self.target.bind(layout)
+        return Instance(grid, generator, initial, mixture, unit, terminal, costs, limits)
+
+    def _mixture(self, batch: Batch) -> Tensor:
+        if isinstance(self.system, Ensemble):
+            return batch.system_rows(self.system.weights, 0)
+        return torch.ones(1, 1, dtype=batch.dtype, device=batch.device)
+
+    def __repr__(self) -> str:
+        pulse = "continuous" if self.samples is None else f"samples={self.samples}"
+        parts = [type(part).__name__ for part in (self.target, *self.costs, *self.constraints)]
+        sizes = f"levels={self.space.levels}, inputs={self.inputs}, {pulse}"
+        return f"Problem({', '.join(parts)}, {sizes}, batch_shape={tuple(self.batch_shape)})"

@@ -1,0 +1,114 @@
+"""Everything that watches a solve: TensorBoard, the progress bar, callbacks and the checkpoint."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.report.board import Board
+from torch_qpronto.report.checkpoint import Checkpoint
+from torch_qpronto.report.progress import Progress
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.loop import Run
+from torch_qpronto.solver.record import Record
+from torch_qpronto.solver.status import Status
+
+Callback = Callable[[Record], Any]
+
+
+@dataclass(frozen=True)
+class Reporting:
+    """What the user asked to be told."""
+
+    tensorboard: Any = None
+    tag: str = ""
+    callbacks: tuple[Callback, ...] = ()
+    progress: bool = False
+
+    @classmethod
+    def checked(cls, tensorboard: Any, tag: Any, callbacks: Any, progress: Any) -> Reporting:
+        listed = tuple(callbacks) if isinstance(callbacks, Iterable) else (callbacks,)
+        if not all(map(callable, listed)):
+            raise TypeError(f"callbacks must be functions of one record, but got {callbacks!r}.")
+        if progress not in (None, True, False):
+            raise TypeError(f"progress must be True, False or None, but got {progress!r}.")
+        if tag and tensorboard is None:
+            raise ValueError("tag names TensorBoard's curves. Pass tensorboard= too, or drop tag.")
+        on_terminal = sys.stderr is not None and sys.stderr.isatty()
+        return cls(tensorboard, tag, listed, on_terminal if progress is None else progress)
+
+
+class Observers:
+    """Called after each iteration. It returns whether a callback asked to stop."""
+
+    def __init__(
+        self,
+        reporting: Reporting,
+        checkpoint: Checkpoint | None,
+        run: Run,
+        problems: int,
+        max_iterations: int,
+    ) -> None:
+        self.callbacks, self.checkpoint, self.problems = reporting.callbacks, checkpoint, problems
+        self.latest = run
+        self.board = None
+        if reporting.tensorboard is not None:
+            self.board = Board(reporting.tensorboard, reporting.tag, run.rounds)
+        self.progress = Progress(max_iterations, run.rounds) if reporting.progress else None
+        self.displays = [display for display in (self.board, self.progress) if display is not None]
+
+    def __call__(self, run: Run) -> bool:
+        self.latest, stop = run, False
+        if self.displays or self.callbacks:
+            record = self._record(run)
+            for display in self.displays:
+                display(record)
+            stop = any([_asks_to_stop(callback, record) for callback in self.callbacks])  # noqa: C419
+        if self.checkpoint is not None:
+            self.checkpoint.write_if_due(run)
+        return stop
+
+    def save(self) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.write(self.latest)
+
+    def show(self, solution: Solution) -> None:
+        if self.board is not None:
+            self.board.finish(solution.best().first())
+
+    def close(self) -> None:
+        for display in self.displays:
+            display.close()
+
+    def _record(self, run: Run) -> Record:
+        def shaped(values: Tensor) -> Tensor:
+            return values.view(-1, self.problems).clone()
+
+        state = run.state
+        return Record(
+            iteration=run.rounds,
+            cost=shaped(state.cost),
+            infidelity=None if state.infidelity.isnan().all() else shaped(state.infidelity),
+            dg=shaped(state.dg),
+            step_size=shaped(state.step_size),
+            newton=shaped(state.newton),
+            running=shaped(state.status == Status.RUNNING),
+            feasible=shaped(state.feasible),
+        )
+
+
+def _asks_to_stop(callback: Callback, record: Record) -> bool:
+    """Only a true boolean does, so that a callback may return whatever its last call gave it."""
+    try:
+        answer = callback(record)
+    except StopIteration:
+        return True
+    if isinstance(answer, Tensor):
+        return answer.dtype == torch.bool and bool(answer.all())
+    return isinstance(answer, bool | np.bool_) and bool(answer)

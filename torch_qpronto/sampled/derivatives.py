@@ -1,0 +1,128 @@
+"""Exact derivatives of each sample's propagator U_j in that sample's inputs.
+
+States and costates are (members, N, systems, rows, d), and their derivatives (..., rows, m, d).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.chebyshev import ChebyshevTable
+from torch_qpronto.linalg.frechet import Series, Squaring
+from torch_qpronto.linalg.real import as_real
+
+
+class Derivatives(Protocol):
+    def push(self, states: Tensor) -> Tensor:
+        """x_j ∂U_j."""
+
+    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
+        """χ_{j+1} ∂U_j†, and ⟨χ_{j+1}, x_j ∂²U_j⟩ summed over systems: (members, N, m, m)."""
+
+
+@dataclass(frozen=True)
+class BySeries:
+    """For U = phase · exp(X), where X may bend with the inputs."""
+
+    exponential: Series | Squaring
+    phase: Tensor | None
+    bends: Callable[[], Tensor] | None  # ∂²X: (members, N, systems, m, m, d, d)
+
+    def push(self, states: Tensor) -> Tensor:
+        return self.exponential.push(states if self.phase is None else states * self.phase)
+
+    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
+        if self.phase is not None:
+            costates = costates * self.phase.conj()
+        second = self.exponential.pull(states, costates, with_gradient=self.bends is not None)
+        hessian = second.hessian
+        if self.bends is not None and second.gradient is not None:
+            bends = as_real(self.bends()).flatten(-2)
+            hessian = hessian + (
+                bends * as_real(second.gradient).flatten(-2)[..., None, None, :]
+            ).sum(-1)
+        return second.mixed, hessian.sum(2)
+
+
+class ByTable:
+    """For U = Σ T(c) · coefficients, through the derivatives of the basis T."""
+
+    def __init__(
+        self,
+        table: ChebyshevTable,
+        amplitudes: Tensor,
+        slopes: Tensor | None,
+        bends: Callable[[], Tensor] | None,
+    ) -> None:
+        self.table, self.slopes, self.bends = table, slopes, bends
+        self.in_amplitudes = self._differentiate(table.basis(amplitudes))  # (members, N, C, terms)
+        in_inputs = self.in_amplitudes if slopes is None else slopes @ self.in_amplitudes
+        self.tangents = table.combine(in_inputs).transpose(2, 3)  # (members, N, systems, m, d, d)
+
+    def push(self, states: Tensor) -> Tensor:
+        return (states.unsqueeze(-3) @ self.tangents).transpose(-2, -3)
+
+    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
+        mixed = (costates.unsqueeze(-3) @ self.tangents.mH).transpose(-2, -3)
+        weights = self.table.contract(states.mH @ costates)[:, :, None]
+        hessian = (self._differentiate(self.in_amplitudes) * weights[:, :, None]).sum(-1)
+        if self.slopes is None or self.bends is None:
+            return mixed, hessian
+        gradient = (self.in_amplitudes * weights).sum(-1)
+        bent = (self.bends() * gradient[:, :, None, None]).sum(-1)
+        return mixed, self.slopes @ hessian @ self.slopes.mT + bent
+
+    def _differentiate(self, basis: Tensor) -> Tensor:
+        slopes = self.table.slopes
+        return (basis @ slopes.transpose(0, 1).flatten(1)).unflatten(-1, (len(slopes), -1))
+
+
+@dataclass(frozen=True)
+class ByPieces:
+    """For a sample that is a product of pieces which share its inputs: the product rule."""
+
+    pieces: Derivatives
+    matrices: Tensor  # (members, N, pieces, systems, d, d)
+
+    def push(self, states: Tensor) -> Tensor:
+        return self._tangents(self._starts(states))[-1]
+
+    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
+        starts, matrices = self._starts(states), self.matrices.unbind(2)
+        ends = [costates]
+        for matrix in reversed(matrices[1:]):
+            ends.append(ends[-1] @ matrix.mH)
+        mixed, own = self.pieces.pull(starts, torch.stack(ends[::-1], 2).flatten(1, 2))
+        by_piece = self._by_piece(mixed)
+        total, across = by_piece[-1], own.unflatten(1, (-1, len(matrices))).sum(2)
+        for piece, tangent in reversed(list(enumerate(self._tangents(starts)[:-1]))):
+            pair = (as_real(by_piece[piece + 1]) @ as_real(tangent).mT).sum((2, 3))
+            across = across + pair + pair.mT
+            total = _advance(total, matrices[piece].mH) + by_piece[piece]
+        return total, across
+
+    def _starts(self, states: Tensor) -> Tensor:
+        starts = [states]
+        for matrix in self.matrices.unbind(2)[:-1]:
+            starts.append(starts[-1] @ matrix)
+        return torch.stack(starts, 2).flatten(1, 2)
+
+    def _tangents(self, starts: Tensor) -> list[Tensor]:
+        """The derivative of the state at the end of each piece."""
+        first, *pushes = self._by_piece(self.pieces.push(starts))
+        tangents = [first]
+        for matrix, push in zip(self.matrices.unbind(2)[1:], pushes, strict=True):
+            tangents.append(_advance(tangents[-1], matrix) + push)
+        return tangents
+
+    def _by_piece(self, tensor: Tensor) -> tuple[Tensor, ...]:
+        return tensor.unflatten(1, self.matrices.shape[1:3]).unbind(2)
+
+
+def _advance(tangents: Tensor, matrix: Tensor) -> Tensor:
+    return (tangents.flatten(-3, -2) @ matrix).view(tangents.shape)

@@ -1,0 +1,151 @@
+"""The linear-quadratic model of a sampled problem about a trajectory."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.blocks import Curvature
+from torch_qpronto.linalg.condense import Condensed, block_length, condense, transport
+from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
+from torch_qpronto.linalg.gramian import factorise_gramian
+from torch_qpronto.linalg.lq import Dynamics, Factors, Hessian
+from torch_qpronto.linalg.riccati import DampedProblem, Riccati, sweep
+from torch_qpronto.model.expansion import Expansion, TerminalExpansion
+from torch_qpronto.model.instance import Instance
+from torch_qpronto.model.metric import damping_metric
+from torch_qpronto.model.regulator import Tracking
+from torch_qpronto.model.trajectory import Trajectory
+from torch_qpronto.sampled.stepper import Stepper
+
+TRACKING_BLOCKS = 32  # how often the paper's regulators feed back, at least
+OPTIMAL_BLOCKS = 8
+
+
+@dataclass(frozen=True)
+class SampledModel:
+    instance: Instance
+    stepper: Stepper
+    trajectory: Trajectory
+    running: Expansion
+    terminal: TerminalExpansion
+    dynamics: Dynamics
+    costates: Tensor  # λ (members, N + 1, D), of the open loop
+    gradient: Tensor
+    metric: Tensor
+    cost_scale: Tensor
+    length: int | None  # of blocks; by default, whatever is fastest
+
+    @classmethod
+    def about(
+        cls,
+        instance: Instance,
+        stepper: Stepper,
+        trajectory: Trajectory,
+        extra: Expansion,
+        length: int | None,
+    ) -> SampledModel:
+        controls, states, frame = trajectory.controls, trajectory.states, trajectory.frame
+        running = instance.expand_running(controls, states, extra)
+        terminal = instance.terminal.expand(states[:, -1])
+        dynamics = linear_dynamics(instance, stepper, trajectory)
+
+        final = frame.at(slice(-1, None)).states(terminal.gradient[:, None])
+        if running.state_gradient is None and dynamics.transitions is None:
+            costates = final.expand(-1, states.shape[1], -1)
+            gradient = (dynamics.inputs.flatten(1, 2) @ final.mT).view(controls.shape)
+        else:
+            sources = torch.nn.functional.pad(final, (0, 0, controls.shape[1], 0))
+            if running.state_gradient is not None:
+                sources = sources + frame.states(running.state_gradient)
+            costates = dynamics.costates(sources)
+            gradient = (dynamics.inputs @ costates[:, 1:, :, None])[..., 0]
+        if running.control_gradient is not None:
+            gradient = gradient + _unpinned(instance, running.control_gradient)
+        scales = damping_metric(instance, dynamics.inputs, terminal.convex)
+        parts = running, terminal, dynamics, costates, gradient
+        return cls(instance, stepper, trajectory, *parts, *scales, length)
+
+    def response(self, step: Tensor) -> Tensor:
+        return self.dynamics.response(step)
+
+    def quasi_newton(self, damping: Tensor, as_regulator: bool) -> Factors:
+        hessian = self._hessian(self.running.convex, self.terminal.convex)
+        inputs, shift = self.dynamics.inputs, damping[:, None] * self.metric
+        running = (hessian.state, hessian.cross, hessian.link, self.dynamics.transitions)
+        low_rank = (
+            all(part is None for part in running) and inputs.shape[3] < inputs.shape[1:3].numel()
+        )
+        if low_rank and not as_regulator and self.length is None:
+            control = hessian.control + torch.diag_embed(shift)[:, None]
+            return factorise_gramian(inputs, control, hessian.terminal.dense())
+        return sweep(self._condense(hessian, OPTIMAL_BLOCKS if as_regulator else 1), shift)
+
+    def tracker(self, tracking: Tracking) -> Riccati:
+        # In its own frame a closed system stands still at its initial state.
+        still = self.dynamics.transitions is None
+        curve = self.instance.initial[:, None] if still else self.trajectory.states
+        return sweep(self._condense(tracking.hessian(self.instance, curve), TRACKING_BLOCKS))
+
+    def newton(self, regulator: Factors | None) -> DampedProblem:
+        """Add S̃_j = χ_{j+1} ∂U_j† and R̃_j = ⟨χ_{j+1}, x_j ∂²U_j⟩ for the closed-loop costate χ."""
+        frame, states = self.trajectory.frame, self.trajectory.states
+        costates = states_as_native(self._closed_loop_costates(regulator)[:, 1:], states)
+        costates = frame.at(slice(1, None)).inverse().native(costates)
+        mixed, bend = self.stepper.derivatives(self.trajectory.controls).pull(
+            states[:, :-1], costates
+        )
+        cross = inputs_as_reals(frame.at(slice(None, -1)).native(mixed))
+        hessian = self._hessian(self.running, self.terminal.exact, bend, cross)
+        return DampedProblem(self._condense(hessian, 1), self.metric)
+
+    def _closed_loop_costates(self, regulator: Factors | None) -> Tensor:
+        if not (isinstance(regulator, Riccati) and regulator.gains):
+            return self.costates
+        jumps = regulator.costate_jumps(self.gradient)[..., : self.costates.shape[-1]]
+        sources = torch.zeros_like(self.costates)
+        sources[:, : -1 : regulator.length] = jumps
+        return self.costates + self.dynamics.costates(sources)
+
+    def _hessian(
+        self,
+        running: Expansion,
+        terminal: Curvature,
+        control: Tensor | None = None,
+        cross: Tensor | None = None,
+    ) -> Hessian:
+        """The costs' second derivatives in the frame, added to `control` and `cross`."""
+        frame, count = self.trajectory.frame, self.gradient.shape[-1]
+        if control is None:
+            control = self.gradient.new_zeros(1, 1, count, count)
+        if running.control is not None:
+            control = control + running.control
+        if running.cross is not None:
+            before = frame.at(slice(None, -1)).states(running.cross[:, :, 0])
+            after = frame.at(slice(1, None)).states(running.cross[:, :, 1])
+            # The trapezoid rule couples u_j with z_{j+1} = z_j A_j + v_j B_j.
+            coupling = after @ self.dynamics.inputs.mT
+            control = control + coupling + coupling.mT
+            if self.dynamics.transitions is not None:
+                after = transport(after, self.dynamics.transitions.mT)
+            cross = before + after if cross is None else cross + before + after
+        state = None if running.state is None else frame.blocks(running.state)
+        hessian = Hessian(control, frame.final(terminal), state, cross, running.link)
+        limits = self.instance.limits
+        return hessian if limits is None else limits.decouple(hessian, self.metric)
+
+    def _condense(self, hessian: Hessian, least_blocks: int) -> Condensed:
+        length = self.length or block_length(*self.dynamics.inputs.shape[1:], least_blocks)
+        return condense(self.dynamics, hessian, length)
+
+
+def linear_dynamics(instance: Instance, stepper: Stepper, curve: Trajectory) -> Dynamics:
+    tangents = stepper.derivatives(curve.controls).push(curve.states[:, :-1])
+    inputs = inputs_as_reals(curve.frame.at(slice(1, None)).native(tangents))
+    return Dynamics(_unpinned(instance, inputs), curve.transitions())
+
+
+def _unpinned(instance: Instance, tensor: Tensor) -> Tensor:
+    return tensor if instance.limits is None else instance.limits.unpinned(tensor)

@@ -1,0 +1,148 @@
+"""The propagator of each sample.
+
+It is one exponential, unless H depends on t. Then each substep is two exponentials of mixtures of
+H at its two Gauss points: the commutator-free Magnus method of order four.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import per_member
+from torch_qpronto.linalg.chebyshev import LARGEST_ANGLE, ChebyshevTable, ChebyshevTables
+from torch_qpronto.linalg.exponential import exponential
+from torch_qpronto.linalg.frechet import exponential_derivatives
+from torch_qpronto.linalg.real import identity
+from torch_qpronto.linalg.scan import total_product
+from torch_qpronto.model.generator import Generator
+from torch_qpronto.model.instance import Instance
+from torch_qpronto.model.scales import PROBE_TIMES, depends_on_time
+from torch_qpronto.sampled.derivatives import ByPieces, BySeries, ByTable, Derivatives
+
+GAUSS_OFFSET = math.sqrt(3) / 6
+NEARER_SHARE = 0.5 + math.sqrt(3) / 3  # of its own Gauss point in an exponential
+
+Reader = Callable[[Tensor, Tensor], Tensor | None]
+
+
+@dataclass(frozen=True)
+class Stepper:
+    generator: Generator
+    pieces: int  # exponentials per sample
+    times: Tensor  # (members, N, pieces)
+    length: Tensor  # (members,): of a piece
+    offset: Tensor  # (members, 1, systems, d, d): a piece's drift, less the middle of its spectrum
+    phase: Tensor | None  # what that middle contributes
+    tables: ChebyshevTables | None
+
+    @classmethod
+    def of(cls, instance: Instance, substeps: int) -> Stepper:
+        generator, grid = instance.generator, instance.grid
+        pieces, times = 1, grid.times[..., None]
+        if generator.function is not None:
+            middles = (torch.arange(substeps, dtype=times.dtype, device=times.device) + 0.5)[
+                :, None
+            ]
+            points = (
+                middles + times.new_tensor([-GAUSS_OFFSET, GAUSS_OFFSET])
+            ).flatten() / substeps
+            gauss = times + (points - 0.5) * grid.step[:, None, None]
+            # Even points could all meet a carrier at one phase, so uneven ones are tried too.
+            uneven = grid.duration[:, None] * times.new_tensor(PROBE_TIMES)
+            if depends_on_time(generator, instance.unit, torch.cat([gauss.flatten(1), uneven], 1)):
+                pieces, times = 2 * substeps, gauss
+        length = grid.step / pieces
+        drift = generator.drift * per_member(length, generator.drift)
+        tables = _tables(generator, drift, length)
+        phase = None
+        if generator.space.unitary and drift.is_complex():  # centring shortens every series
+            least, most = drift.detach().imag.diagonal(dim1=-2, dim2=-1).aminmax(dim=-1)
+            middle = 0.5j * (least + most)[..., None, None]
+            drift, phase = drift - middle * identity(drift.shape[-1], drift), middle.exp()[:, None]
+        return cls(generator, pieces, times, length, drift[:, None], phase, tables)
+
+    def matrices(self, controls: Tensor, samples: slice = slice(None)) -> Tensor:
+        """U_j (members, count, systems, d, d) of `samples`, whose inputs are `controls`."""
+        matrices = self._exponentials(self._read(self.generator.amplitudes, controls, samples))
+        if self.pieces == 1:
+            return matrices
+        by_sample = matrices.reshape(-1, self.pieces, *matrices.shape[2:])
+        return total_product(by_sample).unflatten(0, (len(matrices), -1))
+
+    def derivatives(self, controls: Tensor) -> Derivatives:
+        generator = self.generator
+        amplitudes = self._read(generator.amplitudes, controls)
+        slopes = None if generator.function is None else self._read(generator.slopes, controls)
+        table = self._table(amplitudes)
+        pieces: Derivatives
+        if table is not None and slopes is None:
+            pieces = ByTable(table, amplitudes[:, :, 0], None, None)
+        elif table is not None and slopes is not None:
+            pieces = ByTable(
+                table,
+                amplitudes[:, :, 0],
+                slopes[:, :, 0],
+                lambda: self._read(generator.bends, controls)[:, :, 0],
+            )
+        else:
+            directions = self._scaled(generator.directions(slopes)).transpose(-2, -3)
+            pieces = BySeries(
+                exponential_derivatives(self._exponents(amplitudes), directions, self._skew),
+                self.phase,
+                None
+                if slopes is None
+                else lambda: self._drive(self._read(generator.bends, controls)),
+            )
+        if self.pieces == 1:
+            return pieces
+        return ByPieces(pieces, self._exponentials(amplitudes).unflatten(1, (-1, self.pieces)))
+
+    def _read(self, reader: Reader, controls: Tensor, samples: slice = slice(None)) -> Tensor:
+        """The amplitudes of each piece, or a derivative of them."""
+        if self.pieces > 1:
+            controls = controls.repeat_interleave(self.pieces, 1)
+        values = reader(controls, self.times[:, samples].flatten(1))
+        assert values is not None
+        if self.pieces == 1:
+            return values
+        pairs = values.unflatten(1, (-1, 2))
+        return (NEARER_SHARE * pairs + (1 - NEARER_SHARE) * pairs.flip(2)).flatten(1, 2)
+
+    def _exponentials(self, amplitudes: Tensor) -> Tensor:
+        if (table := self._table(amplitudes)) is not None:
+            return table.combine(table.basis(amplitudes[:, :, 0]))
+        matrices = exponential(self._exponents(amplitudes), self._skew)
+        return matrices if self.phase is None else matrices * self.phase
+
+    def _table(self, amplitudes: Tensor) -> ChebyshevTable | None:
+        if self.tables is None or torch.is_grad_enabled() or amplitudes.shape[2] > 1:
+            return None
+        return self.tables.covering(amplitudes)
+
+    def _exponents(self, amplitudes: Tensor) -> Tensor:
+        return self.offset + self._drive(amplitudes)
+
+    def _drive(self, amplitudes: Tensor) -> Tensor:
+        return self.generator.drive(self._scaled(amplitudes))
+
+    def _scaled(self, tensor: Tensor) -> Tensor:
+        return tensor * per_member(self.length, tensor)
+
+    @property
+    def _skew(self) -> bool:
+        return self.generator.space.unitary
+
+
+def _tables(generator: Generator, drift: Tensor, length: Tensor) -> ChebyshevTables | None:
+    """Tables pay when all members share one or two driven operators."""
+    operators = generator.operators
+    if operators is None or operators.shape[1] not in LARGEST_ANGLE:
+        return None
+    if len(drift) > 1 or len(operators) > 1:
+        return None
+    return ChebyshevTables(drift[0], operators[0] * length, generator.space.unitary)

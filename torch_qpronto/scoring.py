@@ -1,0 +1,136 @@
+"""From final pulses to a `Solution`. Every figure is propagated anew, in double precision."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import dot, join, map_tensors, put, take
+from torch_qpronto.model.convert import precise_device
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.barrier import is_feasible
+from torch_qpronto.solver.grids import Grid, Grids
+from torch_qpronto.solver.memory import Budget
+from torch_qpronto.solver.record import History
+from torch_qpronto.solver.status import Status
+
+Figures = dict[str, Tensor]  # by the names of `Solution`'s attributes, one row per member
+
+
+@dataclass(frozen=True)
+class Scorer:
+    grids: Grids  # in double precision
+    budget: Budget
+
+    def grid(self, controls: Tensor) -> Grid:
+        smooth = self.grids.problem.samples is None
+        return controls.shape[1] - smooth, smooth
+
+    def chunks(self, controls: Tensor) -> tuple[Tensor, ...]:
+        members = torch.arange(len(controls), device=controls.device)
+        return members.split(self.budget.plan(len(controls), *self.grid(controls))[0])
+
+    def figures(self, controls: Tensor) -> Figures:
+        """Without gradients, a chunk at a time."""
+        with torch.no_grad():
+            chunks = self.chunks(controls)
+            if len(chunks) == 1:
+                return self._score(controls, chunks[0])
+            return join([self._score(controls[members], members) for members in chunks])
+
+    def with_gradients(
+        self, figures: Figures, controls: Tensor, multipliers: Tensor | None = None
+    ) -> Figures:
+        """The same values, as functions of `controls` and the problem.
+
+        Members that are not finite stay out: their NaN would reach the tensors that all share.
+        """
+        members = figures["cost"].isfinite().nonzero()[:, 0]
+        if len(members) == 0:
+            return figures
+        charges = None if multipliers is None else multipliers[members]
+        tracked = self._score(controls[members], members, charges)
+        return figures | {
+            name: figures[name].index_add(0, members, value - value.detach())
+            for name, value in tracked.items()
+            if value.requires_grad
+        }
+
+    def zero_gradient(self, controls: Tensor) -> Tensor:
+        """A zero that depends on the problem's tensors, with gradient zero."""
+        instance = self.grids.engine(self.grid(controls)).instance
+        nothing = [tensor.flatten()[:0].real.sum() for tensor in instance.tracked_tensors()]
+        return torch.stack(nothing).sum() if nothing else controls.new_zeros(())
+
+    def _score(
+        self, controls: Tensor, members: Tensor, multipliers: Tensor | None = None
+    ) -> Figures:
+        engine = self.grids.engine(self.grid(controls), members)
+        instance, limits = engine.instance, engine.instance.limits
+        if limits is not None and multipliers is not None:  # an optimum moves with its pins
+            controls = limits.pin(controls)
+        trajectory = engine.rollout(controls)
+        final = trajectory.states[:, -1]
+        figures = {
+            "controls": trajectory.controls,
+            "states": instance.space.export(trajectory.states).transpose(1, 2),
+            "durations": instance.grid.duration.expand(len(controls)),
+            "cost": trajectory.cost,
+            "feasible": trajectory.cost.isfinite(),
+            **instance.terminal.reports(final),
+        }
+        if trajectory.infidelity is not None:
+            figures["infidelity"] = trajectory.infidelity
+            if self.grids.problem.ensemble_shape:
+                figures["infidelities"] = instance.terminal.value(final)[1]
+        if limits is not None:
+            figures["feasible"] = is_feasible(limits, trajectory)
+            for name, curve in limits.drawn(trajectory.states).items():
+                figures[f"limits.{name}"] = curve.expand(len(controls), *curve.shape[1:])
+            if multipliers is not None:  # the cost's gradient is the Lagrangian's
+                values = limits.values(trajectory.controls, trajectory.states)
+                figures["cost"] = trajectory.cost + dot(multipliers, values - values.detach())
+        return figures
+
+
+def assemble(
+    figures: Figures,
+    grids: Grids,
+    has_starts: bool,
+    status: Tensor,
+    iterations: Tensor,
+    history: History,
+    goal: float | None,
+) -> Solution:
+    """Give flat `figures` their axes, and the precision and device of `grids`."""
+    problem, batch, figures = grids.problem, grids.batch, dict(figures)
+    reached = torch.zeros_like(figures["feasible"])
+    if goal is not None:
+        reached = figures["feasible"] & (figures["infidelity"] <= goal)
+    status = torch.where(figures["cost"].isfinite().to(status.device), status, Status.NOT_FINITE)
+    for name, value in figures.items():
+        if name in ("states", "infidelities") or name.startswith("limits.occupied"):
+            figures[name] = value.reshape(len(value), *problem.ensemble_shape, *value.shape[2:])
+    drawn = {name: figures.pop(name) for name in list(figures) if name.startswith("limits.")}
+    flat = Solution(
+        **figures,  # type: ignore[arg-type]
+        iterations=iterations,
+        status=status,
+        reached=reached,
+        history=history,
+        limits={name.removeprefix("limits."): curve for name, curve in drawn.items()},
+        smooth=problem.samples is None,
+        mixed=problem.space.mixed,
+        has_starts=has_starts,
+        shared_duration=problem.duration.ndim == 0,
+    )
+    shape = (len(status) // grids.problems,) * has_starts + batch.shape
+
+    def shaped(tensor: Tensor) -> Tensor:
+        numeric = tensor.is_floating_point() or tensor.is_complex()
+        tensor = batch.cast(tensor) if numeric else tensor.to(batch.device)
+        return tensor.reshape((*shape, *tensor.shape[1:]))
+
+    return map_tensors(shaped, flat)

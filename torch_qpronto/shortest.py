@@ -1,0 +1,127 @@
+"""The shortest pulse that reaches a goal."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.checks import FarFromTargetWarning
+from torch_qpronto.model.convert import as_choice, as_number
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.solution import Solution
+from torch_qpronto.solve import solve
+from torch_qpronto.solver.status import Status
+
+DURATIONS = 8  # tried at once
+DEFAULT_STARTS = 4
+MOST_ROUNDS = 8
+
+Attempt = Callable[[Problem, Any], Solution]
+
+
+def shortest(
+    problem: Problem,
+    infidelity: float,
+    keep: str = "samples",
+    *,
+    guess: Any = None,
+    precision: float = 2e-3,
+    **options: Any,
+) -> Solution:
+    """The solution of least duration, up to the problem's, that reaches `infidelity`.
+
+    `keep="samples"` shrinks the samples, and finds the duration to a relative `precision`.
+    `keep="dt"` drops samples instead. Other `options` go to `solve`. If even the longest duration
+    fails, a warning says so, and its best pulse comes back with `reached` false. The result
+    carries no gradient.
+    """
+    _check(problem, as_choice(keep, "keep", ("samples", "dt")), options)
+    infidelity, precision = as_number(infidelity, "infidelity"), as_number(precision, "precision")
+    options, rounds = {"starts": DEFAULT_STARTS} | options, count(1)
+
+    def attempt(trial: Problem, guess: Any) -> Solution:
+        own = dict(options)
+        if own.get("tensorboard") is not None:
+            own["tag"] = f"{own.get('tag') or 'shortest'}/round-{next(rounds)}"
+        return solve(trial, guess, infidelity=infidelity, **own).best("infidelity")
+
+    with torch.no_grad(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", FarFromTargetWarning)  # the short ones are bound to be
+        if keep == "dt":
+            solution = _fewest_samples(problem, guess, attempt)
+        else:
+            solution = _least_duration(problem, guess, attempt, precision)
+    if failed := int((~solution.reached).sum()):
+        warnings.warn(
+            f"Even the longest duration does not reach infidelity {infidelity:g} in {failed} "
+            "problem(s). Lengthen the problem's duration, loosen its limits, or use more starts.",
+            FarFromTargetWarning,
+            stacklevel=2,
+        )
+    return solution
+
+
+def _check(problem: Problem, keep: str, options: dict[str, Any]) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"problem must be a qp.Problem, but got {type(problem).__name__}.")
+    if problem.samples is None:
+        raise ValueError(
+            "shortest is only for sampled problems, and this one is continuous. Pass samples=N to "
+            "Problem."
+        )
+    if keep == "dt" and problem.batch_shape:
+        raise ValueError(
+            "keep='dt' would give the problems of a batch different numbers of samples. Pass one "
+            "problem at a time, or use keep='samples'."
+        )
+    if options.get("checkpoint") is not None:
+        raise ValueError("checkpoint holds one solve, and shortest runs several. Drop it.")
+
+
+def _least_duration(problem: Problem, guess: Any, attempt: Attempt, precision: float) -> Solution:
+    """Each round solves a ladder of durations as one batch, and narrows to one of its rungs."""
+    upper = problem.duration.expand(problem.batch_shape)
+    lower = torch.zeros_like(upper)
+    rungs = torch.arange(DURATIONS - 1, -1, -1, device=upper.device) / DURATIONS
+    for _ in range(MOST_ROUNDS):
+        durations = upper - rungs.view(-1, *[1] * upper.ndim) * (upper - lower)
+        ladder = attempt(problem.replace(duration=durations), guess)
+        reached = ladder.reached.to(upper.device)
+        rung = torch.where(reached.any(0), reached.int().argmax(0), DURATIONS - 1)
+        best = _on_rung(ladder, rung)
+        # A warm start may succeed on the lowest rung, and so put the old failure below it in doubt.
+        width = (upper - lower) * torch.where(rung == 0, 0.5, 1 / DURATIONS)
+        upper = durations.gather(0, rung[None])[0]
+        lower, guess = (upper - width).clamp(min=0), best.controls
+        settled = (width <= precision * upper) | ~reached.any(0)
+        if settled.all() or (ladder.status == Status.INTERRUPTED).any():
+            break
+    return best
+
+
+def _on_rung(ladder: Solution, rung: Tensor) -> Solution:
+    device = ladder.cost.device
+    axes = [torch.arange(size, device=device) for size in rung.shape]
+    return ladder[(rung.to(device), *(torch.meshgrid(axes, indexing="ij") if axes else ()))]
+
+
+def _fewest_samples(problem: Problem, guess: Any, attempt: Attempt) -> Solution:
+    """Pulses of different lengths cannot share a batch, so this bisects."""
+    assert problem.samples is not None
+    step = problem.duration / problem.samples
+    best, too_few, enough = attempt(problem, guess), 0, problem.samples
+    while best.reached and enough - too_few > 1:
+        samples = (too_few + enough) // 2
+        trial = attempt(problem.replace(samples=samples, duration=samples * step), best)
+        if trial.reached:
+            best, enough = trial, samples
+        elif trial.status == Status.INTERRUPTED:
+            break
+        else:
+            too_few = samples
+    return best

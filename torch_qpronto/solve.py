@@ -1,0 +1,206 @@
+"""Optimise pulses."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.checks import check_gradients, check_outcome, check_substeps
+from torch_qpronto.continuous.integrator import Integrator
+from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.model.convert import suggest
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.regulator import Regulator
+from torch_qpronto.report.checkpoint import Checkpoint
+from torch_qpronto.report.observers import Callback, Observers, Reporting
+from torch_qpronto.scoring import Figures, Scorer, assemble
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.grids import Grids
+from torch_qpronto.solver.implicit import FirstOrderOnly, sensitivity
+from torch_qpronto.solver.loop import Loop, Run
+from torch_qpronto.solver.memory import Budget
+from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.record import History
+from torch_qpronto.solver.starts import prepare_starts
+from torch_qpronto.solver.state import State
+from torch_qpronto.solver.status import Status
+from torch_qpronto.solver.team import Team
+
+
+def solve(
+    problem: Problem,
+    guess: Any = None,
+    *,
+    starts: int | range | None = None,
+    seed: int = 0,
+    method: str = "damped",
+    regulator: Regulator | str | None = None,
+    tol: float | None = None,
+    infidelity: float | None = None,
+    max_iterations: int = 200,
+    integrator: Integrator | str | None = None,
+    tensorboard: Any = None,
+    tag: str = "",
+    callbacks: Iterable[Callback] = (),
+    progress: bool | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    batch_size: int | None = None,
+    memory: float | None = None,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype | None = None,
+    **unknown: Any,
+) -> Solution:
+    """Optimise the pulse of every start of every problem in the batch.
+
+    Args:
+        guess: An array (..., N, m), a function of t, a `Pulse`, a `Solution` or a `Curve`. `None`
+            draws smooth random pulses.
+        starts: A count or a range. With one guess, start 0 is the guess and the others perturb it.
+        seed: With its own index, decides a start.
+        method: "damped", or the "paper"'s algorithm.
+        regulator: A `Regulator` or its name. `None` picks by method and problem.
+        tol: A member converges when −Dg is below it: by default 1e-8, or 1e-5 in float32.
+        infidelity: A goal at which a member stops.
+        max_iterations: Per member, resumed iterations included.
+        integrator: An `Integrator` or a torchdiffeq method, for continuous problems.
+        tensorboard: A folder for the events, or a `SummaryWriter`, whose names `tag` prefixes.
+        callbacks: Each gets a `Record` per iteration, and stops the solve by returning `True`.
+        progress: Whether to show a bar; by default, on a terminal.
+        checkpoint: A file to save the solve in, and to continue it from.
+        batch_size: How many members to work on at once; by default, what fits in `memory` bytes,
+            or else in the device's free memory.
+        device: By default that of the problem's tensors.
+        dtype: `torch.float64` or `torch.float32`.
+
+    If a tensor of the problem requires grad, the result carries the gradient of the optimum.
+    Ctrl-C returns the best pulses so far.
+    """
+    return Job.checked(locals()).run(Team())
+
+
+def complete_arguments(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The arguments of `solve` by name, with its defaults, for callers that pass options on."""
+    arguments = inspect.signature(solve).bind_partial(**options)
+    arguments.apply_defaults()
+    _refuse_unknown(arguments.arguments["unknown"])
+    return arguments.arguments
+
+
+def _refuse_unknown(unknown: Mapping[str, Any]) -> None:
+    for name in unknown:
+        hint = suggest(name, inspect.signature(solve).parameters) or " See help(qp.solve)."
+        raise TypeError(f"solve has no option {name!r}.{hint}")
+
+
+@dataclass(frozen=True)
+class Job:
+    """A call of `solve`, with its arguments checked."""
+
+    problem: Problem
+    guess: Any
+    starts: Any
+    checkpoint: Any
+    options: Options
+    reporting: Reporting
+    budget: Budget
+
+    @classmethod
+    def checked(cls, arguments: Mapping[str, Any]) -> Job:
+        def named(names: str) -> dict[str, Any]:
+            return {name: arguments[name] for name in names.split()}
+
+        _refuse_unknown(arguments["unknown"])
+        problem = arguments["problem"]
+        settings = "method regulator tol infidelity max_iterations seed integrator dtype device"
+        options = Options.checked(problem, **named(settings))
+        return cls(
+            **named("problem guess starts checkpoint"),
+            options=options,
+            reporting=Reporting.checked(**named("tensorboard tag callbacks progress")),
+            budget=Budget.checked(
+                problem, options.dtype, options.device, **named("batch_size memory")
+            ),
+        )
+
+    def run(self, team: Team) -> Solution:
+        options, problem = self.options, self.problem
+        grids = Grids(problem, problem.batch(options.dtype, options.device), options.integrator)
+        with torch.autocast(options.device.type, enabled=False):
+            with torch.no_grad():
+                starts = prepare_starts(self.guess, self.starts, grids, options, self.budget)
+                run, observers = self._begin(starts.state, grids, team)
+            try:
+                try:
+                    with torch.no_grad():
+                        observers.latest = Loop(grids, options, self.budget, team).run(
+                            run, observers
+                        )
+                finally:
+                    observers.save()
+                solution = self._finish(observers.latest, grids, starts.has_axis)
+                observers.show(solution)
+            finally:
+                observers.close()
+        check_outcome(solution, bool(problem.costs), problem.space.unitary)
+        return solution
+
+    def _begin(self, state: State, grids: Grids, team: Team) -> tuple[Run, Observers]:
+        """The run to continue, and its observers. Only the first rank reads, writes or reports."""
+        run, checkpoint = Run(state, History.empty(state.cost)), None
+        if self.checkpoint is not None:
+            saved = None
+            if team.rank == 0:
+                checkpoint = Checkpoint(self.checkpoint, grids, self.options, state.controls)
+                saved = checkpoint.read()
+            run = team.gather(saved, self.options.device)[0] or run
+        reporting = self.reporting if team.rank == 0 else Reporting()
+        return run, Observers(
+            reporting, checkpoint, run, grids.problems, self.options.max_iterations
+        )
+
+    def _finish(self, run: Run, grids: Grids, has_starts: bool) -> Solution:
+        state, precise = run.state, grids.in_double_precision()
+        unfinished = Status.INTERRUPTED if run.interrupted else Status.MAX_ITERATIONS
+        status = torch.where(state.status == Status.RUNNING, unfinished, state.status)
+        scorer = Scorer(precise, self.budget)
+        controls = _converted(grids.final_controls(state), precise)
+        figures = scorer.figures(controls)
+        check_substeps(scorer, controls, figures)
+        if (
+            torch.is_grad_enabled()
+            and precise.engine(scorer.grid(controls)).instance.tracked_tensors()
+        ):
+            final = map_tensors(lambda tensor: _converted(tensor, precise), state)
+            figures = self._differentiable(scorer, figures, replace(final, controls=controls))
+        history = run.history.up_to(state.iterations)
+        return assemble(
+            figures, grids, has_starts, status, state.iterations, history, self.options.goal
+        )
+
+    def _differentiable(self, scorer: Scorer, figures: Figures, state: State) -> Figures:
+        optimum = sensitivity(state, scorer.grids, self.options)
+        check_gradients(state.status, optimum.strict)
+        tracked = scorer.with_gradients(
+            figures, state.controls + optimum.shift, optimum.multipliers
+        )
+        # Where nothing has a gradient it is zero, so that one bad batch cannot end a training run.
+        zero = scorer.zero_gradient(state.controls)
+        names = ("controls", "states", "cost", "infidelity")
+        tracked |= {name: tracked[name] + zero for name in names if name in tracked}
+        return {
+            name: FirstOrderOnly.apply(value)
+            if value.requires_grad and name != "durations"
+            else value
+            for name, value in tracked.items()
+        }
+
+
+def _converted(tensor: Tensor, precise: Grids) -> Tensor:
+    tensor = tensor.to(precise.batch.device)
+    return tensor.double() if tensor.is_floating_point() else tensor

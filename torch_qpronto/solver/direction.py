@@ -1,0 +1,78 @@
+"""Search directions from the LQ model: Newton where it has a minimum, else quasi-Newton."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import dot, is_empty, members_where, per_member, put, take
+from torch_qpronto.linalg.lq import Factors
+from torch_qpronto.solver.engine import Model, Quadratic
+
+SHIFT_GROWTH = 4.0
+
+
+@dataclass(frozen=True)
+class Direction:
+    step: Tensor  # v: (members, values, m)
+    slope: Tensor  # −Dg
+    damping: Tensor
+    newton: Tensor
+    found: Tensor  # false where the model had no minimum
+
+    @classmethod
+    def solving(
+        cls, factors: Factors, gradient: Tensor, damping: Tensor, newton: bool
+    ) -> Direction:
+        found = factors.definite
+        step = factors.solve(gradient) if found.any() else torch.zeros_like(gradient)
+        slope = -dot(gradient, step)
+        found = found & slope.isfinite()
+        step = torch.where(per_member(found, step), step, 0)
+        return cls(
+            step,
+            torch.where(found, slope, torch.nan),
+            damping,
+            torch.full_like(found, newton),
+            found,
+        )
+
+
+def newton_direction(
+    quadratic: Quadratic, gradient: Tensor, damping: Tensor, attempts: int
+) -> Direction:
+    """The Newton step. Where the model is indefinite, its damping is raised until it is not."""
+    direction = Direction.solving(quadratic.factorise(damping), gradient, damping, newton=True)
+    if attempts == 1 or is_empty(failed := members_where(~direction.found)):
+        return direction
+    again = take((quadratic, gradient, SHIFT_GROWTH * damping), failed)
+    return put(direction, failed, newton_direction(*again, attempts - 1))
+
+
+def descent_direction(
+    model: Model,
+    regulator: Factors | None,
+    convex: Factors | None,
+    damping: Tensor,
+    tries_newton: Tensor,
+    shift: Tensor,
+    attempts: int,
+) -> Direction:
+    """Newton with damping `shift` for `tries_newton`; quasi-Newton with `damping` for the rest.
+
+    `convex` holds the quasi-Newton factors, if the regulator has made them already.
+    """
+    trying, newton = members_where(tries_newton), None
+    if not is_empty(trying):
+        part, feedback, shift = take((model, regulator, shift), trying)
+        newton = newton_direction(part.newton(feedback), part.gradient, shift, attempts)
+        if trying is None and newton.found.all():
+            return newton
+    convex = convex or model.quasi_newton(damping, as_regulator=False)
+    direction = Direction.solving(convex, model.gradient, damping, newton=False)
+    if newton is None or is_empty(found := members_where(newton.found)):
+        return direction
+    members = found if trying is None else trying if found is None else trying[found]
+    return put(direction, members, take(newton, found))

@@ -1,0 +1,139 @@
+"""Read a guess of any kind as values on the solver's grid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.continuous.resolution import on_nodes
+from torch_qpronto.model.convert import as_real_tensor, as_tensor
+from torch_qpronto.model.grid import input_fractions
+from torch_qpronto.model.layout import Batch
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.schedule import is_function, read_function, tabulate
+from torch_qpronto.model.space import coordinates
+from torch_qpronto.model.targets import Density
+from torch_qpronto.pulse import Pulse
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A guess of `states(t)` and `controls(t)`, which need obey neither the dynamics nor the norm.
+
+    The regulator turns it into a trajectory. States are kets (n,) or (n, k), or a `Density`.
+    """
+
+    states: Callable[[float], Any]
+    controls: Callable[[float], Any]
+
+    def __post_init__(self) -> None:
+        for name in ("states", "controls"):
+            if not is_function(getattr(self, name)):
+                raise TypeError(f"Curve's {name} must be a function of t. Pass lambda t: ….")
+
+
+@dataclass(frozen=True)
+class Pulses:
+    values: Tensor  # (starts, problems, values, m), where both leading axes may have size one
+    has_starts: bool
+
+
+def as_pulse(value: Any, problem: Problem, name: str) -> Pulse | None:
+    """`value` as a checked `Pulse`, unless it is a function of t."""
+    value = getattr(value, "pulse", value)
+    if not isinstance(value, Pulse) and is_function(value):
+        return None
+    given = value.controls if isinstance(value, Pulse) else as_real_tensor(value, name)
+    rows = problem.samples or "nodes"
+    exact = problem.samples is not None and not isinstance(value, Pulse)
+    if given.ndim < 2 or given.shape[-1] != problem.inputs or (exact and given.shape[-2] != rows):
+        raise ValueError(
+            f"{name} must have shape (..., {rows}, {problem.inputs}), but has {tuple(given.shape)}. "
+            "Give one column per input; to resample, wrap it in qp.Pulse(controls, duration)."
+        )
+    return value if isinstance(value, Pulse) else Pulse(given, given.new_ones(()), not exact)
+
+
+def read_pulses(
+    value: Any, problem: Problem, batch: Batch, intervals: int, smooth: bool, name: str
+) -> Pulses:
+    """Pulses of another duration are stretched to the problem's."""
+    pulse = as_pulse(value, problem, name)
+    if pulse is None:
+        fractions = input_fractions(intervals, smooth)
+        return Pulses(_tabulated_inputs(value, problem, batch, fractions, name)[None], False)
+    if smooth:
+        controls = on_nodes(pulse.controls, pulse.smooth, intervals)
+    elif pulse.smooth or pulse.controls.shape[-2] != intervals:
+        controls = pulse.resample(intervals).controls
+    else:
+        controls = pulse.controls
+    leading, has_starts = controls.shape[:-2], controls.ndim - 2 > len(batch.shape)
+    own = leading[has_starts:]
+    sizes = zip(reversed(own), reversed(batch.shape), strict=False)
+    if len(own) > len(batch.shape) or 0 in leading or any(a not in (1, b) for a, b in sizes):
+        raise ValueError(
+            f"{name} has leading axes {tuple(leading)}, but the problem's batch shape is "
+            f"{batch.shape}. Give it those axes, with at most one more in front for the starts."
+        )
+    tail, starts = controls.shape[-2:], leading[0] if has_starts else 1
+    whole = batch.cast(controls).expand(starts, *batch.shape, *tail)
+    return Pulses(whole.reshape(starts, -1, *tail), has_starts)
+
+
+def _tabulated_inputs(
+    function: Any, problem: Problem, batch: Batch, fractions: np.ndarray, name: str
+) -> Tensor:
+    def read(times: list[float]) -> Tensor:
+        values = read_function(function, times, lambda value: as_real_tensor(value, name), name)
+        values = values[:, None] if values.ndim == 1 else values
+        if values.shape[-1] not in (1, problem.inputs):
+            raise ValueError(
+                f"{name}(t) must return {problem.inputs} input(s), but returned shape "
+                f"{tuple(values.shape[1:])}. Return one number per input."
+            )
+        return _within_batch(values, 1, batch, name).expand(*values.shape[:-1], problem.inputs)
+
+    return tabulate(read, 1, problem.duration, fractions, batch)
+
+
+def curve_states(curve: Curve, problem: Problem, batch: Batch, intervals: int) -> Tensor:
+    """The curve's states on the nodes: (problems, nodes, 1, rows, d)."""
+    space, name = problem.space, "Curve's states"
+    densities = isinstance(curve.states(0.0), Density)
+
+    def state(time: float) -> Any:
+        value = curve.states(time)
+        return value.rho if densities else value
+
+    def read(times: list[float]) -> Tensor:
+        values = read_function(state, times, lambda value: as_tensor(value, name), name)
+        values = (values[..., None] if values.ndim == 2 else values).to(torch.complex128)
+        wanted = (space.levels, space.levels if densities else space.kets)
+        if values.shape[-2:] != wanted or (densities and (space.kets > 1 or not space.mixed)):
+            raise ValueError(
+                f"{name} must be kets of shape ({space.levels}, {space.kets}), or a Density if the "
+                f"problem has one, but have shape {tuple(values.shape[1:])}."
+            )
+        return _within_batch(values, 2, batch, name)
+
+    states = tabulate(read, 2, problem.duration, np.linspace(0, 1, intervals + 1), batch)[
+        :, :, None
+    ]
+    return coordinates(states).unsqueeze(-2) if densities else space.rows(states, coherences=True)
+
+
+def _within_batch(values: Tensor, trailing: int, batch: Batch, name: str) -> Tensor:
+    own = values.shape[1 : values.ndim - trailing]
+    sizes = zip(reversed(own), reversed(batch.shape), strict=False)
+    if len(own) > len(batch.shape) or any(a not in (1, b) for a, b in sizes):
+        raise ValueError(
+            f"{name}(t) has batch axes {tuple(own)}, but the problem has {batch.shape}. For several "
+            "guesses, pass an array (starts, ..., N, m)."
+        )
+    return values

@@ -1,0 +1,73 @@
+"""Move a guess strictly inside the limits on the inputs, by as little as will do."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import dot, per_member
+from torch_qpronto.linalg.blocks import Curvature
+from torch_qpronto.linalg.condense import block_length, condense
+from torch_qpronto.linalg.lq import Dynamics, Hessian
+from torch_qpronto.linalg.riccati import sweep
+from torch_qpronto.model.limits import Limits, contradiction
+
+MARGINS = (1e-1, 1e-2, 1e-4, 1e-6, 1e-9)  # of each limit's size; the first that fits is kept
+NEWTON_STEPS = 40
+HALVINGS = 20
+
+
+def move_inside(limits: Limits, controls: Tensor, unit: Tensor) -> Tensor:
+    """Newton's method on Σ max(0, c + margin)², which is convex. A guess with slack stays put."""
+    controls = limits.pin(controls)
+    for margin in MARGINS:
+        working = (limits.values(controls, None) >= -MARGINS[-1] / 2).any(1)
+        for _ in range(NEWTON_STEPS):
+            if not working.any():
+                break
+            controls, improved = _improve(limits, controls, unit, margin, working)
+            working = improved & (limits.values(controls, None) > -margin / 2).any(1)
+    broken = limits.split(limits.values(controls, None) >= 0)
+    names = [name for name, mask in zip(limits.names, broken, strict=True) if mask.any()]
+    if names:
+        raise contradiction([*names, *limits.pinning])
+    return controls
+
+
+def _improve(
+    limits: Limits, controls: Tensor, unit: Tensor, margin: float, working: Tensor
+) -> tuple[Tensor, Tensor]:
+    def excess(candidate: Tensor) -> Tensor:
+        return (limits.values(candidate, None) + margin).clamp(min=0)
+
+    now = excess(controls)
+    step = _newton_step(limits, controls, unit, now)
+    improved, size = torch.zeros_like(working), 1.0
+    for _ in range(HALVINGS):
+        trial = controls + size * step
+        after = excess(trial)
+        better = working & ~improved & (dot(after, after) < (1 - 1e-4) * dot(now, now))
+        controls, improved = (
+            torch.where(per_member(better, trial), trial, controls),
+            improved | better,
+        )
+        if torch.equal(improved, working):
+            break
+        size /= 2
+    return controls, improved
+
+
+def _newton_step(limits: Limits, controls: Tensor, unit: Tensor, excess: Tensor) -> Tensor:
+    """The LQ solver without dynamics solves the banded system."""
+    model = limits.expand(controls, None, excess, excess, (excess > 0).to(excess.dtype))
+    assert model.control is not None and model.control_gradient is not None
+    stiffest = (model.control.diagonal(dim1=2, dim2=3) * unit[:, None].square()).amax((1, 2))
+    rounding = torch.finfo(controls.dtype).eps ** (2 / 3)
+    proximity = rounding * torch.where(stiffest > 0, stiffest, 1)[:, None] / unit.square()
+    hessian = Hessian(model.control, Curvature(controls.new_zeros(1, 1, 1, 1)), link=model.link)
+    hessian = limits.decouple(hessian, proximity)
+    dynamics = Dynamics(controls.new_zeros(*controls.shape, 1))
+    factors = sweep(
+        condense(dynamics, hessian, block_length(*dynamics.inputs.shape[1:])), proximity
+    )
+    return factors.solve(limits.unpinned(model.control_gradient))

@@ -1,0 +1,126 @@
+"""The loop over iterations. All members advance together, a chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import is_empty, join, members_where, put, take
+from torch_qpronto.model.trajectory import Trajectory
+from torch_qpronto.solver.engine import Engine
+from torch_qpronto.solver.grids import Grid, Grids, by_grid
+from torch_qpronto.solver.iteration import assess, iterate
+from torch_qpronto.solver.memory import Budget
+from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.record import History
+from torch_qpronto.solver.state import State
+from torch_qpronto.solver.status import Status
+from torch_qpronto.solver.team import Team
+
+Update = tuple[Tensor, State]  # members, and their new states
+
+
+@dataclass(frozen=True)
+class Run:
+    """All there is to know about a solve between two iterations."""
+
+    state: State
+    history: History
+    rounds: int = 0  # in which some member iterated
+    interrupted: bool = False
+
+
+@dataclass(frozen=True)
+class _Chunk:
+    """Members on one grid, with what can be reused from their last iteration."""
+
+    grid: Grid
+    members: Tensor
+    engine: Engine | None = None
+    trajectory: Trajectory | None = None
+
+
+class Loop:
+    def __init__(self, grids: Grids, options: Options, budget: Budget, team: Team) -> None:
+        self.grids, self.options, self.budget, self.team = grids, options, budget, team
+        self._chunks: list[_Chunk] = []
+        self._plans: dict[Grid, tuple[int, bool]] = {}
+
+    def run(self, run: Run, observe: Callable[[Run], bool] = lambda run: False) -> Run:
+        """Iterate until all members are done, `observe` says to stop, or Ctrl-C is pressed."""
+        try:
+            while True:
+                due, fresh = self._due(run.state)
+                if not due.any():
+                    return run
+                state = _merged(run.state, self._shared(self._advance(run.state, due, fresh)))
+                if fresh:
+                    run = replace(run, state=state)
+                    continue
+                run = Run(state, run.history.noting(state, run.rounds + 1), run.rounds + 1)
+                if any(self.team.gather(observe(run), self.options.device)):
+                    return replace(run, interrupted=True)
+        except KeyboardInterrupt:
+            return replace(run, interrupted=True)
+
+    def _due(self, state: State) -> tuple[Tensor, bool]:
+        """Who is next, and whether just to be scored. Cheap searches finish before any ODE runs."""
+        running = state.status == Status.RUNNING
+        due = running & (state.iterations < self.options.max_iterations)
+        if self.grids.problem.samples is None and (searching := due & ~state.smooth).any():
+            running = due = searching
+        fresh = running & state.fresh
+        return (fresh, True) if fresh.any() else (due, False)
+
+    def _advance(self, state: State, due: Tensor, fresh: bool) -> tuple[Update, ...]:
+        chunks, self._chunks, updates = self._arrange(state, due), [], []
+        while chunks:  # popped, so that each old trajectory is freed as its successor is made
+            chunk = chunks.pop(0)
+            grid, members = chunk.grid, chunk.members
+            engine = chunk.engine or self.grids.engine(grid, members)
+            own = take(state, None if len(members) == len(due) else members).with_values(sum(grid))
+            trajectory = chunk.trajectory or engine.rollout(own.controls)
+            if fresh:
+                own = assess(engine, trajectory, own, self.options)
+            else:
+                trajectory, own = iterate(engine, trajectory, own, self.options)
+            own = self.grids.review(grid, members, trajectory, own)
+            updates.append((members, own))
+            self._keep(_Chunk(grid, members, engine, trajectory), own)
+        return tuple(updates)
+
+    def _arrange(self, state: State, due: Tensor) -> list[_Chunk]:
+        """Last round's chunks, unless they hold other members or have mostly emptied."""
+        kept, packed = self._chunks, list(self._pack(state, due))
+        if not (kept and packed) or len(kept) >= 2 * len(packed):
+            return packed
+        held, wanted = (torch.cat([chunk.members for chunk in each]) for each in (kept, packed))
+        return kept if torch.equal(held, wanted) else packed
+
+    def _pack(self, state: State, due: Tensor) -> Iterator[_Chunk]:
+        for grid, everyone in by_grid(state, due):
+            if grid not in self._plans:
+                self._plans[grid] = self.budget.plan(len(due), *grid)
+            members = self.team.mine(everyone)
+            if count := -(-len(members) // self._plans[grid][0]):
+                yield from (_Chunk(grid, part) for part in members.tensor_split(count))
+
+    def _keep(self, chunk: _Chunk, state: State) -> None:
+        staying = members_where((state.status == Status.RUNNING) & ~state.fresh)
+        if self._plans[chunk.grid][1] and not is_empty(staying):
+            self._chunks.append(take(chunk, staying))
+
+    def _shared(self, updates: tuple[Update, ...]) -> list[Update]:
+        return [each for rank in self.team.gather(updates, self.options.device) for each in rank]
+
+
+def _merged(state: State, updates: list[Update]) -> State:
+    values = max(part.controls.shape[1] for _, part in updates)
+    if len(updates) == 1 and len(updates[0][0]) == len(state.status):
+        return updates[0][1]
+    values = max(values, state.controls.shape[1])
+    members, parts = join([(members, part.with_values(values)) for members, part in updates])
+    return put(state.with_values(values), members, parts)

@@ -1,0 +1,111 @@
+"""The settings that decide a member's path."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from torch_qpronto.continuous.integrator import Integrator
+from torch_qpronto.model.convert import as_choice, as_count, as_number
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.regulator import Regulator
+from torch_qpronto.model.targets import Gate, StateTransfer
+
+DEFAULT_TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-5}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str
+    regulator: Regulator
+    regulator_given: bool
+    tol: float
+    goal: float | None
+    max_iterations: int
+    seed: int
+    integrator: Integrator
+    dtype: torch.dtype
+    device: torch.device
+
+    @classmethod
+    def checked(
+        cls,
+        problem: Problem,
+        *,
+        method: Any = "damped",
+        regulator: Any = None,
+        tol: Any = None,
+        infidelity: Any = None,
+        max_iterations: Any = 200,
+        seed: Any = 0,
+        integrator: Any = None,
+        dtype: Any = None,
+        device: Any = None,
+    ) -> Options:
+        if not isinstance(problem, Problem):
+            raise TypeError(f"problem must be a qp.Problem, but got {type(problem).__name__}.")
+        method, dtype = as_choice(method, "method", ("damped", "paper")), _dtype(dtype)
+        return cls(
+            method,
+            _regulator(regulator, method, problem),
+            regulator is not None,
+            DEFAULT_TOLERANCE[dtype] if tol is None else as_number(tol, "tol", zero=True),
+            None if infidelity is None else _goal(infidelity, problem),
+            as_count(max_iterations, "max_iterations", 0),
+            as_count(seed, "seed", 0),
+            _integrator(integrator, problem).for_precision(dtype),
+            dtype,
+            problem.device if device is None else _device(device, dtype),
+        )
+
+
+def _regulator(regulator: Any, method: str, problem: Problem) -> Regulator:
+    if regulator is None and method == "paper":
+        regulator = "global" if problem.target.phase == "fixed" else "phase-free"
+    elif regulator is None:
+        # Feedback pays where running costs bend the valley of good pulses.
+        regulator = "optimal" if problem.costs else "none"
+    return regulator if isinstance(regulator, Regulator) else Regulator(regulator)
+
+
+def _goal(infidelity: Any, problem: Problem) -> float:
+    if not isinstance(problem.target, Gate | StateTransfer):
+        raise ValueError(
+            f"infidelity is no goal for {type(problem.target).__name__}, which has none. Drop it, "
+            "and set tol instead."
+        )
+    return as_number(infidelity, "infidelity", zero=True)
+
+
+def _integrator(integrator: Any, problem: Problem) -> Integrator:
+    if integrator is None:
+        return Integrator()
+    if problem.samples is not None:
+        raise ValueError(
+            "integrator is for continuous problems, and a sampled one has no ODE. Drop it, or "
+            "pass samples=None to Problem."
+        )
+    return integrator if isinstance(integrator, Integrator) else Integrator(integrator)
+
+
+def _dtype(dtype: Any) -> torch.dtype:
+    named = {None: torch.float64, "float64": torch.float64, "float32": torch.float32}
+    chosen = named.get(dtype, dtype)
+    if chosen not in DEFAULT_TOLERANCE:
+        raise ValueError(f"dtype must be torch.float64 or torch.float32, but got {dtype!r}.")
+    return chosen
+
+
+def _device(device: Any, dtype: torch.dtype) -> torch.device:
+    try:
+        probe = torch.zeros(1, dtype=dtype, device=device)
+        probe.item()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        cause = str(error).splitlines()[0][:120]
+        raise ValueError(
+            f"device {device!r} is not available for {dtype} ({cause}). Use device='cpu', or "
+            "install a build of torch for that device."
+        ) from None
+    return probe.device

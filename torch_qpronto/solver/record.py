@@ -1,0 +1,76 @@
+"""What each iteration leaves behind: a record for observers, and the history."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.solver.state import State
+
+
+@dataclass(frozen=True)
+class Record:
+    """The batch after an iteration. Tensors are (starts, problems), with the batch axes flattened.
+
+    Members that have finished keep their last values.
+    """
+
+    iteration: int  # from 1
+    cost: Tensor
+    infidelity: Tensor | None
+    dg: Tensor  # −Dg
+    step_size: Tensor
+    newton: Tensor
+    running: Tensor
+    feasible: Tensor
+
+    def best(self, values: Tensor) -> float:
+        """`values` at each problem's best start, averaged over the problems that have one."""
+        chosen = best_starts(self.cost, self.feasible)[None]
+        return float(values.gather(0, chosen).to(self.cost.dtype).nanmean())
+
+
+def best_starts(scores: Tensor, feasible: Tensor) -> Tensor:
+    """Along the first axis: the lowest finite score, among feasible starts if there are any."""
+    finite = scores.isfinite()
+    eligible = finite & (feasible | ~(finite & feasible).any(0))
+    return torch.where(eligible, scores, torch.inf).argmin(0)
+
+
+@dataclass(frozen=True)
+class History:
+    """Each member's iterations, on the last axis.
+
+    After a member has finished, `cost` and `dg` keep their last values, and `step_size` is zero.
+    """
+
+    cost: Tensor  # after the iteration
+    dg: Tensor  # −Dg
+    step_size: Tensor
+    newton: Tensor  # whether the step used the exact Hessian
+
+    @classmethod
+    def empty(cls, like: Tensor) -> History:
+        nothing = like.new_zeros(len(like), 0)
+        return cls(nothing, nothing, nothing, nothing.bool())
+
+    def noting(self, state: State, round_number: int) -> History:
+        """With each member's last iteration written in. There is room for `round_number` of them."""
+        history = self
+        if round_number > self.cost.shape[1]:
+            history = map_tensors(
+                lambda t: torch.nn.functional.pad(t, (0, round_number + 15)), self
+            )
+        column = (state.iterations[:, None] - 1).clamp(min=0)
+        for field in fields(self):
+            getattr(history, field.name).scatter_(1, column, getattr(state, field.name)[:, None])
+        return history
+
+    def up_to(self, iterations: Tensor) -> History:
+        steps = torch.arange(int(iterations.max()), device=iterations.device)
+        done, last = steps < iterations[:, None], (iterations[:, None] - 1).clamp(min=0)
+        held = map_tensors(lambda t: t.gather(1, torch.minimum(steps, last)), self)
+        return History(held.cost, held.dg, torch.where(done, held.step_size, 0), held.newton & done)

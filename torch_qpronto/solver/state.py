@@ -1,0 +1,68 @@
+"""Everything that a member carries from one iteration to the next."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.solver.barrier import Barrier
+from torch_qpronto.solver.status import Status
+
+FIRST_DAMPING = 1e-3
+
+
+@dataclass(frozen=True)
+class State:
+    """One row per member. Checkpoints store these fields by name."""
+
+    controls: Tensor  # (members, values, m), padded with zeros where members' grids differ
+    intervals: Tensor  # of the member's grid
+    smooth: Tensor  # whether that grid is the continuous engine's
+    fresh: Tensor  # whether the pulse has yet to be scored on that grid
+    status: Tensor
+    iterations: Tensor
+    cost: Tensor
+    infidelity: Tensor  # NaN if the target has none
+    feasible: Tensor
+    dg: Tensor  # −Dg, with the next two of the last iteration
+    step_size: Tensor
+    newton: Tensor
+    damping: Tensor
+    shift: Tensor  # the damping that last made the Newton model definite
+    wants_newton: Tensor
+    barrier: Barrier | None
+
+    @classmethod
+    def first(cls, controls: Tensor, smooth: bool, barrier: Barrier | None) -> State:
+        def full(value: float, dtype: torch.dtype = controls.dtype) -> Tensor:
+            return torch.full((len(controls),), value, dtype=dtype, device=controls.device)
+
+        unknown, no = full(math.nan), full(False, torch.bool)
+        return cls(
+            controls=controls,
+            intervals=full(controls.shape[1] - smooth, torch.int64),
+            smooth=full(smooth, torch.bool),
+            fresh=~no,
+            status=full(Status.RUNNING, torch.int64),
+            iterations=full(0, torch.int64),
+            cost=unknown,
+            infidelity=unknown,
+            feasible=~no,
+            dg=unknown,
+            step_size=unknown,
+            newton=no,
+            damping=full(FIRST_DAMPING),
+            shift=full(0.0),
+            wants_newton=no,
+            barrier=barrier,
+        )
+
+    def with_values(self, count: int) -> State:
+        """With `controls` padded or cut to `count` values."""
+        missing = count - self.controls.shape[1]
+        if not missing:
+            return self
+        return replace(self, controls=torch.nn.functional.pad(self.controls, (0, 0, 0, missing)))

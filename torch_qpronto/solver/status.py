@@ -1,0 +1,39 @@
+"""How each member's solve ended."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """The values of `Solution.status`. Files store the numbers, so they never change."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    REACHED = 2
+    MAX_ITERATIONS = 3
+    STALLED = 4
+    NOT_FINITE = 5
+    INTERRUPTED = 6
+    INFEASIBLE = 7
+    UNRESOLVED = 8
+    EVALUATED = 9
+
+    @property
+    def advice(self) -> str:
+        """What the status means, and what to try next."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.RUNNING: "The solve is under way.",
+    Status.CONVERGED: "The pulse is a feasible local minimum.",
+    Status.REACHED: "The pulse meets the infidelity goal.",
+    Status.MAX_ITERATIONS: "Out of iterations. Raise max_iterations, or solve again from here.",
+    Status.STALLED: "No step lowers the cost. Check that costs are smooth, or loosen tol.",
+    Status.NOT_FINITE: "The cost or its gradient is NaN or infinite. Check the system's functions "
+    "and the guess, and that no state grows without bound.",
+    Status.INTERRUPTED: "The solve was stopped early. Solve again from here to continue.",
+    Status.INFEASIBLE: "No pulse nearby keeps the population limit. Loosen it, or try more starts.",
+    Status.UNRESOLVED: "The dynamics are too fast or stiff to integrate. Pass samples=N, whose "
+    "propagators are exact, move to a rotating frame, or raise the Effort weight.",
+    Status.EVALUATED: "The pulse was scored as given, not optimised.",
+}

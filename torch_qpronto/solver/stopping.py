@@ -1,0 +1,80 @@
+"""When a member is done, and how fast its barrier shrinks."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.model.limits import Limits
+from torch_qpronto.model.trajectory import Trajectory
+from torch_qpronto.solver.barrier import LARGEST_PENALTY, Barrier
+from torch_qpronto.solver.engine import Engine, Model
+from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.state import State
+from torch_qpronto.solver.methods import K
+
+CLOSING_IN = 1e-5  # of the infidelity: a member that gains more than this may yet reach its goal
+FINAL_GAP = 1e-2  # of the tolerance
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    noise: Tensor  # the rounding error of the cost
+    slope: Tensor  # −Dg below this is small
+    damping: Tensor  # below this it hides no gain that the tolerance would notice
+    at_floor: Tensor  # the cost is within tolerance of zero, which no pulse can beat
+    gap: Tensor  # what the barrier must shrink to
+    gap_closed: Tensor
+
+    @classmethod
+    def at(cls, engine: Engine, model: Model, state: State, options: Options) -> Thresholds:
+        instance, cost = engine.instance, state.cost.abs()
+        # States are off by `drift`. A cost that is a squared distance feels that the less, the
+        # smaller it is.
+        drift = 2 * torch.finfo(cost.dtype).eps * instance.grid.intervals**0.5
+        squared = instance.space.unitary and not instance.space.mixed
+        exposure = (cost * model.cost_scale).sqrt() + drift if squared else model.cost_scale
+        noise = drift * (cost + exposure)
+        tolerance = torch.full_like(cost, options.tol)
+        if options.goal is not None:
+            tolerance = tolerance.minimum(CLOSING_IN * state.infidelity.abs())
+        slope = tolerance.maximum(noise)
+        bounded = all(term.never_negative for term in instance.costs)
+        at_floor = (cost < slope) & ~state.infidelity.isnan() & bounded
+        gap = (FINAL_GAP * tolerance).maximum(noise)
+        gap_closed = torch.ones_like(at_floor)
+        if instance.limits is not None and state.barrier is not None:
+            gap_closed = state.barrier.gap(instance.limits) <= 2 * gap
+        damping = (slope / model.cost_scale).clamp(min=engine.least_damping)
+        return cls(noise, slope, damping, at_floor, gap, gap_closed)
+
+    @property
+    def unresolvable(self) -> Tensor:
+        """A search may fail on rounding alone when −Dg is below this."""
+        return 30 * self.noise
+
+
+def tighten_barrier(
+    barrier: Barrier,
+    limits: Limits,
+    trajectory: Trajectory,
+    state: State,
+    feasible: Tensor,
+    thresholds: Thresholds,
+) -> tuple[Barrier, Tensor]:
+    """Shrink μ once its own problem is nearly solved, and raise ρ if that solution is infeasible.
+
+    Also says for whom ρ can rise no further.
+    """
+    gap, size = barrier.gap(limits), trajectory.cost.abs()
+    solved = (state.dg < K("GS", 1) * gap) | (state.dg < thresholds.slope)
+    shrunk = gap * (gap / size).sqrt().clamp(K("GM", 1e-2), K("GX", 0.2)).nan_to_num(0.2)
+    gap = torch.where(solved, shrunk, gap)
+    if trajectory.infidelity is not None:  # where the cost heads for zero, the gap must lead it
+        gap = gap.minimum(K("GL", 0.1) * size)
+    hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY)
+    settled = solved | (state.dg < K("PS", 1e-3) * size)
+    barrier = barrier.with_gap(limits, gap.maximum(thresholds.gap))
+    return barrier.stiffened(settled & ~feasible & ~hopeless), hopeless
