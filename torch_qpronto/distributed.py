@@ -6,24 +6,31 @@ import atexit
 import os
 from typing import Any
 
+import torch
 import torch.distributed as dist
 
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.report.identity import Identity
 from torch_qpronto.solution import Solution
 from torch_qpronto.solve import Job, complete_arguments
+from torch_qpronto.solver.grids import Grids
 from torch_qpronto.solver.team import Ranks, Team
 
 
 def solve_distributed(
     problem: Problem, guess: Any = None, *, group: dist.ProcessGroup | None = None, **options: Any
 ) -> Solution:
-    """`solve`, with the members shared among the ranks of `group`. Every rank gets the whole result.
+    """`solve`, with the members shared among the ranks of `group`. Each gets the whole result.
 
     All ranks must make the same call. Only rank 0 logs, calls back and keeps the checkpoint. Under
     `torchrun` a process group is set up if there is none; in a lone process this is just `solve`.
     """
-    job = Job.checked(complete_arguments({"problem": problem, "guess": guess, **options}))
-    return job.run(_team(group))
+    team = join_team(group)
+    with team.together():
+        job = Job.checked(complete_arguments({"problem": problem, "guess": guess, **options}))
+        if team.size > 1:
+            _check_agreement(job, team)
+        return job.run(team)
 
 
 def is_first_rank() -> bool:
@@ -32,7 +39,7 @@ def is_first_rank() -> bool:
     return int(os.environ.get("RANK", "0")) == 0
 
 
-def _team(group: dist.ProcessGroup | None) -> Team:
+def join_team(group: dist.ProcessGroup | None = None) -> Team:
     if dist.is_available() and dist.is_initialized():
         return Ranks(group)
     if int(os.environ.get("WORLD_SIZE", "1")) == 1:
@@ -42,6 +49,21 @@ def _team(group: dist.ProcessGroup | None) -> Team:
     dist.init_process_group("gloo")
     atexit.register(_leave)
     return Ranks(None)
+
+
+def _check_agreement(job: Job, team: Team) -> None:
+    """Ranks that each drew their own random problem would mix their results unnoticed."""
+    problem, options = job.problem, job.options
+    with torch.no_grad():
+        grids = Grids(problem, problem.batch(options.dtype, options.device), options.integrator)
+        ours = Identity.of(grids, options, starts=job.starts, max_iterations=options.max_iterations)
+    first, *others = team.gather(ours, torch.device("cpu"))
+    for rank, theirs in enumerate(others, start=1):
+        if differing := first.differences(theirs):
+            raise ValueError(
+                f"Rank {rank} differs from rank 0 in {differing}. Make the same call on all ranks, "
+                "and seed whatever is random in the problem."
+            )
 
 
 def _leave() -> None:

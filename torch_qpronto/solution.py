@@ -19,7 +19,7 @@ from torch_qpronto.solver.record import History, best_starts
 from torch_qpronto.solver.status import Status
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from torch_qpronto.report.figure import StandaloneFigure
 
 FORMAT_VERSION = 1
 
@@ -139,7 +139,7 @@ class Solution:
             left = left[~same]
         return replace(self._select(left.new_tensor(leaders), True), counts=left.new_tensor(counts))
 
-    def plot(self) -> Figure:
+    def plot(self) -> StandaloneFigure:
         """The pulse, the populations and the convergence of the best start."""
         from torch_qpronto.report.plots import plot_solution  # matplotlib is slow to import
 

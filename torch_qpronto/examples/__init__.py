@@ -3,7 +3,7 @@
 Every function takes `samples`. The paper's six run in continuous time unless it is given.
 """
 
-from torch_qpronto.examples.catalogue import get, names
+from torch_qpronto.examples.catalogue import describe, get, names
 from torch_qpronto.examples.devices import (
     decaying_flip,
     decaying_x_gate,
@@ -27,6 +27,7 @@ __all__ = [
     "beam_splitter",
     "decaying_flip",
     "decaying_x_gate",
+    "describe",
     "get",
     "lambda_avoid",
     "lambda_transfer",

@@ -30,6 +30,15 @@ def names() -> list[str]:
 
 def get(name: str, **arguments: int | None) -> Example:
     """Build an example by name. `samples=` replaces its own count, and None means continuous."""
+    return _builder(name)(**arguments)
+
+
+def describe(name: str) -> str:
+    """What an example is about, in one line."""
+    return (_builder(name).__doc__ or "").partition("\n")[0]
+
+
+def _builder(name: str) -> Callable[..., Example]:
     if name not in _BUILDERS:
         raise ValueError(f"name {name!r} is not an example. Choose from {', '.join(names())}.")
-    return _BUILDERS[name](**arguments)
+    return _BUILDERS[name]

@@ -20,5 +20,12 @@ class Example:
 
     def solve(self, **overrides: Any) -> Solution:
         """Solve it. Any argument of `solve`, `guess` included, replaces the example's own."""
-        arguments = {"guess": self.guess, **self.options, **overrides}
-        return solve(self.problem, **arguments)
+        return solve(**self.arguments(**overrides))
+
+    def arguments(self, **overrides: Any) -> dict[str, Any]:
+        """Those of `solve`. The paper's `regulator` and `tol` go only with the paper's method."""
+        options = dict(self.options)
+        if options.get("method") == "paper" and overrides.get("method", "paper") != "paper":
+            options.pop("regulator", None)
+            options.pop("tol", None)
+        return {"problem": self.problem, "guess": self.guess, **options, **overrides}

@@ -74,6 +74,10 @@ def read_archive(path: str | PathLike[str], kind: str, newest_version: int) -> A
     return Archive(manifest["version"], tensors, manifest["facts"])
 
 
+def is_archive(path: str | PathLike[str]) -> bool:
+    return _first_bytes(Path(path).expanduser())[_LENGTH_BYTES:] == _SIGNATURE
+
+
 def _storable(tensor: Tensor) -> Tensor:
     """A real, dense copy on the CPU: safetensors refuses complex128 and shared memory."""
     tensor = tensor.detach().to_dense().resolve_conj().resolve_neg()

@@ -18,8 +18,11 @@ class StandaloneFigure(Figure):
         canvas.draw()
         return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
+    def png(self) -> bytes:
+        file = BytesIO()
+        self.savefig(file, format="png")
+        return file.getvalue()
+
     def _repr_png_(self) -> bytes:
         """Notebooks show a plain `Figure` only once pyplot has been used."""
-        png = BytesIO()
-        self.savefig(png, format="png")
-        return png.getvalue()
+        return self.png()

@@ -2,6 +2,12 @@
 
 from __future__ import annotations
 
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from types import FrameType
 from typing import Any, TypeVar
 
 import torch
@@ -11,6 +17,10 @@ from torch import Tensor
 from torch_qpronto.linalg.batch import map_tensors
 
 Item = TypeVar("Item")
+
+
+class RankError(RuntimeError):
+    """Another rank has failed or died."""
 
 
 class Team:
@@ -25,6 +35,20 @@ class Team:
         """Every rank's `item`, with its tensors on `device`."""
         return [item]
 
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Inside, an error or Ctrl-C on one rank reaches all of them, and none is left waiting."""
+        yield
+
+
+@dataclass(frozen=True)
+class _Letter:
+    """Every exchange is of these, so news of a failure fits whichever one the others are at."""
+
+    item: Any = None
+    interrupted: bool = False
+    failure: str | None = None
+
 
 class Ranks(Team):
     """Every rank knows all members' small states, and iterates on its own share of them."""
@@ -32,11 +56,67 @@ class Ranks(Team):
     def __init__(self, group: dist.ProcessGroup | None) -> None:
         self.group = group
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
+        self._interrupted = False
 
     def mine(self, members: Tensor) -> Tensor:
         return members[members % self.size == self.rank]
 
     def gather(self, item: Item, device: torch.device) -> list[Item]:
-        items: list[Any] = [None] * self.size
-        dist.all_gather_object(items, map_tensors(Tensor.cpu, item), self.group)
-        return [map_tensors(lambda tensor: tensor.to(device), each) for each in items]
+        letters = self._exchange(_Letter(map_tensors(Tensor.cpu, item), self._interrupted))
+        if any(letter.interrupted for letter in letters):
+            self._interrupted = False
+            raise KeyboardInterrupt
+        return [map_tensors(lambda tensor: tensor.to(device), each.item) for each in letters]
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        with self._interrupts_deferred():
+            try:
+                yield
+            except RankError:
+                raise
+            except Exception as error:
+                with suppress(RankError):
+                    self._exchange(_Letter(failure=f"{type(error).__name__}: {error}"))
+                raise
+            self._exchange(_Letter())
+
+    def _exchange(self, letter: _Letter) -> list[_Letter]:
+        letters: list[Any] = [None] * self.size
+        try:
+            dist.all_gather_object(letters, letter, self.group)
+        except RuntimeError as error:
+            raise RankError(
+                "Another rank has died or stopped answering. Start the job again, and it continues "
+                "from its checkpoint, if it has one (--resume)."
+            ) from error
+        for rank, received in enumerate(letters):
+            if received.failure is not None:
+                raise RankError(f"Rank {rank} failed with {received.failure}")
+        return letters
+
+    @contextmanager
+    def _interrupts_deferred(self) -> Iterator[None]:
+        """Hold a `KeyboardInterrupt` until the next exchange, where all ranks raise it."""
+        allowed = threading.current_thread() is threading.main_thread()
+        numbers = (signal.SIGINT, signal.SIGTERM) if allowed else ()
+        handlers = {number: signal.getsignal(number) for number in numbers}
+        wrapped = {number: handler for number, handler in handlers.items() if callable(handler)}
+        for number, handler in wrapped.items():
+            signal.signal(number, self._deferring(handler))
+        try:
+            yield
+        finally:
+            for number, handler in wrapped.items():
+                signal.signal(number, handler)
+
+    def _deferring(self, handler: Callable[..., Any]) -> Callable[[int, FrameType | None], None]:
+        def handle(number: int, frame: FrameType | None) -> None:
+            try:
+                handler(number, frame)
+            except KeyboardInterrupt:
+                if self._interrupted:  # a second one will not wait
+                    raise
+                self._interrupted = True
+
+        return handle

@@ -1,0 +1,5 @@
+"""The `qpronto` command."""
+
+from torch_qpronto.cli.command import main
+
+__all__ = ["main"]

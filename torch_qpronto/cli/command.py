@@ -1,0 +1,108 @@
+"""Run the command: read the flags, solve, save and report."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+
+from torch_qpronto.cli import summary
+from torch_qpronto.cli.flags import parser
+from torch_qpronto.cli.folder import RunFolder, claim_folder
+from torch_qpronto.cli.mistakes import describe_mistake, one_line
+from torch_qpronto.cli.signals import StopSignals
+from torch_qpronto.cli.source import solve_arguments
+from torch_qpronto.distributed import is_first_rank, join_team, solve_distributed
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.status import Status
+from torch_qpronto.solver.team import RankError
+
+FAILED, BAD_INPUT = 1, 2  # exit codes
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run `qpronto` with these words, or those of the command line, and return its exit code."""
+    flags = Namespace(source="")
+    with StopSignals() as signals, warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            parser().parse_args(words, flags)
+            if flags.verb == "list":
+                _say(*summary.catalogue())
+                return 0
+            return _run(flags, signals)
+        except KeyboardInterrupt:
+            _complain("stopped. Add --resume to continue from the last checkpoint.")
+            return signals.exit_code
+        except Exception as error:
+            if (mistake := describe_mistake(error, flags.source)) is None:
+                raise
+            _complain(f"error: {mistake}")
+            return FAILED if isinstance(error, RankError) else BAD_INPUT
+
+
+def _run(flags: Namespace, signals: StopSignals) -> int:
+    with ExitStack() as held:
+        team = join_team()
+        with team.together():
+            arguments = solve_arguments(flags)
+            folder = held.enter_context(claim_folder(flags)) if team.rank == 0 else None
+        folder = team.gather(folder, torch.device("cpu"))[0]
+        assert folder is not None
+        began = time.monotonic()
+        with torch.no_grad():
+            solution = solve_distributed(
+                **arguments, tensorboard=folder.path, checkpoint=folder.checkpoint
+            )
+        signals.saving = True
+        if team.rank == 0:
+            _say(_headline(flags, arguments, folder, time.monotonic() - began))
+            _report(solution, folder)
+    if signals.received is not None and (solution.status == Status.INTERRUPTED).any():
+        return signals.exit_code
+    return 0 if solution.best().cost.isfinite().all() else FAILED
+
+
+def _headline(flags: Namespace, arguments: dict[str, Any], folder: RunFolder, took: float) -> str:
+    samples = arguments["problem"].samples
+    facts = [
+        "continuous time" if samples is None else f"{samples} samples",
+        f"{arguments.get('method', 'damped')} method",
+        f"{took:.1f} s",
+    ]
+    if flags.resume:
+        facts.append("resumed" if folder.resumed else "begun anew (no run to resume)")
+    return f"{flags.source}: {', '.join(facts)}"
+
+
+def _report(solution: Solution, folder: RunFolder) -> None:
+    # The files first: they must not depend on a terminal that may have gone.
+    files, path = folder.save(solution), shlex.quote(str(folder.path))
+    _say(*summary.outcome(solution), f"Saved in {path}: {', '.join(files)}")
+    _say(f"Curves: tensorboard --logdir {path}")
+    if (solution.status == Status.INTERRUPTED).any():
+        _say("To continue, repeat the command with --resume.")
+    elif (solution.best().status == Status.MAX_ITERATIONS).any():
+        _say("To continue, repeat the command with --resume and a larger --max-iterations.")
+
+
+def _say(*lines: str) -> None:
+    if is_first_rank():
+        encoding = sys.stdout.encoding or "utf-8"  # a pipe on Windows has no Greek letters
+        print("\n".join(lines).encode(encoding, "replace").decode(encoding))
+
+
+def _complain(text: str) -> None:
+    if is_first_rank():
+        print(f"qpronto: {text}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *origin: Any, **more: Any) -> None:
+    _complain(f"warning: {one_line(message)}")

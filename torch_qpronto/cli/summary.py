@@ -1,0 +1,51 @@
+"""What the command prints."""
+
+from __future__ import annotations
+
+from collections import Counter
+
+import numpy as np
+
+from torch_qpronto import examples
+from torch_qpronto.solution import Solution
+from torch_qpronto.solver.status import Status
+
+_MOST_PROBLEMS = 8  # that get a line each
+
+
+def catalogue() -> list[str]:
+    width = max(map(len, examples.names())) + 2
+    return [f"{name:<{width}}{examples.describe(name)}" for name in examples.names()]
+
+
+def outcome(solution: Solution) -> list[str]:
+    """Each problem's best start, how all starts ended, and advice where the best fell short."""
+    best, lines = solution.best(), []
+    indices = list(np.ndindex(*best.shape))
+    for index in indices[:_MOST_PROBLEMS]:
+        label = f"Problem {', '.join(map(str, index))}" if index else "Best"
+        lines.append(f"{label}: {_member(best[index])}")
+    if (hidden := len(indices) - _MOST_PROBLEMS) > 0:
+        lines.append(f"... and {hidden} more")
+    if solution.shape.numel() > 1:
+        counts = Counter(solution.status.flatten().tolist()).most_common()
+        endings = ", ".join(f"{count} {_words(status)}" for status, count in counts)
+        lines.append(
+            f"Of {solution.shape.numel()} {'members' if best.shape else 'starts'}: {endings}"
+        )
+    unfinished = best.status[~(best.converged | best.reached)]
+    return lines + [Status(status).advice for status in unfinished.unique().tolist()]
+
+
+def _member(member: Solution) -> str:
+    facts = [f"cost {member.cost.item():.6e}"]
+    if member.infidelity is not None:
+        facts.append(f"infidelity {member.infidelity.item():.3e}")
+    facts.append(f"{_words(int(member.status))} after {int(member.iterations)} iteration(s)")
+    return ", ".join(facts)
+
+
+def _words(status: int) -> str:
+    if status == Status.MAX_ITERATIONS:
+        return "out of iterations"
+    return Status(status).name.lower().replace("_", " ")
