@@ -1,0 +1,127 @@
+"""Where the time of a solve goes."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial, wraps
+from pkgutil import resolve_name
+from typing import Any
+from unittest.mock import patch
+
+import torch_qpronto as qp
+from benchmarks.cases import CLOSED, bounded_cnot
+from benchmarks.report import Report, number, seconds
+from benchmarks.settings import Settings
+from benchmarks.solvers import as_problem
+
+SET_UP = "Set-up"  # all that lies outside the loop, the final scoring too
+LOOP = "Loop"  # what the phases inside it leave: damping, stopping tests, bookkeeping
+
+# Each phase owns the time inside these functions, less that of other phases which they call.
+PHASES = {
+    "Rollout": [
+        "sampled.engine:SampledEngine.rollout",
+        "continuous.engine:ContinuousEngine.rollout",
+    ],
+    "Linearise": [
+        "sampled.engine:SampledEngine.linearise",
+        "sampled.model:SampledModel.newton",
+        "continuous.engine:ContinuousEngine.linearise",
+        "continuous.model:ContinuousModel.newton",
+    ],
+    "Factorise": [
+        "sampled.model:SampledModel.quasi_newton",
+        "sampled.model:SampledModel.tracker",
+        "linalg.riccati:DampedProblem.factorise",
+        "linalg.riccati:Riccati.solve",
+        "linalg.gramian:Gramian.solve",
+        "continuous.model:ContinuousModel.quasi_newton",
+        "continuous.model:ContinuousModel.tracker",
+        "continuous.model:ContinuousQuadratic.factorise",
+        "continuous.sweeps:Gains.solve",
+    ],
+    "Search": [
+        "solver.iteration:search",
+        "sampled.model:SampledModel.response",
+        "continuous.model:ContinuousModel.response",
+    ],
+    LOOP: ["solver.loop:Loop.run"],
+}
+
+Solve = Callable[[], qp.Solution]
+
+
+def by_phase(settings: Settings) -> Report:
+    """The share of each phase in the time of a solve."""
+    report = Report()
+    for name, (warm_up, *solves) in _workloads(settings):
+        warm_up()
+        stopwatch = Stopwatch()
+        iterations = sum(int(stopwatch.watch(solve).iterations.max()) for solve in solves)
+        total = sum(stopwatch.spent.values())
+        report.rows.append(
+            {
+                "Solve": name,
+                "Mean time": seconds(total / len(solves)),
+                "Iterations": number(iterations / len(solves), ".3g"),
+            }
+            | {phase: number(stopwatch.spent[phase] / total, ".0%") for phase in (*PHASES, SET_UP)}
+        )
+    return report
+
+
+def _workloads(settings: Settings) -> Iterator[tuple[str, list[Solve]]]:
+    """Each name, with a warm-up and then the solves to watch."""
+    for name, build in (CLOSED | {"bounded_cnot": bounded_cnot}).items():
+        case = build()
+        solve = partial(qp.solve, infidelity=case.goal)
+        seeds = settings.seeds, *range(settings.seeds)
+        yield name, [partial(solve, as_problem(case), case.guess(seed)) for seed in seeds]
+
+    case, starts = CLOSED["transmon_cnot"](), settings.size(32, quick=2)
+    solve = partial(qp.solve, as_problem(case), infidelity=case.goal)
+    yield f"transmon_cnot, {starts} starts", [partial(solve, case.guesses(n)) for n in (2, starts)]
+
+    for name in settings.size(("qubit", "lambda-avoid"), quick=("qubit",)):
+        solve = qp.examples.get(name).solve
+        yield f"{name}, continuous", [partial(solve, max_iterations=1), solve]
+
+
+class Stopwatch:
+    """Charges each moment to the innermost phase. A profiler would inflate the many small calls."""
+
+    def __init__(self) -> None:
+        self.spent = dict.fromkeys((*PHASES, SET_UP), 0.0)
+        self._open, self._since = [SET_UP], 0.0
+
+    def watch(self, solve: Solve) -> qp.Solution:
+        with ExitStack() as patches:
+            for phase, paths in PHASES.items():
+                for path in paths:
+                    path = f"torch_qpronto.{path}"
+                    charged = self._charged(phase, resolve_name(path))
+                    patches.enter_context(patch(path.replace(":", "."), charged))
+            self._since = time.perf_counter()
+            solution = solve()
+            self._settle()
+        return solution
+
+    def _charged(self, phase: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(function)
+        def charged(*arguments: Any, **options: Any) -> Any:
+            self._settle()
+            self._open.append(phase if LOOP in (phase, *self._open) else SET_UP)
+            try:
+                return function(*arguments, **options)
+            finally:
+                self._settle()
+                self._open.pop()
+
+        return charged
+
+    def _settle(self) -> None:
+        now = time.perf_counter()
+        self.spent[self._open[-1]] += now - self._since
+        self._since = now
