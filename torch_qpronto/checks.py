@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 
 import torch
@@ -15,7 +16,8 @@ from torch_qpronto.solver.status import Status
 REPLAY_TOLERANCE = 1e-8
 MOST_SUBSTEPS = 1024
 FAR = {True: 0.1, False: 0.4}  # an infidelity, by whether the system is closed
-CALLER = 4  # the stack level of the user's code
+# Frames between the user's line and a warning: ours, and those that call a module.
+LIBRARIES = ("torch_qpronto.", "torch.")
 
 
 class ReplayWarning(UserWarning):
@@ -28,6 +30,14 @@ class FarFromTargetWarning(UserWarning):
 
 class GradientWarning(UserWarning):
     """Some members have no gradient through their pulse."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep below it this is called."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(LIBRARIES):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, level)
 
 
 def check_substeps(scorer: Scorer, controls: Tensor, figures: Figures) -> None:
@@ -55,45 +65,44 @@ def check_substeps(scorer: Scorer, controls: Tensor, figures: Figures) -> None:
         if (finer - value).abs() < allowed[worst] / 10:
             break
         enough, value = 2 * enough, finer
-    warnings.warn(
+    warn(
         f"H depends on t, and a replay with more substeps than {used} changes the {name} by "
         f"{float(errors[worst]):.2g}. Pass substeps={enough} to Problem.",
         ReplayWarning,
-        CALLER,
     )
 
 
 def check_outcome(solution: Solution, has_running_costs: bool, closed: bool) -> None:
     if unresolved := int((solution.status == Status.UNRESOLVED).sum()):
         message = f"{unresolved} of {solution.shape.numel()} members: {Status.UNRESOLVED.advice}"
-        warnings.warn(message, ReplayWarning, CALLER)
+        warn(message, ReplayWarning)
     if not has_running_costs or solution.infidelity is None:
         return
     held = solution.converged & (solution.infidelity > FAR[closed])
     if count := int((held.all(0) if solution.has_starts else held).sum()):
-        warnings.warn(
+        warn(
             f"In {count} problem(s) every start converged far from the target, with an infidelity "
             f"above {FAR[closed]}. Running costs may outweigh the target, so that doing nothing is "
             "optimal: lower their weights, or lengthen the duration.",
             FarFromTargetWarning,
-            CALLER,
         )
 
 
 def check_gradients(status: Tensor, strict: Tensor) -> None:
-    unconverged = int((status != Status.CONVERGED).sum())
-    flat = len(status) - unconverged - int(strict.sum())
-    reasons = []
-    if unconverged:
-        reasons.append(
-            f"{unconverged} did not converge (raise max_iterations, or drop infidelity=)"
-        )
-    if flat:
-        reasons.append(f"{flat} ended at a minimum that is not strict (add an Effort cost)")
-    if reasons:
-        warnings.warn(
-            f"{unconverged + flat} of {len(status)} members give no gradient through the pulse: "
-            f"{' and '.join(reasons)}.",
+    converged, lost = status == Status.CONVERGED, status == Status.NOT_FINITE
+    causes = {
+        "stopped at the goal, short of a minimum (drop infidelity=)": status == Status.REACHED,
+        "did not converge (see status, or raise max_iterations)": (
+            ~converged & ~lost & (status != Status.REACHED)
+        ),
+        "became NaN or infinite (check the problem's functions)": lost,
+        "ended at a minimum that is not strict (add an Effort cost, or break the problem's "
+        "symmetry)": converged & ~strict,
+    }
+    counted = [f"{count} {cause}" for cause, mask in causes.items() if (count := int(mask.sum()))]
+    if counted:
+        warn(
+            f"{int((~strict).sum())} of {len(status)} members give no gradient through the pulse: "
+            f"{'; '.join(counted)}.",
             GradientWarning,
-            CALLER + 1,
         )

@@ -61,13 +61,11 @@ def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
             break
         intervals *= 2
 
-    figures = scorer.figures(controls.detach())
+    score = scorer.tracked_figures if scorer.needs_gradients(controls) else scorer.figures
+    figures = score(controls)
     check_substeps(scorer, controls, figures)
-    instance = precise.engine(scorer.grid(controls)).instance
-    if torch.is_grad_enabled() and (controls.requires_grad or instance.tracked_tensors()):
-        figures = scorer.with_gradients(figures, controls)
     status = torch.where(unresolved, Status.UNRESOLVED, Status.EVALUATED)
-    history = History.empty(controls.detach())
+    history = History.empty(controls)
     solution = assemble(figures, grids, pulses.has_starts, status, 0 * status, history, None)
     check_outcome(solution, has_running_costs=False, closed=True)
     return solution

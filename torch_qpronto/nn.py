@@ -38,7 +38,7 @@ class OptimalPulse(torch.nn.Module):
         self._log = None if reporting.tensorboard is None else _Log(reporting)
         callbacks = (*reporting.callbacks, *filter(None, [self._log]))
         silent = {"tensorboard": None, "tag": "", "callbacks": callbacks}
-        self.options = {"progress": False} | options | silent
+        self.options: dict[str, Any] = {"progress": False} | options | silent
 
     def forward(self, *inputs: Any, guess: Any = None) -> Tensor:
         """`guess`, such as a network's output, is where the solve starts. It gets no gradient."""

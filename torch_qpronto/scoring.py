@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import dot, join, map_tensors, put, take
-from torch_qpronto.model.convert import precise_device
+from torch_qpronto.linalg.batch import dot, join, map_tensors
+from torch_qpronto.model.instance import Instance
 from torch_qpronto.solution import Solution
 from torch_qpronto.solver.barrier import is_feasible
 from torch_qpronto.solver.grids import Grid, Grids
@@ -28,6 +28,14 @@ class Scorer:
         smooth = self.grids.problem.samples is None
         return controls.shape[1] - smooth, smooth
 
+    def instance(self, controls: Tensor) -> Instance:
+        return self.grids.engine(self.grid(controls)).instance
+
+    def needs_gradients(self, controls: Tensor) -> bool:
+        return torch.is_grad_enabled() and bool(
+            controls.requires_grad or self.instance(controls).tracked_tensors()
+        )
+
     def chunks(self, controls: Tensor) -> tuple[Tensor, ...]:
         members = torch.arange(len(controls), device=controls.device)
         return members.split(self.budget.plan(len(controls), *self.grid(controls))[0])
@@ -41,13 +49,13 @@ class Scorer:
             return join([self._score(controls[members], members) for members in chunks])
 
     def with_gradients(
-        self, figures: Figures, controls: Tensor, multipliers: Tensor | None = None
+        self, figures: Figures, controls: Tensor, multipliers: Tensor | None, usable: Tensor
     ) -> Figures:
-        """The same values, as functions of `controls` and the problem.
+        """The same values, with the derivatives that they have at `controls`.
 
-        Members that are not finite stay out: their NaN would reach the tensors that all share.
+        Only `usable` members take part: the NaN of one would reach the tensors that all share.
         """
-        members = figures["cost"].isfinite().nonzero()[:, 0]
+        members = usable.nonzero()[:, 0]
         if len(members) == 0:
             return figures
         charges = None if multipliers is None else multipliers[members]
@@ -58,11 +66,12 @@ class Scorer:
             if value.requires_grad
         }
 
-    def zero_gradient(self, controls: Tensor) -> Tensor:
-        """A zero that depends on the problem's tensors, with gradient zero."""
-        instance = self.grids.engine(self.grid(controls)).instance
-        nothing = [tensor.flatten()[:0].real.sum() for tensor in instance.tracked_tensors()]
-        return torch.stack(nothing).sum() if nothing else controls.new_zeros(())
+    def tracked_figures(self, controls: Tensor) -> Figures:
+        """As functions of `controls` and the problem."""
+        figures = self._score(controls, torch.arange(len(controls), device=controls.device))
+        if (finite := figures["cost"].isfinite()).all():
+            return figures
+        return self.with_gradients(map_tensors(Tensor.detach, figures), controls, None, finite)
 
     def _score(
         self, controls: Tensor, members: Tensor, multipliers: Tensor | None = None
@@ -83,8 +92,9 @@ class Scorer:
         }
         if trajectory.infidelity is not None:
             figures["infidelity"] = trajectory.infidelity
-            if self.grids.problem.ensemble_shape:
-                figures["infidelities"] = instance.terminal.value(final)[1]
+        ensemble = self.grids.problem.ensemble_shape
+        if ensemble and (infidelities := instance.terminal.value(final)[1]) is not None:
+            figures["infidelities"] = infidelities
         if limits is not None:
             figures["feasible"] = is_feasible(limits, trajectory)
             for name, curve in limits.drawn(trajectory.states).items():

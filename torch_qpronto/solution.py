@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -98,8 +99,8 @@ class Solution:
         if keeps_starts:  # the first axis still counts starts if each problem keeps its place
             problems = chosen % members[0].numel()
             first = index[0] if isinstance(index, tuple) and index else index
-            single = isinstance(first, int) or getattr(first, "ndim", 1) == 0
-            keeps_starts = not single and bool((problems == problems[:1]).all())
+            displaced = first is None or isinstance(first, int) or getattr(first, "ndim", 1) == 0
+            keeps_starts = not displaced and bool((problems == problems[:1]).all())
         return self._select(chosen, keeps_starts)
 
     def best(self, by: str = "cost") -> Solution:
@@ -107,6 +108,8 @@ class Solution:
         scores = getattr(self, as_choice(by, "by", ("cost", "infidelity")))
         if scores is None:
             raise ValueError("by='infidelity' needs a target that has one. Use by='cost'.")
+        if not self.shape.numel():
+            raise ValueError("This solution is empty, so it has no best start. Check len() first.")
         if not self.has_starts:
             return self
         chosen = best_starts(scores.detach(), self.feasible)
@@ -119,21 +122,20 @@ class Solution:
         differ by less than `tolerance`, relative to their size.
         """
         tolerance = as_number(tolerance, "tolerance")
-        if len(self.shape) > self.has_starts:
+        if len(self.shape) > self.has_starts and self.shape != (0,):
             raise ValueError(
                 f"distinct compares the starts of one problem, but the solution has shape "
                 f"{tuple(self.shape)}. Choose a problem first, as in solution[:, 0].distinct()."
             )
         left = self.cost.detach().flatten().argsort()
         left = left[(self.converged | self.reached).flatten()[left]]
-        pulses = self.controls.detach().reshape(self.shape.numel(), -1)
-        # A pulse that is all but zero has no size to compare with, so the states are asked too.
-        states = self.states.detach().reshape(len(pulses), -1)
+        pulses, states = (
+            values.detach().flatten(1) if self.shape else values.detach().flatten()[None]
+            for values in (self.controls, self.states)
+        )
         leaders, counts = [], []
         while len(left):
-            distances = (pulses[left] - pulses[left[0]]).norm(dim=1)
-            same = distances <= tolerance * pulses[left[0]].norm()
-            same |= (states[left] - states[left[0]]).abs().amax(1) < tolerance / 100
+            same = _share_minimum(pulses, states, left, tolerance)
             leaders.append(int(left[0]))
             counts.append(int(same.sum()))
             left = left[~same]
@@ -205,6 +207,22 @@ class Solution:
         return map_tensors(function, self)
 
 
+def _share_minimum(pulses: Tensor, states: Tensor, starts: Tensor, tolerance: float) -> Tensor:
+    """Which of `starts` ended where the first of them did."""
+    first = starts[0]
+    radius = tolerance * pulses[first].norm()
+
+    def near(others: Tensor, entries: int) -> Tensor:
+        u, psi = (each[:, :: 1 + each.shape[1] // entries] for each in (pulses, states))
+        # A pulse that is all but zero has no size to compare with, so the states are asked too.
+        same_states = (psi[others] - psi[first]).abs().amax(1) < tolerance / 100
+        return same_states | ((u[others] - u[first]).norm(dim=1) <= radius)
+
+    # A few entries rule out most starts, which matters when each of thousands is its own minimum.
+    likely = near(starts, entries=31)
+    return likely.masked_scatter(likely, near(starts[likely], entries=sys.maxsize))
+
+
 def load(path: str | PathLike[str], device: torch.device | str = "cpu") -> Solution:
     """Open a file that `Solution.save` wrote. Nothing in it is run as code."""
     archive = read_archive(path, "solution", FORMAT_VERSION)
@@ -212,4 +230,11 @@ def load(path: str | PathLike[str], device: torch.device | str = "cpu") -> Solut
     for name, tensor in archive.tensors.items():
         group, _, key = name.rpartition(".")
         (values[group] if group else values)[key] = tensor
-    return Solution(**values | {"history": History(**values["history"])}).to(device)
+    solution = Solution(history=History(**values.pop("history")), **values)
+    try:
+        return solution.to(device)
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        raise ValueError(
+            f"device {device!r} cannot hold this solution ({str(error).splitlines()[0][:120]}). "
+            "Use device='cpu'."
+        ) from None

@@ -11,22 +11,22 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.checks import check_gradients, check_outcome, check_substeps
+from torch_qpronto.checks import check_outcome, check_substeps
 from torch_qpronto.continuous.integrator import Integrator
-from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.gradients import with_optimum_gradients
+from torch_qpronto.linalg.batch import map_tensors, take
 from torch_qpronto.model.convert import suggest
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.report.checkpoint import Checkpoint
 from torch_qpronto.report.observers import Callback, Observers, Reporting
-from torch_qpronto.scoring import Figures, Scorer, assemble
+from torch_qpronto.scoring import Scorer, assemble
 from torch_qpronto.solution import Solution
 from torch_qpronto.solver.grids import Grids
-from torch_qpronto.solver.implicit import FirstOrderOnly, sensitivity
 from torch_qpronto.solver.loop import Loop, Run
 from torch_qpronto.solver.memory import Budget
 from torch_qpronto.solver.options import Options
-from torch_qpronto.solver.record import History
+from torch_qpronto.solver.record import History, best_starts
 from torch_qpronto.solver.starts import prepare_starts
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
@@ -109,6 +109,7 @@ class Job:
     options: Options
     reporting: Reporting
     budget: Budget
+    only_best: bool = False  # whether to drop the other starts, unscored and undifferentiated
 
     @classmethod
     def checked(cls, arguments: Mapping[str, Any]) -> Job:
@@ -165,6 +166,8 @@ class Job:
         )
 
     def _finish(self, run: Run, grids: Grids, has_starts: bool) -> Solution:
+        if self.only_best:
+            run, has_starts = take(run, _best_members(run.state, grids.problems)), False
         state, precise = run.state, grids.in_double_precision()
         unfinished = Status.INTERRUPTED if run.interrupted else Status.MAX_ITERATIONS
         status = torch.where(state.status == Status.RUNNING, unfinished, state.status)
@@ -172,33 +175,20 @@ class Job:
         controls = _converted(grids.final_controls(state), precise)
         figures = scorer.figures(controls)
         check_substeps(scorer, controls, figures)
-        if (
-            torch.is_grad_enabled()
-            and precise.engine(scorer.grid(controls)).instance.tracked_tensors()
-        ):
+        if scorer.needs_gradients(controls):
             final = map_tensors(lambda tensor: _converted(tensor, precise), state)
-            figures = self._differentiable(scorer, figures, replace(final, controls=controls))
+            ended = final.status.where(figures["cost"].isfinite(), Status.NOT_FINITE)
+            final = replace(final, controls=controls, status=ended)
+            figures = with_optimum_gradients(scorer, figures, final, self.options)
         history = run.history.up_to(state.iterations)
         return assemble(
             figures, grids, has_starts, status, state.iterations, history, self.options.goal
         )
 
-    def _differentiable(self, scorer: Scorer, figures: Figures, state: State) -> Figures:
-        optimum = sensitivity(state, scorer.grids, self.options)
-        check_gradients(state.status, optimum.strict)
-        tracked = scorer.with_gradients(
-            figures, state.controls + optimum.shift, optimum.multipliers
-        )
-        # Where nothing has a gradient it is zero, so that one bad batch cannot end a training run.
-        zero = scorer.zero_gradient(state.controls)
-        names = ("controls", "states", "cost", "infidelity")
-        tracked |= {name: tracked[name] + zero for name in names if name in tracked}
-        return {
-            name: FirstOrderOnly.apply(value)
-            if value.requires_grad and name != "durations"
-            else value
-            for name, value in tracked.items()
-        }
+
+def _best_members(state: State, problems: int) -> Tensor:
+    starts = best_starts(state.cost.view(-1, problems), state.feasible.view(-1, problems))
+    return starts * problems + torch.arange(problems, device=starts.device)
 
 
 def _converted(tensor: Tensor, precise: Grids) -> Tensor:

@@ -43,7 +43,7 @@ class Table:
 
 @dataclass(frozen=True)
 class Mesh:
-    """The even nodes, and more points towards the end, where feedback gains have a boundary layer."""
+    """The even nodes, and more towards the end, where feedback gains have a boundary layer."""
 
     times: list[float]
     nodes: list[int]  # where the even nodes are among `times`

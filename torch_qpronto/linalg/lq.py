@@ -3,8 +3,8 @@
 With z_0 = 0, and z and v as rows of D states and m inputs,
 
     z_{j+1} = z_j A_j + v_j B_j,
-    minimise  Σ_j (γ_j·v_j + ½ v_j R_j v_jᵀ + v_j S_j z_jᵀ + ½ z_j Q_j z_jᵀ + Σ_a l_ja v_ja v_{j+1,a})
-              + ½ z_N (Q_N + P) z_Nᵀ.
+    minimise  Σ_j (γ_j·v_j + ½ v_j R_j v_jᵀ + v_j S_j z_jᵀ + ½ z_j Q_j z_jᵀ)
+              + Σ_ja l_ja v_ja v_{j+1,a} + ½ z_N (Q_N + P) z_Nᵀ.
 
 Linear terms in z never appear: the open-loop costate moves them into the gradient γ.
 """
@@ -37,6 +37,10 @@ class Dynamics:
     def costates(self, gradients: Tensor) -> Tensor:
         """χ_j = χ_{j+1} A_jᵀ + q_j, for q (members, N + 1, D)."""
         return accumulate_backward(self._columns(gradients), self.transitions).flatten(2)
+
+    def gradient(self, costates: Tensor) -> Tensor:
+        """γ_j = χ_{j+1} B_jᵀ."""
+        return (self.inputs @ costates[:, 1:, :, None])[..., 0]
 
     def _columns(self, states: Tensor) -> Tensor:
         if self.transitions is None:

@@ -1,4 +1,4 @@
-"""Recurrences along axis 1 in logarithmic depth. Vectors are rows, so matrices act from the right."""
+"""Recurrences along axis 1 in logarithmic depth. Vectors are rows, and matrices act on them."""
 
 from __future__ import annotations
 

@@ -18,6 +18,7 @@ from torch_qpronto.model.schedule import Schedule, any_values, not_negative, pos
 from torch_qpronto.model.space import Observable, for_all_rows
 
 SAFETY = 8  # limits are tightened by this many roundings, so that any way of checking them agrees
+WIDEST = 4  # input units: slack is measured against no more, however far apart the bounds are
 
 
 class Limit:
@@ -38,6 +39,10 @@ class Limit:
     def box(self) -> tuple[Tensor, Tensor] | None:
         """Bounds (members, N, m) that the limit implies. Where they meet, the input is pinned."""
         return None
+
+    def admits(self, lower: Tensor, upper: Tensor) -> bool:
+        """False if no pulse within these bounds can meet the limit, for a reason beside its box."""
+        return True
 
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         """What plots show of the limit. `index` tells constraints of one kind apart."""
@@ -91,8 +96,7 @@ class Bounds(Constraint):
         shape = (-1, layout.grid.intervals, -1)
         lower, upper = (table.expand(shape) for table in torch.broadcast_tensors(*tables))
         _check_order(lower, upper)
-        width = (upper - lower).detach()
-        scale = _reciprocal(torch.where(width.isfinite(), width / 2, layout.unit[:, None]))
+        scale = _reciprocal(((upper - lower).detach() / 2).minimum(WIDEST * layout.unit[:, None]))
         edges = torch.stack([-lower, upper], 1)
         present = edges.isfinite()
         edges = torch.where(present, edges, 0)
@@ -136,8 +140,8 @@ class AmplitudeLimit(_ScheduledConstraint):
     def __init__(self, limit: Any, pair: tuple[int, int] = (0, 1)) -> None:
         self.limit = Schedule(limit, "AmplitudeLimit's limit", not_negative, infinite=True)
         self.pair = as_indices(pair) or []
-        if len(self.pair) != 2:
-            raise ValueError(f"pair must be two input numbers, such as (0, 1), but got {pair!r}.")
+        if len(self.pair) != 2 or self.pair[0] == self.pair[1]:
+            raise ValueError(f"pair must be two different inputs, as in (0, 1), but got {pair!r}.")
 
     def bind(self, layout: Layout) -> Limit:
         check_indices(self.pair, layout.inputs, "AmplitudeLimit's pair", "input")
@@ -172,6 +176,10 @@ class _Disc(Limit):
         reach = torch.where(self.chosen, self.limit, math.inf)
         return -reach, reach
 
+    def admits(self, lower: Tensor, upper: Tensor) -> bool:
+        weakest = torch.zeros_like(lower).clamp(lower, upper)
+        return not (self.values(weakest, weakest) > 2 * _rounding(lower)).any()
+
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         return {f"amplitude {self.pair[0]} {self.pair[1]}": self.limit[..., 0]}
 
@@ -202,6 +210,16 @@ class _Slew(Limit):
         pull = (pulls[:, 1] - pulls[:, 0]) * self.scale
         return difference_expansion(pull, weights.sum(1) * self.scale.square())
 
+    def admits(self, lower: Tensor, upper: Tensor) -> bool:
+        """Carry the bounds forward in time, over spans that double, and see whether they cross."""
+        reach, span = (1 + _rounding(lower)) / self.scale.detach(), 1
+        lower, upper, _ = torch.broadcast_tensors(lower, upper, reach.sum(1, keepdim=True))
+        while span < lower.shape[1]:
+            lower = torch.cat([lower[:, :span], lower[:, span:].fmax(lower[:, :-span] - reach)], 1)
+            upper = torch.cat([upper[:, :span], upper[:, span:].fmin(upper[:, :-span] + reach)], 1)
+            reach, span = reach[:, span:] + reach[:, :-span], 2 * span
+        return not (lower > upper).any()
+
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         return {"slew": self.limit}
 
@@ -220,7 +238,7 @@ class _Pins(Limit):
     reach: Tensor
 
     def box(self) -> tuple[Tensor, Tensor]:
-        return 0 - self.reach, self.reach  # not a negation, which would write −0.0 into pulses
+        return -self.reach, self.reach
 
 
 class PopulationLimit(_ScheduledConstraint):
@@ -238,7 +256,7 @@ class PopulationLimit(_ScheduledConstraint):
         observable = Observable(space, layout.batch.rows(self.states.projector(space.levels), 2))
         limit = self.limit.table(layout, 1, np.linspace(0, 1, nodes)).expand(-1, nodes, -1)
         start = observable.values(layout.initial[:, None])
-        if (start > limit[:, :1, None] + 1e-6).any():
+        if (start > limit[:, :1, None] + _rounding(limit) + 1e-9).any():
             raise ValueError(
                 "PopulationLimit contradicts the initial state, which already holds "
                 f"{float(start.detach().max()):.6g} in those states. Raise the limit at t = 0."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
-from numbers import Integral, Real
+from numbers import Integral, Number, Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+COMPUTED_ROUNDING = 1e-6  # of the largest entry: what single-precision arithmetic leaves
 
 
 def as_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
@@ -23,6 +24,8 @@ def as_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
             f"{name} must be a number or an array of numbers with rows of equal length, but got "
             f"{type(value).__name__} ({error}). Pass a tensor, NumPy array, Qobj or nested list."
         ) from None
+    if tensor.is_meta:
+        raise ValueError(f"{name} is a meta tensor, which has no values. Make it on a real device.")
     if (tensor.isnan() if infinite else ~tensor.isfinite()).any():
         kinds = "NaN" if infinite else "NaN or infinity"
         raise ValueError(f"{name} contains {kinds}. Replace those entries with finite numbers.")
@@ -34,6 +37,10 @@ def _convert(value: Any) -> Tensor:
         dense = value.to_dense() if value.layout != torch.strided else value
         dense = dense.to(precise_device(dense.device))
         return dense.to(torch.complex128 if dense.is_complex() else torch.float64, copy=True)
+    if isinstance(value, np.ndarray) and value.dtype == object:  # of `Qobj`s, say
+        value = value.tolist()
+    if isinstance(value, Number) and not _is_plain(value):  # a fraction, say
+        value = float(value) if isinstance(value, Real) else complex(value)  # type: ignore[call-overload]
     if isinstance(value, list | tuple) and not _is_plain(value):
         parts = [_convert(item) for item in value]
         device = common_device(parts)
@@ -52,21 +59,33 @@ def _convert(value: Any) -> Tensor:
 def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
-    return isinstance(value, int | float | complex | np.ndarray | np.generic)
+    if isinstance(value, np.ndarray):
+        return value.dtype != object
+    return isinstance(value, int | float | complex | np.generic)
 
 
 def as_real_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     tensor = as_tensor(value, name, infinite=infinite)
-    if not tensor.is_complex():
-        return tensor
-    if (tensor.imag.abs() > 1e-12 * tensor.real.abs()).any():
+    if not is_nearly_real(tensor):
         raise ValueError(f"{name} must be real, but has an imaginary part. Pass its real part.")
     return tensor.real.contiguous()
 
 
+def is_nearly_real(tensor: Tensor) -> bool:
+    """Whether rounding explains the imaginary parts. NaN is left to other checks."""
+    if not tensor.is_complex() or tensor.numel() == 0:
+        return True
+    largest = tensor.detach().abs().nan_to_num(0.0, 0.0).max()
+    return not (tensor.imag.abs() > COMPUTED_ROUNDING * largest).any()
+
+
+def as_scalar(value: Any) -> Any:
+    """The Python number in a tensor or array without axes. Anything else passes through."""
+    return value.item() if isinstance(value, Tensor | np.ndarray) and value.ndim == 0 else value
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, Tensor) and value.ndim == 0:
-        value = value.item()
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, but got {value!r}. Pass an int.")
     if value < least:
@@ -76,8 +95,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 def as_number(value: Any, name: str, *, zero: bool = False) -> float:
     """A finite number above zero, or at zero if `zero` allows it."""
-    if isinstance(value, Tensor) and value.ndim == 0:
-        value = value.item()
+    value = as_scalar(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, but got {value!r}. Pass a float.")
     number = float(value)
@@ -105,7 +123,10 @@ def as_items(value: Any, name: str, kind: type, examples: str) -> tuple[Any, ...
     items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     for item in items:
         if not isinstance(item, kind):
-            raise TypeError(f"{name} must hold objects such as {examples}, but got {item!r}.")
+            hint = "Call it to make one." if isinstance(item, type) else "Pass a list of them."
+            raise TypeError(
+                f"{name} must hold objects such as {examples}, but got {item!r}. {hint}"
+            )
     return items
 
 

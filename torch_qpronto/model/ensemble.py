@@ -44,6 +44,11 @@ class Ensemble(Part):
 
     def _normalised(self, value: Any) -> Tensor:
         weights = not_negative(as_real_tensor(value, "weights"), "weights")
+        if weights.numel() > 1 and not self.shape:
+            raise ValueError(
+                f"weights has shape {tuple(weights.shape)}, but the ensemble has no axes. Give the "
+                "system one batch entry per weight, or drop weights."
+            )
         batch = weights.shape[: max(0, weights.ndim - len(self.shape))]
         try:
             weights = weights.expand((*batch, *self.shape))
@@ -92,9 +97,10 @@ def _stack(systems: Sequence[System]) -> System:
 
 def _stack_functions(systems: Sequence[System], shared: dict[str, Any]) -> System:
     """Systems of different forms: every member computes all Hamiltonians, and keeps its own."""
+    numbered = list(enumerate(systems))
 
     def chosen(u: Tensor, t: Tensor, p: dict[str, Tensor]) -> Tensor:
-        terms = [(p["system"] == i) * _hamiltonian(s, u, t) for i, s in enumerate(systems)]
+        terms = [torch.where(p["system"] == i, _hamiltonian(s, u, t), 0) for i, s in numbered]
         return torch.stack(terms).sum(0)
 
     return System.from_function(chosen, parameters={"system": range(len(systems))}, **shared)

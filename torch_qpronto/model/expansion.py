@@ -44,7 +44,7 @@ class Expansion:
 
 
 def difference_expansion(pulls: Tensor, stiffness: Tensor) -> Expansion:
-    """For a term in each u_{j+1} − u_j, from its first and second derivatives in that difference."""
+    """For a term in each u_{j+1} − u_j, from its two derivatives in that difference."""
     before, after = (0, 0, 1, 0), (0, 0, 0, 1)
     pad = torch.nn.functional.pad
     return Expansion(
@@ -62,7 +62,7 @@ class TerminalExpansion:
 
 
 class RunningTerm(Protocol):
-    """A running cost of controls (members, values, m) and states (members, nodes, systems, rows, d)."""
+    """A cost of controls (members, values, m) and states (members, nodes, systems, rows, d)."""
 
     @property
     def never_negative(self) -> bool: ...

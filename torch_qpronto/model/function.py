@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,12 @@ from torch.func import jacfwd, vmap
 
 from torch_qpronto.model.convert import as_tensor, precise_device
 from torch_qpronto.model.layout import Batch
+from torch_qpronto.model.promotion import Promotion, with_precision
 
 Transform = Callable[[Callable[..., Tensor]], Callable[..., Any]]
+
+# abs(x)² and ‖x‖² are smooth, but autograd loses their curvature where x is exactly zero.
+NUDGE = {torch.float64: 1e-30, torch.float32: 1e-9}
 
 
 class UserFunction:
@@ -40,7 +44,7 @@ class UserFunction:
     def call(self, *arguments: Tensor) -> Tensor:
         """The value of a function whose parameters have no batch axes."""
         extra = () if self.parameters is None else (self.parameters,)
-        return _stacked(self.function(*arguments, *extra), arguments[0])
+        return _called(self.function, *arguments, *extra)
 
     def bind(self, batch: Batch, of_system: bool = False) -> BoundFunction:
         """Only a system's parameters have the ensemble's axes."""
@@ -60,7 +64,7 @@ class UserFunction:
 class BoundFunction:
     function: Callable[..., Any]
     parameters: dict[str, Tensor] | None  # each (members, systems or 1)
-    precision: torch.dtype  # that of the tensors it closes over, whatever the solver's is
+    precision: torch.dtype  # the best that the device has, whatever the solver's is
     name: str
     usage: str
 
@@ -77,7 +81,7 @@ class BoundFunction:
 
         def single(values: dict[str, Tensor], *own: Tensor) -> Any:
             extra = () if self.parameters is None else (values,)
-            return transform(lambda *given: _stacked(self.function(*given, *extra), own[0]))(*own)
+            return transform(lambda *given: _called(self.function, *given, *extra))(*own)
 
         def restore(result: Tensor) -> Tensor:
             return _in_precision(result, arguments[0].dtype).unflatten(0, leading)
@@ -85,23 +89,25 @@ class BoundFunction:
         results = vmap(single)({k: flat(v) for k, v in parameters.items()}, *map(flat, arguments))
         return tuple(map(restore, results)) if isinstance(results, tuple) else restore(results)
 
-    def traced(self, transform: Transform, *arguments: Tensor) -> BoundFunction:
-        """This function in a precision that `map` works in, or an error that explains."""
-        failures = []
-        for precision in (self.precision, torch.float32):
-            candidate = replace(self, precision=precision)
-            try:
-                with torch.no_grad():
-                    candidate.map(transform, *(argument.detach() for argument in arguments))
-                return candidate
-            except Exception as error:  # whatever the user's code raises is reported below
-                failures.append(error)
-        cause = " ".join(str(failures[0]).split())[:200]
-        raise TypeError(
-            f"torch.func cannot trace {self.usage} ({type(failures[0]).__name__}: {cause}). Write "
-            f"{self.name} in torch operations alone: torch.stack for torch.tensor, torch.where "
-            "for if, and no NumPy, math, float() or .item() on its arguments."
-        ) from failures[0]
+    def check_traceable(self, transform: Transform, *arguments: Tensor) -> Any:
+        """`map` without gradients, or an error that explains why it fails."""
+        try:
+            with torch.no_grad():
+                return self.map(transform, *(argument.detach() for argument in arguments))
+        except Exception as error:  # whatever the user's code raises
+            cause = " ".join(str(error).split())[:200]
+            raise TypeError(
+                f"torch.func cannot trace {self.usage} ({type(error).__name__}: {cause}). Write "
+                f"{self.name} for one member at one time, in torch operations alone: torch.stack "
+                "for torch.tensor or assignment, torch.where for if, and no NumPy, math, float() "
+                "or .item() on its arguments."
+            ) from error
+
+
+def _called(function: Callable[..., Any], *arguments: Any) -> Tensor:
+    with Promotion(arguments[0]) as promotion:
+        value = function(*arguments)
+    return _stacked(promotion.converted(value), arguments[0])
 
 
 def _stacked(value: Any, like: Tensor) -> Tensor:
@@ -110,12 +116,19 @@ def _stacked(value: Any, like: Tensor) -> Tensor:
         return value
     if isinstance(value, list | tuple):
         return torch.stack([_stacked(item, like) for item in value])
-    return _in_precision(torch.as_tensor(np.asarray(value), device=like.device), like.dtype)
+    return _in_precision(torch.as_tensor(np.asarray(value), device="cpu"), like.dtype).to(
+        like.device
+    )
 
 
-def _in_precision(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    real = dtype.to_real()
-    return tensor.to(real.to_complex() if tensor.is_complex() else real)
+def _in_precision(tensor: Tensor, precision: torch.dtype) -> Tensor:
+    return tensor.to(with_precision(tensor.dtype, precision))
+
+
+def nudged(point: Tensor) -> Tensor:
+    """Moved off exact zeros, unevenly, so that differences of its entries move too."""
+    uneven = torch.arange(2, len(point) + 2, dtype=point.dtype, device=point.device).sqrt()
+    return point + NUDGE[point.dtype] * uneven
 
 
 def plain(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -124,4 +137,9 @@ def plain(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 def derivative(transform: Transform) -> Transform:
     """The Jacobian of a transformed function in its first argument."""
-    return lambda function: jacfwd(transform(function))
+
+    def differentiate(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+        jacobian = jacfwd(transform(function))
+        return lambda point, *rest: jacobian(nudged(point), *rest)
+
+    return differentiate

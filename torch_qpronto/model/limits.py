@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.lq import Hessian
-from torch_qpronto.model.constraints import Constraint, Limit
+from torch_qpronto.model.constraints import SAFETY, Constraint, Limit
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.layout import Layout
+
+Box = tuple[Tensor, Tensor]  # lower and upper bounds (members, N, m)
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,8 @@ class Limits:
     def bind(cls, constraints: Sequence[Constraint], layout: Layout) -> Limits:
         parts = tuple(constraint.bind(layout) for constraint in constraints)
         names = tuple(type(constraint).__name__ for constraint in constraints)
-        pinned, pins = _find_pins(parts, names)
+        _check_consistent(parts, names)
+        pinned, pins = _find_pins(_common_box(parts), layout.unit)
         # NaN in every free variable leaves a number in just the entries that depend on none.
         samples, systems = layout.grid.intervals, layout.mixture.shape[1]
         controls = layout.unit.new_full((1, samples, layout.inputs), math.nan)
@@ -45,11 +48,7 @@ class Limits:
         kinds = [torch.full_like(f[:1], p.on_states) for f, p in zip(flat, parts, strict=True)]
         shapes = tuple(tuple(value.shape[1:]) for value in values)
         live, on_states = torch.cat(flat, 1).isnan(), torch.cat(kinds, 1).bool()
-        limits = cls(parts, names, shapes, live, on_states, pinned, pins)
-        for name, value in zip(names, values, strict=True):
-            if (value > 64 * torch.finfo(value.dtype).eps).any():
-                raise contradiction([name, *limits.pinning])
-        return limits
+        return cls(parts, names, shapes, live, on_states, pinned, pins)
 
     def values(self, controls: Tensor, states: Tensor | None) -> Tensor:
         """c: (members, count). Without `states`, the limits on them count as met."""
@@ -78,6 +77,17 @@ class Limits:
         if self.pinned is None or self.pins is None:
             return controls
         return torch.where(self.pinned, self.pins, controls)
+
+    def keeps_pins(self, controls: Tensor) -> Tensor:
+        """Whether each member's pinned inputs have their values, to single precision."""
+        pinned = self.pin(controls)
+        scale = pinned.abs().amax(1, keepdim=True)
+        return ((controls - pinned).abs() <= torch.finfo(torch.float32).eps * scale).all((1, 2))
+
+    def clip(self, controls: Tensor) -> Tensor:
+        """The nearest pulse within the bounds that the limits imply."""
+        box = _common_box(self.parts)
+        return self.pin(controls if box is None else controls.clamp(*box))
 
     def unpinned(self, tensor: Tensor) -> Tensor:
         """`tensor` (members, N, m, ...) with zeros for the pinned inputs."""
@@ -124,13 +134,38 @@ def contradiction(names: Sequence[str]) -> ValueError:
     )
 
 
-def _find_pins(parts: Sequence[Limit], names: Sequence[str]) -> tuple[Tensor | None, Tensor | None]:
-    boxes = [(name, box) for name, part in zip(names, parts, strict=True) if (box := part.box())]
-    for (first, (lower, _)), (second, (_, upper)) in itertools.permutations(boxes, 2):
-        if (lower > upper).any():
-            raise contradiction([first, second])
+def _common_box(parts: Sequence[Limit]) -> Box | None:
+    boxes = [box for part in parts if (box := part.box())]
     if not boxes:
+        return None
+    lowers, uppers = zip(*boxes, strict=True)
+    return reduce(torch.maximum, lowers), reduce(torch.minimum, uppers)
+
+
+def _consistent(parts: Sequence[Limit]) -> bool:
+    if (box := _common_box(parts)) is None:
+        return True
+    lower, upper = (side.detach() for side in box)
+    return not (lower > upper).any() and all(part.admits(lower, upper) for part in parts)
+
+
+def _check_consistent(parts: Sequence[Limit], names: Sequence[str]) -> None:
+    """Name the fewest constraints that contradict each other."""
+    if _consistent(parts):
+        return
+    for count in range(2, len(parts) + 1):
+        for chosen in itertools.combinations(range(len(parts)), count):
+            if not _consistent([parts[index] for index in chosen]):
+                raise contradiction([names[index] for index in chosen])
+
+
+def _find_pins(box: Box | None, unit: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """Bounds that meet to rounding, as in the tail of an envelope, leave a barrier no room."""
+    if box is None:
         return None, None
-    lower = reduce(torch.maximum, (box[0] for _, box in boxes))
-    pinned = lower == reduce(torch.minimum, (box[1] for _, box in boxes))
-    return (pinned, torch.where(pinned, lower, 0)) if pinned.any() else (None, None)
+    lower, upper = box
+    size = lower.abs().minimum(upper.abs()).maximum(unit[:, None])
+    pinned = (upper - lower < 8 * SAFETY * torch.finfo(unit.dtype).eps * size).detach()
+    if not pinned.any():
+        return None, None
+    return pinned, (torch.where(pinned, lower, 0) + torch.where(pinned, upper, 0)) / 2

@@ -6,7 +6,7 @@ the input would really do.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -15,10 +15,10 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.real import identity, squared_norm
-from torch_qpronto.model.convert import as_tensor
+from torch_qpronto.model.convert import COMPUTED_ROUNDING, as_scalar, as_tensor
 
 TYPED_ROUNDING = 2e-3  # three decimals, as in 0.707
-COMPUTED_ROUNDING = 1e-6  # of the largest entry: what single-precision arithmetic leaves
+DOUBLE_ROUNDING = 1e-12  # of the largest entry
 
 
 def as_operator(value: Any, name: str) -> Tensor:
@@ -32,35 +32,52 @@ def as_operator(value: Any, name: str) -> Tensor:
 
 
 def as_operators(values: Any, name: str) -> list[Tensor]:
-    single = getattr(values, "ndim", 0) == 2 or hasattr(values, "full")
-    if single or not hasattr(values, "__len__") or isinstance(values, str):
+    single = getattr(values, "ndim", 3) < 3 and getattr(values, "dtype", None) != np.dtype(object)
+    single = single or hasattr(values, "full") or isinstance(values, str | Mapping)
+    matrices = []
+    if not single and isinstance(values, Iterable):
+        matrices = [as_tensor(value, f"{name}[{index}]") for index, value in enumerate(values)]
+        single = bool(matrices) and all(matrix.shape == (len(matrices),) for matrix in matrices)
+    if single or not isinstance(values, Iterable):
         raise TypeError(
             f"{name} must be a sequence of matrices, but got one {type(values).__name__}. "
             f"Wrap a single matrix in a list: {name}=[matrix]."
         )
-    return [as_operator(value, f"{name}[{index}]") for index, value in enumerate(values)]
+    return [as_operator(matrix, f"{name}[{index}]") for index, matrix in enumerate(matrices)]
 
 
 def hermitian_part(matrix: Tensor, name: str, remedy: str = "Check its entries.") -> Tensor:
-    sizes = matrix.detach().abs()
-    # Rounding cannot explain an imaginary diagonal: that is decay, however small beside the energy.
-    typed = TYPED_ROUNDING * sizes * (1 - identity(matrix.shape[-1], sizes))
     asymmetry = (matrix - matrix.mH).detach().abs()
-    if (asymmetry > typed + COMPUTED_ROUNDING * sizes.amax((-1, -2), keepdim=True)).any():
+    if (excess := asymmetry > _explicable_asymmetry(matrix.detach())).any():
         raise ValueError(
             f"{name} must be Hermitian, but differs from its conjugate transpose by up to "
-            f"{float(asymmetry.max()):.3g}. {remedy}"
+            f"{float(asymmetry[excess].max()):.3g}. {remedy}"
         )
     return (matrix + matrix.mH) / 2
 
 
-def as_kets(value: Any, name: str) -> Tensor:
-    """Normalised columns (..., n, k), from (n,), (..., n, k) or a list of `Qobj` kets."""
+def _explicable_asymmetry(matrix: Tensor) -> Tensor:
+    """What rounding could leave. Decay at kHz or a coupling must not pass for it beside GHz."""
+    sizes, axes = matrix.abs(), (-1, -2)
+    couplings = sizes * (1 - identity(matrix.shape[-1], sizes))
+    largest, coupling = sizes.amax(axes, keepdim=True), couplings.amax(axes, keepdim=True)
+    single = matrix.to(torch.complex64 if matrix.is_complex() else torch.float32) == matrix
+    computed = torch.where(single.all(axes, keepdim=True), largest, coupling)
+    return TYPED_ROUNDING * couplings + COMPUTED_ROUNDING * computed + DOUBLE_ROUNDING * largest
+
+
+def as_columns(value: Any, name: str) -> Tensor:
+    """(..., n, k), from (n,), (..., n, k) or a list of `Qobj` kets."""
     kets = as_tensor(value, name).to(torch.complex128)
-    if isinstance(value, list | tuple) and value and hasattr(value[0], "full"):
-        kets = kets[..., 0].mT if kets.shape[-1] == 1 else kets
-    if kets.ndim == 1:
-        kets = kets[:, None]
+    listed = isinstance(value, list | tuple | np.ndarray) and kets.ndim == 3 and len(kets) > 0
+    if listed and hasattr(value[0], "full") and kets.shape[-1] == 1:
+        return kets[..., 0].mT
+    return kets[:, None] if kets.ndim == 1 else kets
+
+
+def as_kets(value: Any, name: str) -> Tensor:
+    """`as_columns`, normalised."""
+    kets = as_columns(value, name)
     if kets.ndim == 0 or kets.numel() == 0:
         raise ValueError(
             f"{name} must be a ket (n,) or columns of kets (..., n, k), but got {value!r}. "
@@ -95,7 +112,7 @@ def as_indices(value: Any) -> list[int] | None:
     """The integers in a flat list of them, or `None` if `value` is something else."""
     if isinstance(value, Tensor | np.ndarray):
         value = value.tolist()
-    items = value if isinstance(value, Sequence) else [value]
+    items = [as_scalar(item) for item in (value if isinstance(value, Sequence) else [value])]
     if all(isinstance(item, Integral) and not isinstance(item, bool) for item in items):
         return [int(item) for item in items]
     return None

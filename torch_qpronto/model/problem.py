@@ -51,9 +51,15 @@ class Problem(Part):
         constraints: Sequence[Constraint] = (),
     ) -> None:
         if not isinstance(system, System | Ensemble):
-            raise TypeError(f"system must be a qp.System or qp.Ensemble, but got {system!r}.")
+            raise TypeError(
+                f"system must be a qp.System or qp.Ensemble, but got {type(system).__name__}. Pass "
+                "qp.System(drift, operators)."
+            )
         if not isinstance(target, Target):
-            raise TypeError(f"target must be such as qp.Gate or qp.StateTransfer, not {target!r}.")
+            raise TypeError(
+                f"target must be one of qp's targets, but got {type(target).__name__}. Pass "
+                "qp.Gate(unitary) or qp.StateTransfer(initial, final)."
+            )
         self.system, self.target = system, target
         self.duration = positive(as_real_tensor(duration, "duration"), "duration")
         self.samples = None if samples is None else as_count(samples, "samples")
@@ -88,7 +94,8 @@ class Problem(Part):
 
     def _survey(self) -> tuple[torch.Size, torch.device]:
         """The batch shape of all parts together, and the device that their tensors are on."""
-        time = float(self.duration.detach().min()) / 2
+        # The middle of the first sample: elsewhere, a function of t need not be defined.
+        time = float(self.duration.detach().min()) / (2 * (self.samples or CHECKED_INTERVALS))
         shapes = {"system": self.system.batch_shape, "duration": tuple(self.duration.shape)}
         tensors = [self.duration, *(tensor for tensor, _ in self.plant.tensors(time).values())]
         for part in (self.target, *self.costs, *self.constraints):

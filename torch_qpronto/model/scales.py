@@ -31,10 +31,10 @@ def input_units(generator: Generator, duration: Tensor) -> Tensor:
 def _nonlinear_unit(generator: Generator, duration: Tensor, others: Tensor, which: int) -> Tensor:
     """Where the input's effect first reaches a radian, or half of the most it can do."""
     steps = torch.linspace(0, 1, PROBES, dtype=duration.dtype, device=duration.device)[None]
-    lower, width, goal = -WIDEST_SCALE * torch.ones_like(steps[:, :1]), 2 * WIDEST_SCALE, None
-    for _ in range(2):  # the second pass zooms in on the crossing
+    lower, width = -WIDEST_SCALE * torch.ones_like(steps[:, :1]), 2 * WIDEST_SCALE
+    for zoomed in False, True:  # the second pass zooms in on the crossing
         effects = _effects(generator, duration, others, which, (lower + width * steps).exp())
-        if goal is None:
+        if not zoomed:
             goal = (effects.amax(1, keepdim=True) / 2).clamp(max=1)
         crossing = (effects >= goal).int().argmax(1, keepdim=True).clamp(min=1)
         width /= PROBES - 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -47,19 +48,35 @@ def read_function(
     name: str,
 ) -> Tensor:
     """The values of `function`, stacked along a new first axis."""
+    values = [value_at(function, time, name) for time in times]
     try:
-        values = [function(time) for time in times]
+        return convert(values)
+    except TypeError:  # branches may return a number here and a vector there
+        parts = [convert(value) for value in values]
+    shapes = {tuple(part.shape) for part in parts}
+    if any(shape not in ((), (1,), max(shapes, key=math.prod)) for shape in shapes):
+        raise ValueError(
+            f"{name} returns the shapes {sorted(shapes)} at different times. Return one shape."
+        )
+    device = common_device(parts)
+    return torch.stack(torch.broadcast_tensors(*(part.to(device) for part in parts)))
+
+
+def value_at(function: Callable[[float], Any], time: float, name: str) -> Any:
+    try:
+        value = function(time)
     except (TypeError, AttributeError) as error:
         raise TypeError(
             f"{name} failed when called with one float t: {error}. Write it as f(t), with math or "
             "NumPy functions."
         ) from error
-    try:
-        return convert(values)
-    except TypeError:  # branches may return a number here and a vector there
-        parts = [convert(value) for value in values]
-        device = common_device(parts)
-        return torch.stack(torch.broadcast_tensors(*(part.to(device) for part in parts)))
+    except (ArithmeticError, LookupError, ValueError) as error:
+        raise ValueError(
+            f"{name} failed at t = {time:g} ({type(error).__name__}: {error}). Define it at every "
+            "time from 0 to the duration, both included."
+        ) from error
+    # A function may fill and return the same buffer each time.
+    return value.copy() if isinstance(value, np.ndarray | list) else value
 
 
 def tabulate(
@@ -116,7 +133,8 @@ class Schedule:
         if values.shape[-1] != width and (values.shape[-1] != 1 or self.trailing > 1):
             raise ValueError(
                 f"{self.name} has a last axis of size {values.shape[-1]}, but needs {width}. "
-                "For one value per member of a batch, use the shape (B, 1)."
+                "For one value per member of a batch, use the shape (B, 1), and for values that "
+                "change in time, a function of t."
             )
         return values.expand(*values.shape[:-1], width)
 

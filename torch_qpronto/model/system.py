@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.convert import as_count, broadcast_batches, common_device
+from torch_qpronto.model.convert import as_count, broadcast_batches, common_device, is_nearly_real
 from torch_qpronto.model.function import UserFunction, derivative, plain
 from torch_qpronto.model.generator import Generator, matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.layout import Batch, Part
@@ -17,6 +17,7 @@ from torch_qpronto.model.operators import as_operator, as_operators, check_level
 from torch_qpronto.model.space import Space
 
 DECAY_REMEDY = "Check its entries, or pass hermitian=False if it is meant to decay."
+EARLY = 1e-30  # a time inside every duration, at which sin(t) / t is still defined
 
 
 class System(Part):
@@ -26,6 +27,8 @@ class System(Part):
     batched tensors, of which `f(u, t, p)` gets one member's values. `jumps` are Lindblad operators,
     and `hermitian=False` admits a decaying drift. Matrices are (..., n, n).
     """
+
+    precision = torch.float64
 
     def __init__(
         self,
@@ -38,7 +41,7 @@ class System(Part):
         jumps: Any = None,
         hermitian: bool = True,
     ) -> None:
-        drift = as_operator(drift, "drift")
+        drift, hermitian = as_operator(drift, "drift"), _as_flag(hermitian)
         if hermitian:
             drift = hermitian_part(drift, "drift", DECAY_REMEDY)
         checked = [
@@ -54,7 +57,7 @@ class System(Part):
                 raise TypeError("inputs is missing. With coefficients, pass inputs=m, u's length.")
         elif parameters is not None:
             raise ValueError("parameters go to a function. Pass coefficients too, or drop them.")
-        elif inputs not in (None, len(checked)):
+        elif inputs is not None and as_count(inputs, "inputs") != len(checked):
             raise ValueError(
                 f"inputs is {inputs}, but there are {len(checked)} operators. Drop inputs, or "
                 "pass coefficients."
@@ -75,7 +78,7 @@ class System(Part):
         """Any H = h(u, t), written in torch for one member at one time."""
         system = cls.__new__(cls)
         system._assemble(
-            None, [], UserFunction(h, parameters, "h", "u, t"), inputs, jumps, hermitian
+            None, [], UserFunction(h, parameters, "h", "u, t"), inputs, jumps, _as_flag(hermitian)
         )
         return system
 
@@ -88,8 +91,6 @@ class System(Part):
         jumps: Any,
         hermitian: bool,
     ) -> None:
-        if not isinstance(hermitian, bool):
-            raise TypeError(f"hermitian must be True or False, but got {hermitian!r}.")
         self.drift, self.operators, self.function = drift, tuple(operators), function
         self.inputs, self.hermitian = as_count(inputs, "inputs"), hermitian
         self.jumps = () if jumps is None else tuple(as_operators(jumps, "jumps"))
@@ -97,32 +98,34 @@ class System(Part):
         self.batch_shape = broadcast_batches(
             {name: tensor.shape[: tensor.ndim - tail] for name, (tensor, tail) in tensors.items()}
         )
-        self.precision, levels = self._probe() if function else (torch.float64, 0)
+        levels = self._probe() if function else 0
         self.levels = levels if drift is None else drift.shape[-1]
         for name, (tensor, tail) in tensors.items():
             if tail:
                 check_levels(tensor, self.levels, name)
 
-    def _probe(self) -> tuple[torch.dtype, int]:
-        """Try the function on small inputs: the precision it runs in, and its values' last size."""
+    def _probe(self) -> int:
+        """Try the function on small inputs, and return the last size of its values."""
         assert self.function is not None
         device = common_device(tensor for tensor, _ in self.tensors(0.0).values())
         function = self.function.bind(Batch(self.batch_shape, (), torch.float64, device), True)
         probes = torch.arange(2 * self.inputs, dtype=torch.float64, device=device)
         controls = (0.3 * (1 + probes).sin()).view(1, 2, 1, -1)
-        times = controls[..., 0].square()
-        transform = real_amplitudes if self.operators else matrix_amplitudes
-        function = function.traced(derivative(derivative(transform)), controls, times)
-        with torch.no_grad():
-            values = function.map(plain, controls, times)
+        times = torch.full_like(controls[..., 0], EARLY)
+        values = function.check_traceable(plain, controls, times)
         self._check_values(values)
-        return function.precision, values.shape[-1]
+        transform = real_amplitudes if self.operators else matrix_amplitudes
+        function.check_traceable(derivative(derivative(transform)), controls, times)
+        return values.shape[-1]
 
     def _check_values(self, values: Tensor) -> None:
         shape, count = tuple(values.shape[3:]), len(self.operators)
         if not self.operators:
             if len(shape) != 2 or shape[0] != shape[1]:
-                raise ValueError(f"h must return one square matrix (n, n), but returned {shape}.")
+                raise ValueError(
+                    f"h must return one square matrix (n, n), but returned {shape}. Leave "
+                    "batch axes to parameters=."
+                )
             if self.hermitian:
                 hermitian_part(values, "h(u, t)", DECAY_REMEDY)
         elif shape != (count,) and (shape or count > 1):
@@ -130,7 +133,7 @@ class System(Part):
                 f"coefficients must return one number per operator, ({count},), but returned "
                 f"{shape}. Use torch.stack."
             )
-        elif values.is_complex() and (values.imag.abs() > 1e-9 * values.real.abs()).any():
+        elif not is_nearly_real(values):
             raise ValueError(
                 "coefficients must be real, but returned complex numbers. Give the real and "
                 "imaginary parts a Hermitian operator each."
@@ -139,9 +142,8 @@ class System(Part):
     def check_over_time(self, generator: Generator, controls: Tensor, times: Tensor) -> None:
         """Check the function's values again, now that the duration is known."""
         if generator.function is not None:
-            with torch.no_grad():
-                values = generator.function.map(plain, controls[:, None, None], times[:, :, None])
-            self._check_values(values)
+            points = controls[:, None, None], times[:, :, None]
+            self._check_values(generator.function.check_traceable(plain, *points))
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         named = {} if self.drift is None else {"drift": (self.drift, 2)}
@@ -162,8 +164,6 @@ class System(Part):
             operators = space.generator(torch.stack(rows, 1)).contiguous()
         if self.function is not None:
             function = self.function.bind(batch, of_system=True)
-            if self.precision != torch.float64:
-                function = replace(function, precision=self.precision)
         return Generator(
             space, drift.contiguous(), operators, function, self.hermitian, self.inputs
         )
@@ -171,3 +171,9 @@ class System(Part):
     def __repr__(self) -> str:
         sizes = f"levels={self.levels}, inputs={self.inputs}, jumps={len(self.jumps)}"
         return f"System({sizes}, batch_shape={self.batch_shape})"
+
+
+def _as_flag(hermitian: Any) -> bool:
+    if not isinstance(hermitian, bool | np.bool_):
+        raise TypeError(f"hermitian must be a bool, but got {hermitian!r}. Pass True or False.")
+    return bool(hermitian)

@@ -218,6 +218,5 @@ class TerminalCost(_CostOfFinalState):
         return super().tensors(time) | self.function.tensors()
 
     def bind(self, layout: Layout) -> Terminal:
-        bound = self.function.bind(layout.batch)
-        function = StateFunction.traced(bound, layout.space, layout.initial[:1, None])
+        function = StateFunction.traced(self.function.bind(layout.batch), layout)
         return Terminal(forms.UserForm(function), layout.mixture)

@@ -28,9 +28,8 @@ class Trajectory:
         """From the propagator of each interval."""
         products = with_identity_first(prefix_products(steps))
         states = _apply(instance.initial, products)
-        unitary = instance.space.unitary
-        flow = (Frame(products), None) if unitary else (Frame(None), steps)
-        return cls(controls, states, *flow, *instance.score(controls, states))
+        frame, kept = (Frame(products), None) if instance.space.unitary else (Frame(None), steps)
+        return cls(controls, states, frame, kept, *instance.score(controls, states))
 
     def transitions(self) -> Tensor | None:
         return None if self.steps is None else real_matrix(self.steps)

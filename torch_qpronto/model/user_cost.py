@@ -6,47 +6,44 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.func import grad, jacrev
 
 from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.real import as_real
+from torch_qpronto.model.convert import is_nearly_real
 from torch_qpronto.model.costs import Cost
 from torch_qpronto.model.expansion import Expansion, RunningTerm
-from torch_qpronto.model.function import BoundFunction, UserFunction, plain
+from torch_qpronto.model.function import BoundFunction, UserFunction, nudged, plain
 from torch_qpronto.model.grid import Grid
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.space import Space
 
-# abs(ψ)² is smooth, but autograd loses its curvature where ψ is exactly zero.
-NUDGE = {torch.float64: 1e-30, torch.float32: 1e-9}
-
 
 @dataclass(frozen=True)
 class StateFunction:
-    """fn(psi) or fn(psi, u, t) as a real function of points: one system's state, then any inputs."""
+    """fn(psi) or fn(psi, u, t) as a function of real points: a system's state, then any inputs."""
 
     function: BoundFunction
     space: Space
     size: int  # of the state
 
     @classmethod
-    def traced(cls, function: BoundFunction, space: Space, state: Tensor, *rest: Tensor) -> Any:
-        """Check `function` at `state` (members, 1, 1, rows, d), with inputs and times if `rest`."""
-        flat = as_real(state.detach()).flatten(3)
-        checked = cls(function, space, flat.shape[-1])
-        function = function.traced(plain, space.export(state), *rest)
-        with torch.no_grad():
-            value = function.map(plain, space.export(state), *rest)
-        if value.shape[3:].numel() != 1 or (value.is_complex() and value.imag.abs().max() > 1e-5):
+    def traced(cls, function: BoundFunction, layout: Layout, *rest: Tensor) -> StateFunction:
+        """Check `function` on an ordinary state, and on inputs and times if there is a `rest`."""
+        space, state = layout.space, _ordinary_state(layout)
+        value = function.check_traceable(plain, space.export(state), *rest)
+        if value.shape[3:].numel() != 1 or not is_nearly_real(value):
             raise ValueError(
                 f"{function.usage} must return one real number, but returned {value.dtype} of "
                 f"shape {tuple(value.shape[3:])}. Sum it, and take its real part."
             )
-        if rest:
-            flat = torch.cat([flat, rest[0].expand(len(flat), -1, -1, -1)], -1)
-        return replace(checked, function=function.traced(checked._second_order, flat, *rest[1:]))
+        flat = as_real(state).flatten(3)
+        checked = cls(function, space, flat.shape[-1])
+        function.check_traceable(checked._second_order, torch.cat([flat, *rest[:1]], -1), *rest[1:])
+        return checked
 
     def values(self, points: Tensor, *times: Tensor) -> Tensor:
         return self.function.map(self._of_point, points, *times)
@@ -57,7 +54,8 @@ class StateFunction:
 
     def _of_point(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         def value(point: Tensor, *time: Tensor) -> Tensor:
-            state = point[: self.size] + NUDGE[point.dtype]
+            point = nudged(point)
+            state = point[: self.size]
             if self.space.mixed:
                 rows = state.reshape(-1, self.space.levels**2)
             else:
@@ -70,6 +68,17 @@ class StateFunction:
     def _second_order(self, function: Callable[..., Tensor]) -> Callable[..., Any]:
         gradient = grad(self._of_point(function))
         return jacrev(lambda *arguments: (gradient(*arguments),) * 2, has_aux=True)
+
+
+def _ordinary_state(layout: Layout) -> Tensor:
+    """(1, 1, 1, rows, d). The start is too special: a cost may be singular or real only there."""
+    space = layout.space
+    counts = np.arange(1, space.levels * space.kets + 1).reshape(space.levels, space.kets)
+    kets = np.linalg.qr(np.sqrt(counts) * np.exp(1j * counts**2)).Q
+    if space.kets > space.levels:  # more kets than can be orthogonal
+        kets = kets[:, np.arange(space.kets) % space.levels]
+    rows = space.rows(layout.batch.cast(torch.from_numpy(kets)), coherences=True)
+    return rows[None, None, None, : layout.initial.shape[2]]
 
 
 class RunningCost(Cost):
@@ -87,8 +96,8 @@ class RunningCost(Cost):
 
     def bind(self, layout: Layout) -> RunningTerm:
         grid = layout.grid
-        probe = layout.initial[:1, None], layout.unit[:1, None, None], grid.times[:1, :1, None]
-        function = StateFunction.traced(self.function.bind(layout.batch), layout.space, *probe)
+        probe = layout.unit[:1, None, None], grid.times[:1, :1, None]
+        function = StateFunction.traced(self.function.bind(layout.batch), layout, *probe)
         weights = grid.weights[..., None] * layout.mixture[:, None] / len(grid.sides)
         return _RunningTerm(function, grid, weights, layout.unit)
 

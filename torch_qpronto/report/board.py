@@ -19,29 +19,34 @@ if TYPE_CHECKING:
 _SPREAD = {"min": 0.0, "median": 0.5, "max": 1.0}
 
 
+def check_board(target: Any, tag: Any) -> None:
+    if not isinstance(tag, str):
+        raise TypeError(f"tag must be a string, such as 'x-gate', but got {tag!r}.")
+    if isinstance(target, str | os.PathLike):
+        if os.path.isfile(os.path.expanduser(target)):
+            raise ValueError(f"tensorboard '{target}' is a file. Name a folder for the events.")
+    elif target is not None and not hasattr(target, "add_scalar"):
+        raise TypeError(
+            "tensorboard must be a folder, such as 'runs/x-gate', or a SummaryWriter, "
+            f"but got {target!r}."
+        )
+
+
 class Board:
     """Logs each iteration to a folder, or to the user's own writer, which it never closes.
 
-    `first_step` is the number of iterations that a resumed run has behind it.
+    `resumed_at` is the number of iterations that a resumed run has behind it.
     """
 
     def __init__(
-        self, target: str | os.PathLike[str] | SummaryWriter, tag: str, first_step: int
+        self, target: str | os.PathLike[str] | SummaryWriter, tag: str, resumed_at: int | None
     ) -> None:
-        if not isinstance(tag, str):
-            raise TypeError(f"tag must be a string, such as 'x-gate', but got {tag!r}.")
         self._prefix = tag if not tag or tag.endswith("/") else f"{tag}/"
-        self._step = first_step
+        self._step = resumed_at or 0
         self._owns_writer = isinstance(target, str | os.PathLike)
-        if isinstance(target, str | os.PathLike):
-            self._writer = _open_writer(target, first_step)
-        elif hasattr(target, "add_scalar"):
-            self._writer = target
-        else:
-            raise TypeError(
-                "tensorboard must be a folder, such as 'runs/x-gate', or a SummaryWriter, "
-                f"but got {target!r}."
-            )
+        self._writer = (
+            _open_writer(target, resumed_at) if isinstance(target, str | os.PathLike) else target
+        )
 
     def __call__(self, record: Record) -> None:
         self._step = record.iteration
@@ -63,19 +68,19 @@ class Board:
             self._writer.flush()
 
 
-def _open_writer(folder: str | os.PathLike[str], first_step: int) -> SummaryWriter:
+def _open_writer(folder: str | os.PathLike[str], resumed_at: int | None) -> SummaryWriter:
     # Imported here, because it is slow and most solves do not need it.
     from tensorboard.compat.proto.event_pb2 import Event, SessionLog
     from torch.utils.tensorboard import SummaryWriter
 
     writer = SummaryWriter(os.path.expanduser(folder) or os.curdir)
-    if first_step > 0:
+    if resumed_at is not None:
         # A restart makes readers drop the steps from here on, which the checkpoint did not keep.
         # Some of them take the first mark in a folder for the start of the run, so write two.
         restart = SessionLog(status=SessionLog.START)
         events: Any = writer.file_writer
         for _ in range(2):
-            events.add_event(Event(session_log=restart), first_step + 1)
+            events.add_event(Event(session_log=restart), resumed_at + 1)
     return writer
 
 

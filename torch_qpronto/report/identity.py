@@ -8,12 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.batch import map_tensors
 from torch_qpronto.linalg.real import as_real
+from torch_qpronto.solver.engine import Engine
 from torch_qpronto.solver.grids import Grids
+from torch_qpronto.solver.memory import Footprint
 from torch_qpronto.solver.options import Options
 
 # Signatures agree to rounding, so that a run can move between devices. A guess may be float32.
 _TOLERANCES = {"problem": 1e-10, "guess": 1e-4}
+_WORKING_SET = 100e6  # bytes
 _DESCRIPTIONS = {"problem": "the problem", "guess": "the guess or starts"}
 
 
@@ -70,25 +74,33 @@ def _problem_signature(grids: Grids) -> Tensor:
     """What the problem does with a fixed pulse. That sees into users' functions too."""
     grids = grids.in_double_precision()
     grid = (grids.first_intervals, False)
+    at_once = max(1, int(_WORKING_SET / Footprint.of(grids.problem, *grid, torch.float64).working))
     results = []
-    for problems in torch.arange(grids.problems, device=grids.batch.device).split(16):
+    for problems in torch.arange(grids.problems, device=grids.batch.device).split(at_once):
         engine = grids.engine(grid, problems)
-        instance = engine.instance
-        shape = (grid[0], instance.unit.shape[1])
-        pulse = (instance.unit[:, None] * _pattern(shape, instance.unit)).expand(
-            len(problems), -1, -1
-        )
-        trajectory = engine.rollout(pulse)
-        parts = [
-            trajectory.states,
-            trajectory.cost,
-            instance.grid.duration.expand(len(problems)).log(),
-        ]
-        if instance.limits is not None:
-            values = instance.limits.values(pulse, trajectory.states)
-            parts += [values.asinh(), instance.limits.pin(pulse) / instance.unit[:, None]]
+        parts = _responses(engine, len(problems)) + _responses(_spread_out(engine), len(problems))
         results.append(_projections(parts))
     return torch.cat(results)
+
+
+def _spread_out(engine: Engine) -> Engine:
+    """From a state in all levels, since a fixed pulse may never reach those that differ."""
+    initial = engine.instance.initial
+    spread = initial + _pattern(initial.shape[1:], initial.real) / initial.shape[-1] ** 0.5
+    if initial.is_complex():
+        spread = spread + 1j * spread.roll(1, -1).square()
+    return map_tensors(lambda tensor: spread if tensor is initial else tensor, engine)
+
+
+def _responses(engine: Engine, problems: int) -> list[Tensor]:
+    instance, unit = engine.instance, engine.instance.unit[:, None]
+    pulse = unit * _pattern((instance.grid.intervals, unit.shape[2]), unit)
+    pulse = pulse.expand(problems, -1, -1)
+    trajectory = engine.rollout(pulse)
+    parts = [pulse, trajectory.states, trajectory.cost, instance.grid.duration.expand(problems)]
+    if (limits := instance.limits) is not None:
+        parts += [limits.values(pulse, trajectory.states).asinh(), limits.pin(pulse)]
+    return parts
 
 
 def _projections(tensors: list[Tensor]) -> Tensor:

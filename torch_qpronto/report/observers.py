@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.report.board import Board
+from torch_qpronto.report.board import Board, check_board
 from torch_qpronto.report.checkpoint import Checkpoint
 from torch_qpronto.report.progress import Progress
 from torch_qpronto.solution import Solution
@@ -38,6 +38,7 @@ class Reporting:
             raise TypeError(f"callbacks must be functions of one record, but got {callbacks!r}.")
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, but got {progress!r}.")
+        check_board(tensorboard, tag)
         if tag and tensorboard is None:
             raise ValueError("tag names TensorBoard's curves. Pass tensorboard= too, or drop tag.")
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -56,10 +57,15 @@ class Observers:
         max_iterations: int,
     ) -> None:
         self.callbacks, self.checkpoint, self.problems = reporting.callbacks, checkpoint, problems
-        self.latest = run
+        self.latest, self._displayed = run, run.rounds
+        resumed = checkpoint is not None and checkpoint.resumed
+        if checkpoint is not None and not resumed:
+            checkpoint.write(run)  # before any event, and so that a bad path shows at once
         self.board = None
         if reporting.tensorboard is not None:
-            self.board = Board(reporting.tensorboard, reporting.tag, run.rounds)
+            self.board = Board(
+                reporting.tensorboard, reporting.tag, run.rounds if resumed else None
+            )
         self.progress = Progress(max_iterations, run.rounds) if reporting.progress else None
         self.displays = [display for display in (self.board, self.progress) if display is not None]
 
@@ -67,8 +73,7 @@ class Observers:
         self.latest, stop = run, False
         if self.displays or self.callbacks:
             record = self._record(run)
-            for display in self.displays:
-                display(record)
+            self._display(record)
             stop = any([_asks_to_stop(callback, record) for callback in self.callbacks])  # noqa: C419
         if self.checkpoint is not None:
             self.checkpoint.write_if_due(run)
@@ -77,6 +82,8 @@ class Observers:
     def save(self) -> None:
         if self.checkpoint is not None:
             self.checkpoint.write(self.latest)
+        if self.displays and self._displayed < self.latest.rounds:  # Ctrl-C came in between
+            self._display(self._record(self.latest))
 
     def show(self, solution: Solution) -> None:
         if self.board is not None:
@@ -85,6 +92,11 @@ class Observers:
     def close(self) -> None:
         for display in self.displays:
             display.close()
+
+    def _display(self, record: Record) -> None:
+        for display in self.displays:
+            display(record)
+        self._displayed = record.iteration
 
     def _record(self, run: Run) -> Record:
         def shaped(values: Tensor) -> Tensor:

@@ -132,11 +132,11 @@ def _order_inputs(table: Table, header: Row, names: dict[int, str]) -> list[int]
 
 
 def _is_filled(table: Table, column: int) -> bool:
-    return any(row.cell(column) for row in table.rows)
+    return any(table.rows.column(column))
 
 
 def _holds_only_text(table: Table, column: int) -> bool:
-    return all(math.isnan(parse_number(row.cell(column))) for row in table.rows)
+    return all(math.isnan(parse_number(cell)) for cell in table.rows.column(column))
 
 
 def _check_first_row(table: Table, columns: list[int]) -> None:
@@ -174,7 +174,7 @@ def _check_times(table: Table, column: int, times: np.ndarray) -> None:
 
 def _rounding_of_times(table: Table, column: int, last: float) -> float:
     """One unit in the last digit to which the largest times are printed."""
-    mantissas = (re.split("[eEdD]", row.cell(column))[0] for row in table.rows[-100:])
+    mantissas = (re.split("[eEdD]", cell)[0] for cell in table.rows.column(column)[-100:])
     digits = max(len(re.sub(r"\D", "", mantissa).lstrip("0")) for mantissa in mantissas)
     return 10.0 ** (math.floor(math.log10(last)) - digits + 1)
 

@@ -7,7 +7,10 @@ import csv
 import math
 import re
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +28,7 @@ _BYTE_ORDER_MARKS = {
 }
 _LOOKALIKES = {"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""}
 _LINES_TO_SNIFF = 200
+_BLOCK = 4096  # rows that are parsed together
 
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 # A spreadsheet's #N/A and old Windows' 1.#INF are faulty cells, not comments.
@@ -35,6 +39,7 @@ _OPENS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
 _SPACE_BETWEEN_NUMBERS = re.compile(r"""[\d."']\s+["']?[-+]?[.\d]""")
 _DETACHED_UNIT = re.compile(r"\s+(?=[(\[])")
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
+_PLAIN_CELLS = re.compile(r"[-+.,0-9eE\n]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _TO_PYTHON = str.maketrans(",dD", ".ee")  # decimal commas and Fortran's exponents
 
@@ -51,6 +56,35 @@ class Row:
         return self.cells[column] if column < len(self.cells) else ""
 
 
+@dataclass
+class Rows:
+    """There may be a million, so each is kept as one string, with line feeds between its cells."""
+
+    lines: list[int] = field(default_factory=list)
+    texts: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, index: int) -> Row:
+        return Row(self.lines[index], self.texts[index].split("\n"))
+
+    @cached_property
+    def widths(self) -> np.ndarray:
+        return np.array([text.count("\n") for text in self.texts]) + 1
+
+    def column(self, column: int) -> list[str]:
+        """The cells of one column, and empty ones where a row is too short."""
+        width = int(self.widths[0])
+        if column < width and (self.widths == width).all():
+            return self._cells[column::width]
+        return [self[index].cell(column) for index in range(len(self))]
+
+    @cached_property
+    def _cells(self) -> list[str]:
+        return "\n".join(self.texts).split("\n")
+
+
 @dataclass(frozen=True)
 class Table:
     """A file split into cells: `preamble` is all that stands above the numbers in `rows`."""
@@ -58,30 +92,36 @@ class Table:
     path: Path
     delimiter: str
     preamble: list[Row]
-    rows: list[Row]
+    rows: Rows
     comments: list[str]
 
     def error(self, row: Row, message: str) -> ValueError:
         return ValueError(f"'{self.path}', line {row.line}: {message}")
 
     def usual_width(self) -> int:
-        widths = Counter(len(row.cells) for row in self.rows)
+        widths = Counter(self.rows.widths.tolist())
         return max(widths, key=lambda width: (widths[width], width))
 
     def check_widths(self, fewest: int, most: int) -> None:
-        for row in self.rows:
-            if not fewest <= len(row.cells) <= most:
-                raise self.error(
-                    row,
-                    f"found {len(row.cells)} column(s), but expected {most}. Give every row the "
-                    "same columns (decimal commas need semicolons between them), or start the "
-                    "line with # to skip it.",
-                )
+        if (ragged := (self.rows.widths < fewest) | (self.rows.widths > most)).any():
+            row = self.rows[int(ragged.argmax())]
+            raise self.error(
+                row,
+                f"found {len(row.cells)} column(s), but expected {most}. Give every row the "
+                "same columns (decimal commas need semicolons between them), or start the "
+                "line with # to skip it.",
+            )
 
     def numbers(self, columns: list[int]) -> np.ndarray:
         """The finite values (rows, columns) of some columns."""
-        values = np.array([[self.number(row, column) for column in columns] for row in self.rows])
-        self._check_decimal_marks(columns)
+        cells = [self.rows.column(column) for column in columns]
+        values = np.empty((len(self.rows), len(columns)))
+        for first in range(0, len(values), _BLOCK):
+            block = slice(first, first + _BLOCK)
+            values[block] = np.transpose([_parse_numbers(each[block]) for each in cells])
+            for row, column in np.argwhere(~np.isfinite(values[block])):
+                self.number(self.rows[first + row], columns[column])  # raises, with the cause
+        self._check_decimal_marks(cells)
         return values
 
     def number(self, row: Row, column: int) -> float:
@@ -96,27 +136,32 @@ class Table:
             "separators, or start the line with # to skip it.",
         )
 
-    def _check_decimal_marks(self, columns: list[int]) -> None:
+    def _check_decimal_marks(self, columns: list[list[str]]) -> None:
         """Refuse a point or comma that may be a thousands separator."""
         usual, unusual = (",", ".") if self.delimiter == ";" else (".", ",")
-        cells = [(row, row.cell(column)) for row in self.rows for column in columns]
-        suspects = [(row, cell) for row, cell in cells if unusual in cell]
-        if not suspects:
+        if (suspect := self._first_with(unusual, columns)) is None:
             return
-        row, cell = suspects[0]
-        for other_row, other in cells:
-            if usual in other:
-                raise self.error(
-                    row,
-                    f"{cell!r} is ambiguous beside {other!r} on line {other_row.line}. "
-                    "Use one decimal mark throughout, and no thousands separators.",
-                )
-        if all(_THOUSANDS.fullmatch(suspect) for _, suspect in suspects):
+        row, cell = suspect
+        if (other := self._first_with(usual, columns)) is not None:
+            raise self.error(
+                row,
+                f"{cell!r} is ambiguous beside {other[1]!r} on line {other[0].line}. "
+                "Use one decimal mark throughout, and no thousands separators.",
+            )
+        if all(
+            _THOUSANDS.fullmatch(each) for cells in columns for each in cells if unusual in each
+        ):
             raise self.error(
                 row,
                 f"{cell!r} is ambiguous: {unusual!r} may mark decimals or thousands. "
                 f"Write decimals with {usual!r}, and no thousands separators.",
             )
+
+    def _first_with(self, mark: str, columns: list[list[str]]) -> tuple[Row, str] | None:
+        if not any(mark in "".join(cells) for cells in columns):
+            return None
+        rows = enumerate(zip(*columns, strict=True))
+        return next((self.rows[i], cell) for i, cells in rows for cell in cells if mark in cell)
 
 
 def parse_number(cell: str) -> float:
@@ -124,12 +169,26 @@ def parse_number(cell: str) -> float:
     return float(cell.translate(_TO_PYTHON)) if _NUMBER.fullmatch(cell) else math.nan
 
 
+def _parse_numbers(cells: list[str]) -> list[float]:
+    """`parse_number` of each. On plain characters, `float` accepts just the same, and is faster."""
+    text = "\n".join(cells)
+    if _PLAIN_CELLS.fullmatch(text):
+        with suppress(ValueError):
+            return list(map(float, text.replace(",", ".").split("\n")))
+    return list(map(parse_number, cells))
+
+
 def read_table(path: Path) -> Table:
     """Split a file into titles, comments and rows of numbers."""
     lines = _read_lines(path)
     delimiter = _find_delimiter(lines)
-    table = Table(path, delimiter, preamble=[], rows=[], comments=[])
+    table = Table(path, delimiter, preamble=[], rows=Rows(), comments=[])
+    is_plain, rows = _plain_row(delimiter).fullmatch, table.rows
     for number, line in enumerate(lines, start=1):
+        if rows.lines and is_plain(line):  # nearly all of a long file
+            rows.lines.append(number)
+            rows.texts.append(line.replace(delimiter, "\n").replace(" ", ""))
+            continue
         text, commented = _COMMENT_MARK.subn("", line)
         if commented:
             table.comments.append(text)
@@ -137,7 +196,8 @@ def read_table(path: Path) -> Table:
         if not row.cells:
             continue
         if not commented and (table.rows or _opens_the_numbers(row)):
-            table.rows.append(row)
+            rows.lines.append(number)
+            rows.texts.append("\n".join(row.cells))
         elif not table.rows:
             table.preamble.append(row)
     if not table.rows:
@@ -146,6 +206,13 @@ def read_table(path: Path) -> Table:
             "Each row needs a time and then one value for each input."
         )
     return table
+
+
+def _plain_row(delimiter: str) -> re.Pattern[str]:
+    """A row that needs no care: bare numbers, one delimiter apart."""
+    cell = "[-+.0-9eE]+" if delimiter == "," else "[-+.,0-9eE]+"
+    gap = " " if delimiter == SPACES else f"{re.escape(delimiter)} ?"
+    return re.compile(f"{cell}(?:{gap}{cell})*")
 
 
 def _read_lines(path: Path) -> list[str]:
@@ -195,8 +262,8 @@ def _without_comment(line: str) -> str:
 
 def _find_delimiter(lines: list[str]) -> str:
     """The rows of numbers vote, from the end: a title may hold any punctuation."""
-    numeric = [line for line in lines if _OPENS_WITH_NUMBER.match(line)][-_LINES_TO_SNIFF:]
-    votes = Counter(_delimiter_of(_without_comment(line)) for line in reversed(numeric))
+    numeric = islice(filter(_OPENS_WITH_NUMBER.match, reversed(lines)), _LINES_TO_SNIFF)
+    votes = Counter(_delimiter_of(_without_comment(line)) for line in numeric)
     return votes.most_common(1)[0][0] if votes else ","
 
 

@@ -137,7 +137,8 @@ class SampledModel:
         return hessian if limits is None else limits.decouple(hessian, self.metric)
 
     def _condense(self, hessian: Hessian, least_blocks: int) -> Condensed:
-        length = self.length or block_length(*self.dynamics.inputs.shape[1:], least_blocks)
+        _, samples, inputs, states = self.dynamics.inputs.shape
+        length = self.length or block_length(samples, inputs, states, least_blocks)
         return condense(self.dynamics, hessian, length)
 
 

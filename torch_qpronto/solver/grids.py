@@ -52,8 +52,9 @@ class Grids:
                     if grid[1]
                     else SampledEngine.of(instance, self.problem.substeps)
                 )
-        shared = members is None or self.problems == 1
-        return self._engines[grid] if shared else take(self._engines[grid], members % self.problems)
+        if members is None or self.problems == 1:
+            return self._engines[grid]
+        return take(self._engines[grid], members % self.problems)
 
     @cached_property
     def first_intervals(self) -> int:

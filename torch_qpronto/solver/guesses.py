@@ -14,8 +14,9 @@ from torch_qpronto.continuous.resolution import on_nodes
 from torch_qpronto.model.convert import as_real_tensor, as_tensor
 from torch_qpronto.model.grid import input_fractions
 from torch_qpronto.model.layout import Batch
+from torch_qpronto.model.operators import as_columns
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.model.schedule import is_function, read_function, tabulate
+from torch_qpronto.model.schedule import is_function, read_function, tabulate, value_at
 from torch_qpronto.model.space import coordinates
 from torch_qpronto.model.targets import Density
 from torch_qpronto.pulse import Pulse
@@ -53,8 +54,9 @@ def as_pulse(value: Any, problem: Problem, name: str) -> Pulse | None:
     exact = problem.samples is not None and not isinstance(value, Pulse)
     if given.ndim < 2 or given.shape[-1] != problem.inputs or (exact and given.shape[-2] != rows):
         raise ValueError(
-            f"{name} must have shape (..., {rows}, {problem.inputs}), but has {tuple(given.shape)}. "
-            "Give one column per input; to resample, wrap it in qp.Pulse(controls, duration)."
+            f"{name} must have shape (..., {rows}, {problem.inputs}), but has "
+            f"{tuple(given.shape)}. Give one column per input; to resample, wrap it in "
+            "qp.Pulse(controls, duration)."
         )
     return value if isinstance(value, Pulse) else Pulse(given, given.new_ones(()), not exact)
 
@@ -105,11 +107,13 @@ def _tabulated_inputs(
 def curve_states(curve: Curve, problem: Problem, batch: Batch, intervals: int) -> Tensor:
     """The curve's states on the nodes: (problems, nodes, 1, rows, d)."""
     space, name = problem.space, "Curve's states"
-    densities = isinstance(curve.states(0.0), Density)
+    densities = isinstance(value_at(curve.states, 0.0, name), Density)
 
     def state(time: float) -> Any:
         value = curve.states(time)
-        return value.rho if densities else value
+        if isinstance(value, list | tuple):  # perhaps of `Qobj` kets
+            return as_columns(value, name)
+        return value.rho if isinstance(value, Density) else value
 
     def read(times: list[float]) -> Tensor:
         values = read_function(state, times, lambda value: as_tensor(value, name), name)
@@ -118,13 +122,13 @@ def curve_states(curve: Curve, problem: Problem, batch: Batch, intervals: int) -
         if values.shape[-2:] != wanted or (densities and (space.kets > 1 or not space.mixed)):
             raise ValueError(
                 f"{name} must be kets of shape ({space.levels}, {space.kets}), or a Density if the "
-                f"problem has one, but have shape {tuple(values.shape[1:])}."
+                f"problem has one, but have shape {tuple(values.shape[1:])}. Return one column "
+                "per ket."
             )
         return _within_batch(values, 2, batch, name)
 
-    states = tabulate(read, 2, problem.duration, np.linspace(0, 1, intervals + 1), batch)[
-        :, :, None
-    ]
+    nodes = np.linspace(0, 1, intervals + 1)
+    states = tabulate(read, 2, problem.duration, nodes, batch).unsqueeze(2)
     return coordinates(states).unsqueeze(-2) if densities else space.rows(states, coherences=True)
 
 
@@ -133,7 +137,7 @@ def _within_batch(values: Tensor, trailing: int, batch: Batch, name: str) -> Ten
     sizes = zip(reversed(own), reversed(batch.shape), strict=False)
     if len(own) > len(batch.shape) or any(a not in (1, b) for a, b in sizes):
         raise ValueError(
-            f"{name}(t) has batch axes {tuple(own)}, but the problem has {batch.shape}. For several "
-            "guesses, pass an array (starts, ..., N, m)."
+            f"{name}(t) has batch axes {tuple(own)}, but the problem has {batch.shape}. For "
+            "several guesses, pass an array (starts, ..., N, m)."
         )
     return values

@@ -36,46 +36,58 @@ from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 
 SAMPLES_PER_INTERVAL = 4  # a smooth pulse is differentiated as this many constant pieces each
-POLISHING_STEPS = 12
-POLISHED = 1e-11  # −Dg. Any tighter, and a barrier's stiffness would swamp the rest of H.
+POLISHING_STEPS = 25
+POLISHED = 1e-11  # −Dg before a last Newton step. Any tighter, and slacks drown in rounding.
+# An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
+# and a stiffer one swamps the rest of H.
+LEAST_SLACK = 1e-9
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
 
 
 @dataclass(frozen=True)
-class Sensitivity:
-    shift: Tensor  # zero: added to the controls, it gives them the gradient of the optimum
+class Optimum:
+    """Where to differentiate the figures of each member."""
+
+    controls: Tensor  # with the gradient of the optimum, where that is strict
     multipliers: Tensor | None  # what the limits charge; zero for members that did not converge
     strict: Tensor
 
 
-def sensitivity(state: State, grids: Grids, options: Options) -> Sensitivity:
+def differentiate(state: State, grids: Grids, options: Options) -> Optimum:
     """For double-precision members whose pulses share one grid."""
-    shift, strict = torch.zeros_like(state.controls), torch.zeros_like(state.fresh)
     multipliers = None if state.barrier is None else torch.zeros_like(state.barrier.multipliers)
+    optimum = Optimum(state.controls, multipliers, torch.zeros_like(state.fresh))
     members = (state.status == Status.CONVERGED).nonzero()[:, 0]
     if len(members) == 0:
-        return Sensitivity(shift, multipliers, strict)
+        return optimum
+    method = _smooth_optimum if grids.problem.samples is None else _sampled_optimum
+    return put(optimum, members, method(take(state, members), grids, members, options))
 
-    state, smooth = take(state, members), grids.problem.samples is None
-    intervals = state.controls.shape[1] - smooth
-    if smooth:
-        pulse = Pulse(state.controls, shift.new_ones(()), smooth=True)
-        state = replace(state, controls=pulse.resample(SAMPLES_PER_INTERVAL * intervals).controls)
+
+def _smooth_optimum(state: State, grids: Grids, members: Tensor, options: Options) -> Optimum:
+    """A smooth pulse moves as the optimum of many constant pieces does."""
+    intervals = state.controls.shape[1] - 1
+    pulse = Pulse(state.controls, state.controls.new_ones(()), smooth=True)
+    pieces = pulse.resample(SAMPLES_PER_INTERVAL * intervals).controls
+    sampled = _sampled_optimum(replace(state, controls=pieces), grids, members, options)
+    shift = on_nodes(sampled.controls - sampled.controls.detach(), False, intervals)
+    return replace(sampled, controls=state.controls + shift)
+
+
+def _sampled_optimum(state: State, grids: Grids, members: Tensor, options: Options) -> Optimum:
     engine = grids.engine((state.controls.shape[1], False), members)
     with torch.no_grad():
         trajectory, state = _polish(engine, state, options)
-        factors, stiffness, definite = _exact_factors(engine, trajectory, state)
-    if multipliers is not None and state.barrier is not None:
-        multipliers = put(multipliers, members, state.barrier.multipliers)
-
-    if not is_empty(good := members_where(definite)):
+        factors, stiffness, strict = _exact_factors(engine, trajectory, state)
+    controls = state.controls
+    multipliers = None if state.barrier is None else state.barrier.multipliers
+    if not is_empty(good := members_where(strict)):
         engine, state, stiffness, factors = take((engine, state, stiffness, factors), good)
-        own = _NewtonStep.apply(_lagrangian_gradient(engine, state, stiffness), factors)
-        own = on_nodes(own, False, intervals) if smooth else own
-        shift = put(shift, take(members, good), own)
-    return Sensitivity(shift, multipliers, put(strict, members, definite))
+        step = _NewtonStep.apply(_lagrangian_gradient(engine, state, stiffness), factors)
+        controls = put(controls, good, state.controls + step)
+    return Optimum(controls, multipliers, strict)
 
 
 def _polish(engine: Engine, state: State, options: Options) -> tuple[Trajectory, State]:
@@ -105,7 +117,9 @@ def _exact_factors(
     limits, barrier = engine.instance.limits, state.barrier
     extra, stiffness = Expansion(), None
     if limits is not None and barrier is not None:
-        stiffness, pulls = barrier.factors(limits, trajectory)[1], barrier.multipliers
+        pulls = barrier.multipliers
+        stiffest = pulls.amax(1, keepdim=True) / LEAST_SLACK if pulls.numel() else pulls
+        stiffness = barrier.factors(limits, trajectory)[1].minimum(stiffest)
         extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
     quadratic = engine.linearise(trajectory, extra).newton(None)
     none = torch.zeros_like(state.damping)
@@ -139,31 +153,3 @@ class _NewtonStep(torch.autograd.Function):
     def backward(ctx: Any, incoming: Tensor) -> tuple[Tensor, None]:
         saved = iter(ctx.saved_tensors)
         return map_tensors(lambda _: next(saved), ctx.skeleton).solve(incoming), None
-
-
-class FirstOrderOnly(torch.autograd.Function):
-    """The identity. Differentiating it twice raises, because the optimum's Hessian is not known."""
-
-    @staticmethod
-    def forward(ctx: Any, value: Tensor) -> Tensor:
-        ctx.save_for_backward(value)
-        return value.clone()
-
-    @staticmethod
-    def backward(ctx: Any, incoming: Tensor) -> Tensor:
-        if not torch.is_grad_enabled():
-            return incoming
-        return _Refusal.apply(incoming, *ctx.saved_tensors)
-
-
-class _Refusal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, gradient: Tensor, value: Tensor) -> Tensor:
-        return gradient.clone()
-
-    @staticmethod
-    def backward(ctx: Any, incoming: Tensor) -> Tensor:
-        raise RuntimeError(
-            "solve has first derivatives only. For a second one, take finite differences of the "
-            "first, or use qp.evaluate on a fixed pulse."
-        )

@@ -19,7 +19,7 @@ HALVINGS = 20
 
 def move_inside(limits: Limits, controls: Tensor, unit: Tensor) -> Tensor:
     """Newton's method on Σ max(0, c + margin)², which is convex. A guess with slack stays put."""
-    controls = limits.pin(controls)
+    controls = limits.clip(controls)
     for margin in MARGINS:
         working = (limits.values(controls, None) >= -MARGINS[-1] / 2).any(1)
         for _ in range(NEWTON_STEPS):

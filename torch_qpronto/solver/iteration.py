@@ -17,7 +17,7 @@ from torch_qpronto.solver.barrier import Barrier, is_feasible, step_to_boundary
 from torch_qpronto.solver.direction import Direction
 from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.line_search import Landing, Ray, merit, search
-from torch_qpronto.solver.methods import METHODS, capped_step_size, K
+from torch_qpronto.solver.methods import METHODS, capped_step_size
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
@@ -90,7 +90,7 @@ def _check_stationary(
     thresholds: Thresholds,
     options: Options,
 ) -> tuple[Direction, Tensor]:
-    """A small −Dg proves nothing under damping or at a saddle. Also says who is leaving a saddle."""
+    """A small −Dg proves nothing under damping or at a saddle. Also says who is leaving one."""
     on_plateau = (state.iterations == 0) & ~(state.infidelity < 0.5)
     proven = direction.newton & (direction.damping <= thresholds.damping) & ~on_plateau
     doubtful = (

@@ -16,9 +16,7 @@ from torch_qpronto.model.user_cost import RunningCost
 
 FREE_SHARE = 0.7  # of the device's free memory
 RUNTIME = 0.4e9  # what Python and torch take themselves, counted against at most a quarter of it
-CPU_WORKING_SET = float(
-    __import__("os").environ.get("WS", 400e6)
-)  # larger chunks only fall out of the caches
+CPU_WORKING_SET = 400e6  # larger chunks only fall out of the caches
 
 
 @dataclass(frozen=True)

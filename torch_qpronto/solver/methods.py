@@ -14,9 +14,6 @@ from torch_qpronto.model.instance import Instance
 from torch_qpronto.solver.direction import Direction, descent_direction
 from torch_qpronto.solver.engine import Model
 from torch_qpronto.solver.state import State
-import os
-
-K = lambda name, default: float(os.environ.get(name, default))
 
 
 class Method(Protocol):
@@ -104,10 +101,8 @@ class Damped:
         least: float,
     ) -> Direction:
         damping = self.damping(state, least)
-        shift = torch.maximum(damping, state.shift / K("SD", 4))
-        return descent_direction(
-            model, regulator, convex, damping, state.wants_newton, shift, int(K("AT", 8))
-        )
+        shift = torch.maximum(damping, state.shift / 4)
+        return descent_direction(model, regulator, convex, damping, state.wants_newton, shift, 8)
 
     def adapt(
         self,
@@ -124,15 +119,15 @@ class Damped:
         gain = (fall / promised).nan_to_num(1.0)
         remaining = (1 - fall / before).nan_to_num(1.0).clamp(0, 1)
         after_full = (1 - (2 * gain.clamp(0, 1) - 1) ** 3).clamp(
-            min=K("DN", 0.1)
+            min=torch.where(direction.newton, 0.1, 0.1)
         ) * remaining.sqrt()
         factor = torch.where(
             size == longest,
-            torch.where(size > K("FB", 0.3), after_full, K("FU", 1)),
-            K("UP", 2) / (size / longest).clamp(min=self.shortest),
+            torch.where(size > 0.3, after_full, 1),
+            2 / (size / longest).clamp(min=self.shortest),
         )
         damping = (direction.damping * factor).clamp(min=torch.finfo(factor.dtype).eps)
-        wants = direction.slope < K("SW", 0.05) * before
+        wants = direction.slope < 0.05 * before
         shift = torch.where(direction.newton, direction.damping, 0) * 0
         return replace(state, damping=damping, shift=shift, wants_newton=wants), damping > 1e8
 

@@ -45,7 +45,10 @@ class Options:
         device: Any = None,
     ) -> Options:
         if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be a qp.Problem, but got {type(problem).__name__}.")
+            raise TypeError(
+                f"problem must be a qp.Problem, but got {type(problem).__name__}. Pass "
+                "qp.Problem(system, target, duration), or an example's .problem."
+            )
         method, dtype = as_choice(method, "method", ("damped", "paper")), _dtype(dtype)
         return cls(
             method,
@@ -91,11 +94,15 @@ def _integrator(integrator: Any, problem: Problem) -> Integrator:
 
 
 def _dtype(dtype: Any) -> torch.dtype:
-    named = {None: torch.float64, "float64": torch.float64, "float32": torch.float32}
-    chosen = named.get(dtype, dtype)
-    if chosen not in DEFAULT_TOLERANCE:
-        raise ValueError(f"dtype must be torch.float64 or torch.float32, but got {dtype!r}.")
-    return chosen
+    if dtype is None:
+        return torch.float64
+    for known in DEFAULT_TOLERANCE:
+        if dtype is known or (isinstance(dtype, str) and f"torch.{dtype}" == str(known)):
+            return known
+    raise ValueError(
+        f"dtype must be torch.float64 or torch.float32, but got {dtype!r}. Pass one of them: it is "
+        "the precision of the pulse, and states are complex to match."
+    )
 
 
 def _device(device: Any, dtype: torch.dtype) -> torch.device:

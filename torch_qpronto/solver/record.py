@@ -58,7 +58,7 @@ class History:
         return cls(nothing, nothing, nothing, nothing.bool())
 
     def noting(self, state: State, round_number: int) -> History:
-        """With each member's last iteration written in. There is room for `round_number` of them."""
+        """With each member's last iteration written in, and room for `round_number` of them."""
         history = self
         if round_number > self.cost.shape[1]:
             history = map_tensors(

@@ -13,7 +13,6 @@ from torch_qpronto.solver.barrier import LARGEST_PENALTY, Barrier
 from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import State
-from torch_qpronto.solver.methods import K
 
 CLOSING_IN = 1e-5  # of the infidelity: a member that gains more than this may yet reach its goal
 FINAL_GAP = 1e-2  # of the tolerance
@@ -69,12 +68,12 @@ def tighten_barrier(
     Also says for whom ρ can rise no further.
     """
     gap, size = barrier.gap(limits), trajectory.cost.abs()
-    solved = (state.dg < K("GS", 1) * gap) | (state.dg < thresholds.slope)
-    shrunk = gap * (gap / size).sqrt().clamp(K("GM", 1e-2), K("GX", 0.2)).nan_to_num(0.2)
+    solved = (state.dg < gap) | (state.dg < thresholds.slope)
+    shrunk = gap * (gap / size).sqrt().clamp(1e-2, 0.2).nan_to_num(0.2)
     gap = torch.where(solved, shrunk, gap)
     if trajectory.infidelity is not None:  # where the cost heads for zero, the gap must lead it
-        gap = gap.minimum(K("GL", 0.1) * size)
+        gap = gap.minimum(0.1 * size)
     hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY)
-    settled = solved | (state.dg < K("PS", 1e-3) * size)
+    settled = solved | (state.dg < 1e-3 * size)
     barrier = barrier.with_gap(limits, gap.maximum(thresholds.gap))
     return barrier.stiffened(settled & ~feasible & ~hopeless), hopeless
