@@ -21,7 +21,8 @@ from torch_qpronto.solver.methods import METHODS, capped_step_size
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
-from torch_qpronto.solver.stopping import Thresholds, tighten_barrier
+from torch_qpronto.solver.stopping import Thresholds
+from torch_qpronto.solver.tightening import tighten_barrier
 
 SHORTEST_ESCAPE = 1e-3
 

@@ -1,4 +1,4 @@
-"""When a member is done, and how fast its barrier shrinks."""
+"""When a member is done."""
 
 from __future__ import annotations
 
@@ -7,9 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.limits import Limits
-from torch_qpronto.model.trajectory import Trajectory
-from torch_qpronto.solver.barrier import LARGEST_PENALTY, Barrier
 from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import State
@@ -53,27 +50,3 @@ class Thresholds:
     def unresolvable(self) -> Tensor:
         """A search may fail on rounding alone when −Dg is below this."""
         return 30 * self.noise
-
-
-def tighten_barrier(
-    barrier: Barrier,
-    limits: Limits,
-    trajectory: Trajectory,
-    state: State,
-    feasible: Tensor,
-    thresholds: Thresholds,
-) -> tuple[Barrier, Tensor]:
-    """Shrink μ once its own problem is nearly solved, and raise ρ if that solution is infeasible.
-
-    Also says for whom ρ can rise no further.
-    """
-    gap, size = barrier.gap(limits), trajectory.cost.abs()
-    solved = (state.dg < gap) | (state.dg < thresholds.slope)
-    shrunk = gap * (gap / size).sqrt().clamp(1e-2, 0.2).nan_to_num(0.2)
-    gap = torch.where(solved, shrunk, gap)
-    if trajectory.infidelity is not None:  # where the cost heads for zero, the gap must lead it
-        gap = gap.minimum(0.1 * size)
-    hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY)
-    settled = solved | (state.dg < 1e-3 * size)
-    barrier = barrier.with_gap(limits, gap.maximum(thresholds.gap))
-    return barrier.stiffened(settled & ~feasible & ~hopeless), hopeless
