@@ -44,6 +44,10 @@ class Limit:
         """False if no pulse within these bounds can meet the limit, for a reason beside its box."""
         return True
 
+    def retract(self, controls: Tensor, lower: Tensor, upper: Tensor, margin: Tensor) -> Tensor:
+        """A nearby pulse with c ≤ −margin, if a formula gives one. It only saves Newton steps."""
+        return controls
+
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         """What plots show of the limit. `index` tells constraints of one kind apart."""
         return {}
@@ -69,6 +73,12 @@ def _reciprocal(values: Tensor) -> Tensor:
     """1 / values, and zero for a limit that is zero (a pin) or infinite (absent)."""
     usable = (values > 0) & values.isfinite()
     return torch.where(usable, 1 / torch.where(usable, values, 1), 0)
+
+
+def bounds_meet(lower: Tensor, upper: Tensor, unit: Tensor) -> Tensor:
+    """Bounds that meet to rounding, as in the tail of an envelope, leave a barrier no room."""
+    size = lower.abs().minimum(upper.abs()).maximum(unit[:, None])
+    return upper - lower < SAFETY * _rounding(unit) * size
 
 
 class Bounds(Constraint):
@@ -101,6 +111,7 @@ class Bounds(Constraint):
         present = edges.isfinite()
         edges = torch.where(present, edges, 0)
         edges = edges - _rounding(edges) * edges.detach().abs()
+        scale = torch.where(bounds_meet(lower, upper, layout.unit), 0, scale)
         return _Box(lower, upper, edges, scale[:, None] * present)
 
 
@@ -130,6 +141,10 @@ class _Box(Limit):
     def box(self) -> tuple[Tensor, Tensor]:
         return self.lower, self.upper
 
+    def retract(self, controls: Tensor, lower: Tensor, upper: Tensor, margin: Tensor) -> Tensor:
+        edges = torch.where(self.scale > 0, self.edges - margin[:, None] / self.scale, math.inf)
+        return controls.clamp(-edges[:, 0], edges[:, 1])
+
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         return {"lower": self.lower, "upper": self.upper}
 
@@ -147,7 +162,9 @@ class AmplitudeLimit(_ScheduledConstraint):
         check_indices(self.pair, layout.inputs, "AmplitudeLimit's pair", "input")
         limit = self.limit.table(layout, 1).expand(-1, layout.grid.intervals, -1)
         chosen = torch.from_numpy(np.isin(np.arange(layout.inputs), self.pair)).to(limit.device)
-        return _Disc(limit, chosen[None, None], chosen * _reciprocal(limit), tuple(self.pair))
+        roomy = chosen & ~bounds_meet(-limit, limit, layout.unit)
+        scale = _reciprocal(torch.where(roomy, limit, 0))
+        return _Disc(limit, chosen[None, None], scale, tuple(self.pair))
 
 
 @dataclass(frozen=True)
@@ -180,6 +197,11 @@ class _Disc(Limit):
         weakest = torch.zeros_like(lower).clamp(lower, upper)
         return not (self.values(weakest, weakest) > 2 * _rounding(lower)).any()
 
+    def retract(self, controls: Tensor, lower: Tensor, upper: Tensor, margin: Tensor) -> Tensor:
+        radius = (controls * self.scale).norm(dim=-1, keepdim=True)
+        shrink = ((1 - 2 * margin).sqrt() / radius).clamp(max=1)
+        return torch.where(self.chosen, shrink * controls, controls)
+
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         return {f"amplitude {self.pair[0]} {self.pair[1]}": self.limit[..., 0]}
 
@@ -211,17 +233,28 @@ class _Slew(Limit):
         return difference_expansion(pull, weights.sum(1) * self.scale.square())
 
     def admits(self, lower: Tensor, upper: Tensor) -> bool:
-        """Carry the bounds forward in time, over spans that double, and see whether they cross."""
-        reach, span = (1 + _rounding(lower)) / self.scale.detach(), 1
-        lower, upper, _ = torch.broadcast_tensors(lower, upper, reach.sum(1, keepdim=True))
-        while span < lower.shape[1]:
-            lower = torch.cat([lower[:, :span], lower[:, span:].fmax(lower[:, :-span] - reach)], 1)
-            upper = torch.cat([upper[:, :span], upper[:, span:].fmin(upper[:, :-span] + reach)], 1)
-            reach, span = reach[:, span:] + reach[:, :-span], 2 * span
-        return not (lower > upper).any()
+        reach = (1 + _rounding(lower)) / self.scale.detach()
+        return not (-_ramps_below(-lower, reach) > _ramps_below(upper, reach)).any()
+
+    def retract(self, controls: Tensor, lower: Tensor, upper: Tensor, margin: Tensor) -> Tensor:
+        """The mean of the nearest slow pulses above and below, which cuts each jump in half."""
+        reach = (1 - margin) / self.scale
+        controls = controls.clamp(-_ramps_below(-lower, reach), _ramps_below(upper, reach))
+        return (_ramps_below(controls, reach) - _ramps_below(-controls, reach)) / 2
 
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         return {"slew": self.limit}
+
+
+def _ramps_below(ceiling: Tensor, reach: Tensor) -> Tensor:
+    """The highest pulse below `ceiling` whose steps are within `reach`, over spans that double."""
+    ceiling, span = ceiling + torch.zeros_like(reach.sum(1, keepdim=True)), 1
+    while span < ceiling.shape[1]:
+        ahead, behind = ceiling[:, span:] + reach, ceiling[:, :-span] + reach
+        ceiling[:, span:] = ceiling[:, span:].minimum(behind)
+        ceiling[:, :-span] = ceiling[:, :-span].minimum(ahead)
+        reach, span = reach[:, span:] + reach[:, :-span], 2 * span
+    return ceiling
 
 
 class ZeroEnds(Constraint):

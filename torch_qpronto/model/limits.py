@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.lq import Hessian
-from torch_qpronto.model.constraints import SAFETY, Constraint, Limit
+from torch_qpronto.model.constraints import Constraint, Limit, bounds_meet
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.layout import Layout
 
@@ -80,14 +80,22 @@ class Limits:
 
     def keeps_pins(self, controls: Tensor) -> Tensor:
         """Whether each member's pinned inputs have their values, to single precision."""
+        if self.pinned is None:
+            return controls.new_ones(len(controls), dtype=torch.bool)
         pinned = self.pin(controls)
         scale = pinned.abs().amax(1, keepdim=True)
         return ((controls - pinned).abs() <= torch.finfo(torch.float32).eps * scale).all((1, 2))
 
-    def clip(self, controls: Tensor) -> Tensor:
-        """The nearest pulse within the bounds that the limits imply."""
-        box = _common_box(self.parts)
-        return self.pin(controls if box is None else controls.clamp(*box))
+    def retract(self, controls: Tensor, margin: Tensor) -> Tensor:
+        """Into each limit in turn, by `margin` (members,). A later one may undo an earlier one."""
+        margin, endless = margin[:, None, None], torch.full_like(controls, math.inf)
+        lower, upper = -endless, endless
+        if box := _common_box(self.parts):
+            inset = margin * (box[1] - box[0]).nan_to_num(posinf=0.0) / 2
+            lower, upper = self.pin(box[0] + inset), self.pin(box[1] - inset)
+        for part in self.parts:
+            controls = part.retract(controls, lower, upper, margin)
+        return self.pin(controls)
 
     def unpinned(self, tensor: Tensor) -> Tensor:
         """`tensor` (members, N, m, ...) with zeros for the pinned inputs."""
@@ -160,12 +168,10 @@ def _check_consistent(parts: Sequence[Limit], names: Sequence[str]) -> None:
 
 
 def _find_pins(box: Box | None, unit: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """Bounds that meet to rounding, as in the tail of an envelope, leave a barrier no room."""
     if box is None:
         return None, None
     lower, upper = box
-    size = lower.abs().minimum(upper.abs()).maximum(unit[:, None])
-    pinned = (upper - lower < 8 * SAFETY * torch.finfo(unit.dtype).eps * size).detach()
+    pinned = bounds_meet(lower, upper, unit)
     if not pinned.any():
         return None, None
     return pinned, (torch.where(pinned, lower, 0) + torch.where(pinned, upper, 0)) / 2

@@ -100,7 +100,8 @@ class Barrier:
 
 
 def is_feasible(limits: Limits, trajectory: Trajectory) -> Tensor:
-    return (_values(limits, trajectory) <= FEASIBILITY[trajectory.cost.dtype]).all(1)
+    within = (_values(limits, trajectory) <= FEASIBILITY[trajectory.cost.dtype]).all(1)
+    return within & limits.keeps_pins(trajectory.controls)
 
 
 def step_to_boundary(limits: Limits, controls: Tensor, step: Tensor) -> Tensor:

@@ -13,20 +13,24 @@ from torch_qpronto.linalg.riccati import sweep
 from torch_qpronto.model.limits import Limits, contradiction
 
 MARGINS = (1e-1, 1e-2, 1e-4, 1e-6, 1e-9)  # of each limit's size; the first that fits is kept
+RETRACTIONS = 3
 NEWTON_STEPS = 40
 HALVINGS = 20
+LEAST_GAIN = 1e-4  # of the squared excess, for a Newton step to count
 
 
 def move_inside(limits: Limits, controls: Tensor, unit: Tensor) -> Tensor:
-    """Newton's method on Σ max(0, c + margin)², which is convex. A guess with slack stays put."""
-    controls = limits.clip(controls)
-    for margin in MARGINS:
-        working = (limits.values(controls, None) >= -MARGINS[-1] / 2).any(1)
-        for _ in range(NEWTON_STEPS):
-            if not working.any():
-                break
-            controls, improved = _improve(limits, controls, unit, margin, working)
-            working = improved & (limits.values(controls, None) > -margin / 2).any(1)
+    """A guess with slack stays put, and one that barely breaks a limit barely moves."""
+    controls = limits.pin(controls)
+    worst = _worst(limits, controls)
+    if not (worst >= 0).any():
+        return controls
+    controls = _search(limits, controls, unit, worst.clamp(MARGINS[-1], MARGINS[0]))
+    for restart in False, True:  # a guess may be so wild that its rounding exceeds a limit
+        if restart:
+            controls = limits.pin(_where(_worst(limits, controls) >= 0, 0 * controls, controls))
+        for margin in MARGINS:
+            controls = _search(limits, controls, unit, torch.full_like(worst, margin))
     broken = limits.split(limits.values(controls, None) >= 0)
     names = [name for name, mask in zip(limits.names, broken, strict=True) if mask.any()]
     if names:
@@ -34,11 +38,33 @@ def move_inside(limits: Limits, controls: Tensor, unit: Tensor) -> Tensor:
     return controls
 
 
+def _search(limits: Limits, controls: Tensor, unit: Tensor, margin: Tensor) -> Tensor:
+    """The limits' own formulas, then Newton's method on Σ max(0, c + margin)², which is convex."""
+    working = _worst(limits, controls) >= 0
+    for attempt in range(RETRACTIONS + NEWTON_STEPS):
+        if not working.any():
+            break
+        if attempt < RETRACTIONS:
+            controls = _where(working, limits.retract(controls, margin), controls)
+        else:
+            controls, working = _improve(limits, controls, unit, margin, working)
+        working = working & (_worst(limits, controls) > -margin / 4)
+    return controls
+
+
+def _worst(limits: Limits, controls: Tensor) -> Tensor:
+    return torch.nn.functional.pad(limits.values(controls, None), (0, 1), value=-1.0).amax(1)
+
+
+def _where(members: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    return torch.where(per_member(members, chosen), chosen, other)
+
+
 def _improve(
-    limits: Limits, controls: Tensor, unit: Tensor, margin: float, working: Tensor
+    limits: Limits, controls: Tensor, unit: Tensor, margin: Tensor, working: Tensor
 ) -> tuple[Tensor, Tensor]:
     def excess(candidate: Tensor) -> Tensor:
-        return (limits.values(candidate, None) + margin).clamp(min=0)
+        return (limits.values(candidate, None) + margin[:, None]).clamp(min=0)
 
     now = excess(controls)
     step = _newton_step(limits, controls, unit, now)
@@ -46,11 +72,8 @@ def _improve(
     for _ in range(HALVINGS):
         trial = controls + size * step
         after = excess(trial)
-        better = working & ~improved & (dot(after, after) < (1 - 1e-4) * dot(now, now))
-        controls, improved = (
-            torch.where(per_member(better, trial), trial, controls),
-            improved | better,
-        )
+        better = working & ~improved & (dot(after, after) < (1 - LEAST_GAIN) * dot(now, now))
+        controls, improved = _where(better, trial, controls), improved | better
         if torch.equal(improved, working):
             break
         size /= 2
