@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import atexit
 import os
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -56,13 +57,16 @@ def _check_agreement(job: Job, team: Team) -> None:
     problem, options = job.problem, job.options
     with torch.no_grad():
         grids = Grids(problem, problem.batch(options.dtype, options.device), options.integrator)
-        ours = Identity.of(grids, options, starts=job.starts, max_iterations=options.max_iterations)
+    ours = Identity.of(grids, options, job.guess, job.starts)
+    # A run may be resumed with other values of these, but its ranks must keep in step.
+    pace = {"max_iterations": options.max_iterations, "checkpoint": job.checkpoint is not None}
+    ours = replace(ours, settings=ours.settings | pace)
     first, *others = team.gather(ours, torch.device("cpu"))
     for rank, theirs in enumerate(others, start=1):
         if differing := first.differences(theirs):
             raise ValueError(
                 f"Rank {rank} differs from rank 0 in {differing}. Make the same call on all ranks, "
-                "and seed whatever is random in the problem."
+                "and seed whatever is random in the problem or guess."
             )
 
 

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import time
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -45,7 +47,9 @@ class Board:
         self._step = resumed_at or 0
         self._owns_writer = isinstance(target, str | os.PathLike)
         self._writer = (
-            _open_writer(target, resumed_at) if isinstance(target, str | os.PathLike) else target
+            _open_writer(Path(target).expanduser(), tag, resumed_at)
+            if isinstance(target, str | os.PathLike)
+            else target
         )
 
     def __call__(self, record: Record) -> None:
@@ -68,13 +72,15 @@ class Board:
             self._writer.flush()
 
 
-def _open_writer(folder: str | os.PathLike[str], resumed_at: int | None) -> SummaryWriter:
+def _open_writer(folder: Path, tag: str, resumed_at: int | None) -> SummaryWriter:
     # Imported here, because it is slow and most solves do not need it.
     from tensorboard.compat.proto.event_pb2 import Event, SessionLog
     from torch.utils.tensorboard import SummaryWriter
 
-    writer = SummaryWriter(os.path.expanduser(folder) or os.curdir)
-    if resumed_at is not None:
+    if resumed_at is not None and any(folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+        time.sleep(1 - time.time() % 1)  # readers order the files by the second in their names
+    writer = SummaryWriter(str(folder))
+    if resumed_at is not None and not tag:  # tags share a folder, and a restart would cut them all
         # A restart makes readers drop the steps from here on, which the checkpoint did not keep.
         # Some of them take the first mark in a folder for the start of the run, so write two.
         restart = SessionLog(status=SessionLog.START)

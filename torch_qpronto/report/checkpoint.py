@@ -1,18 +1,19 @@
-"""Save a running solve, and continue it."""
+"""Save a running solve, and continue it. docs/files.md describes the format."""
 
 from __future__ import annotations
 
 import os
 import time
-import warnings
+from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import map_tensors
-from torch_qpronto.report.archive import flatten_tensors, read_archive, write_archive
+from torch_qpronto.checks import warn
+from torch_qpronto.report.archive import Archive, flatten_tensors, read_archive, write_archive
 from torch_qpronto.report.identity import Identity
+from torch_qpronto.report.signatures import Probe
 from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.grids import Grids
 from torch_qpronto.solver.loop import Run
@@ -26,38 +27,40 @@ WRITING_SHARE = 0.05  # of the run's time, at most
 
 
 class Checkpoint:
-    """A file that belongs to one problem, guess and set of options."""
+    """A file that belongs to one problem, guess and set of options. Any other is refused."""
 
-    def __init__(self, path: Any, grids: Grids, options: Options, guess: Tensor) -> None:
+    def __init__(
+        self, path: Any, grids: Grids, options: Options, guess: Any, starts: Any = ...
+    ) -> None:
+        if starts is ...:
+            guess, starts = None, len(guess) // grids.problems
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path, such as 'run.qpc', but got {path!r}.")
-        self.path, self.device = Path(path).expanduser(), options.device
+        self.path = Path(path).expanduser().absolute()  # a callback may change the folder
         if self.path.is_dir():
             raise ValueError(f"checkpoint '{path}' is a folder. Name a file, such as 'run.qpc'.")
-        self.identity = Identity.of(grids, options, guess)
-        self.resumed = False
-        self._due, self._warned = 0.0, False
-
-    def read(self) -> Run | None:
-        """The saved run, if there is one. A file of anything else is refused."""
-        if not os.path.exists(self.path):
-            return None
-        archive = read_archive(self.path, "checkpoint", FORMAT_VERSION)
-        groups: dict[str, dict[str, Any]] = {"state.barrier": {}}
-        for name, tensor in archive.tensors.items():
-            group, _, key = name.rpartition(".")
-            groups.setdefault(group, {})[key] = tensor
-        theirs = Identity(archive.facts["settings"], groups["signature"])
-        if differing := self.identity.differences(theirs):
+        self.resumed = os.path.exists(self.path)
+        self._saved = read_archive(path, "checkpoint", FORMAT_VERSION) if self.resumed else None
+        theirs = None if self._saved is None else _identity_in(self._saved)
+        self.identity = Identity.of(grids, options, guess, starts, like=theirs)
+        if theirs is not None and (differing := self.identity.differences(theirs)):
             raise ValueError(
-                f"checkpoint '{self.path}' belongs to another solve, which differs in {differing}. "
+                f"checkpoint '{path}' belongs to another solve, which differs in {differing}. "
                 "Choose another path, or delete that file."
             )
-        self.resumed = True
-        barrier = Barrier(**groups["state.barrier"]) if groups["state.barrier"] else None
-        state, history = State(**groups["state"], barrier=barrier), History(**groups["history"])
-        run = Run(state, history, archive.facts["rounds"])
-        return map_tensors(lambda tensor: tensor.to(self.device), run)
+        self._due, self._warned = 0.0, False
+
+    def read(self, first: Run | None = None) -> Run | None:
+        """The saved run, if there is one. A field that the file predates is as in `first`."""
+        saved, self._saved = self._saved, None
+        if saved is None:
+            return None
+        if first is None:
+            u = saved.tensors["state.controls"]
+            limited = "state.barrier.weight" in saved.tensors
+            state = State.first(u, False, Barrier(*[u] * len(fields(Barrier))) if limited else None)
+            first = Run(state, History.empty(u))
+        return replace(_restored(first, saved.tensors), rounds=saved.facts["rounds"])
 
     def write_if_due(self, run: Run) -> None:
         if time.monotonic() >= self._due:
@@ -65,17 +68,45 @@ class Checkpoint:
 
     def write(self, run: Run) -> None:
         """A failure is a warning: the solve is worth more than its checkpoint."""
-        began = time.monotonic()
-        tensors = flatten_tensors(run) | flatten_tensors({"signature": self.identity.signatures})
-        facts = {"settings": self.identity.settings, "rounds": run.rounds}
+        began, identity = time.monotonic(), self.identity
+        tensors = flatten_tensors({"signature": identity.signatures, "probe": identity.probe.scale})
+        facts = {
+            "settings": identity.settings,
+            "defaults": identity.defaults,
+            "probe_samples": identity.probe.samples,
+            "rounds": run.rounds,
+        }
         try:
+            tensors |= flatten_tensors(run)
             write_archive(self.path, "checkpoint", FORMAT_VERSION, tensors, facts)
         except OSError as error:
             if not self._warned:
-                message = (
-                    f"checkpoint {self.path} could not be written, and the solve goes on: {error}"
+                warn(
+                    f"checkpoint '{self.path}' could not be written ({error}). The solve goes on, "
+                    "but save its result elsewhere.",
+                    RuntimeWarning,
                 )
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
             self._warned = True
         ended = time.monotonic()
         self._due = ended + max(LEAST_INTERVAL, (ended - began) / WRITING_SHARE)
+
+
+def _identity_in(archive: Archive) -> Identity:
+    facts, tensors = archive.facts, archive.tensors
+    signatures = {
+        name.removeprefix("signature."): tensor
+        for name, tensor in tensors.items()
+        if name.startswith("signature.")
+    }
+    probe = Probe(facts["probe_samples"], tensors["probe"])
+    return Identity(facts["settings"], facts["defaults"], probe, signatures)
+
+
+def _restored(tree: Any, tensors: dict[str, Tensor], name: str = "") -> Any:
+    """`tree`, with those of `tensors` that bear its dotted names."""
+    if isinstance(tree, Tensor):
+        return tensors.get(name[1:], tree).to(tree.device)
+    if not is_dataclass(tree) or isinstance(tree, type):
+        return tree
+    parts = {field.name: getattr(tree, field.name) for field in fields(tree)}
+    return replace(tree, **{k: _restored(v, tensors, f"{name}.{k}") for k, v in parts.items()})

@@ -23,6 +23,14 @@ class StandaloneFigure(Figure):
         self.savefig(file, format="png")
         return file.getvalue()
 
+    def show(self, warn: bool = True) -> None:
+        """Hand the figure to pyplot, which opens a window where there is a screen."""
+        from matplotlib import pyplot
+
+        if self.canvas.manager is None:
+            pyplot.figure(FigureClass=lambda **_: self)  # type: ignore[arg-type]
+        pyplot.show()
+
     def _repr_png_(self) -> bytes:
         """Notebooks show a plain `Figure` only once pyplot has been used."""
         return self.png()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.checks import warn
 from torch_qpronto.report.board import Board, check_board
 from torch_qpronto.report.checkpoint import Checkpoint
 from torch_qpronto.report.progress import Progress
@@ -61,13 +63,12 @@ class Observers:
         resumed = checkpoint is not None and checkpoint.resumed
         if checkpoint is not None and not resumed:
             checkpoint.write(run)  # before any event, and so that a bad path shows at once
-        self.board = None
+        self.displays: list[Board | Progress] = []
         if reporting.tensorboard is not None:
-            self.board = Board(
-                reporting.tensorboard, reporting.tag, run.rounds if resumed else None
-            )
-        self.progress = Progress(max_iterations, run.rounds) if reporting.progress else None
-        self.displays = [display for display in (self.board, self.progress) if display is not None]
+            resumed_at = run.rounds if resumed else None
+            self.displays.append(Board(reporting.tensorboard, reporting.tag, resumed_at))
+        if reporting.progress:
+            self.displays.append(Progress(max_iterations, run.rounds))
 
     def __call__(self, run: Run) -> bool:
         self.latest, stop = run, False
@@ -86,17 +87,33 @@ class Observers:
             self._display(self._record(self.latest))
 
     def show(self, solution: Solution) -> None:
-        if self.board is not None:
-            self.board.finish(solution.best().first())
+        for display in list(self.displays):
+            if isinstance(display, Board):
+                with self._dropped_on_failure(display):
+                    display.finish(solution.best().first())
 
     def close(self) -> None:
-        for display in self.displays:
-            display.close()
+        for display in list(self.displays):
+            with self._dropped_on_failure(display):
+                display.close()
 
     def _display(self, record: Record) -> None:
-        for display in self.displays:
-            display(record)
+        for display in list(self.displays):
+            with self._dropped_on_failure(display):
+                display(record)
         self._displayed = record.iteration
+
+    @contextmanager
+    def _dropped_on_failure(self, display: Board | Progress) -> Iterator[None]:
+        """A full disk or a closed terminal must not cost the result."""
+        try:
+            yield
+        except OSError as error:
+            self.displays.remove(display)
+            with suppress(OSError):
+                display.close()
+            name = "TensorBoard's events" if isinstance(display, Board) else "The progress bar"
+            warn(f"{name} could not be written ({error}). The solve goes on.", RuntimeWarning)
 
     def _record(self, run: Run) -> Record:
         def shaped(values: Tensor) -> Tensor:

@@ -170,7 +170,9 @@ def _draw_levels(
     if len(levels) < populations.shape[-1]:
         rest = np.delete(populations, levels, axis=-1).sum(axis=-1)
         _draw_band(axes, times, rest, "black", "others" if labelled else None)
-    axes.set_ylim(-0.04, 1.04)
+    # From 0 to 1, unless a traceless density or a growing norm goes beyond.
+    finite = populations[np.isfinite(populations)]
+    axes.set_ylim(finite.min(initial=0) - 0.04, finite.max(initial=1) + 0.04)
 
 
 def _draw_population_limits(axes: Axes, solution: Solution) -> None:
