@@ -58,7 +58,7 @@ class ContinuousModel:
         flow, frame = linear_flow(instance, integrator, trajectory), trajectory.frame
 
         # The final costate is carried back by the propagators, which are exact.
-        final = frame.at(slice(-1, None)).states(terminal.gradient[:, None])
+        final = terminal.gradient[:, None]
         sources = pad(final, (0, 0, instance.grid.intervals, 0))
         costates = Dynamics(flow.inputs, trajectory.transitions()).costates(sources)
         if running.state_gradient is not None:
@@ -81,7 +81,7 @@ class ContinuousModel:
 
     def tracker(self, tracking: Tracking) -> Gains:
         still = self.flow.drift is None
-        curve = self.instance.initial[:, None] if still else self.trajectory.states
+        curve = self.trajectory.states[:, -1:] if still else self.trajectory.states
         return track(self.flow, tracking.hessian(self.instance, curve))
 
     def newton(self, regulator: Factors | None) -> ContinuousQuadratic:
@@ -114,7 +114,7 @@ class ContinuousModel:
         control = self.gradient.new_zeros(1, 1, count, count)
         return Hessian(
             control=density(control if running.control is None else running.control),
-            terminal=frame.final(terminal),
+            terminal=terminal,
             state=None if running.state is None else density(frame.blocks(running.state)),
             cross=None if running.cross is None else density(frame.states(running.cross[:, :, 0])),
         )

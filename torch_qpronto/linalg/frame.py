@@ -1,13 +1,15 @@
-"""A unitary moving frame. With δx_j = z_j F_j, the linearised dynamics have A = I."""
+"""A unitary moving frame, in which the linearised dynamics have A = I.
+
+A change δx_j of the state at node j is written as the change z_j = δx_j F_j that it causes at the
+last node. There the frame is the laboratory's, so terminal costs need no transformation.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.real import as_native, as_real
 
 
@@ -27,7 +29,7 @@ class Frame:
         """Rows (members, nodes, systems, ..., d) in this frame."""
         if self.matrices is None:
             return rows
-        moved = rows.flatten(3, -2) @ self.matrices.mH
+        moved = rows.flatten(3, -2) @ self.matrices
         return moved.view(*moved.shape[:3], *rows.shape[3:])
 
     def states(self, states: Tensor) -> Tensor:
@@ -45,13 +47,6 @@ class Frame:
         by_system = blocks.unflatten(2, (self.matrices.shape[2], -1))
         return self._reals(self._reals(by_system).mT).flatten(2, 3)
 
-    def final(self, curvature: Curvature) -> Curvature:
-        """A Hessian of the last node in this frame."""
-        last = self.at(slice(-1, None))
-        lowered = curvature.lowered
-        lowered = None if lowered is None else last.states(lowered[:, None])[:, 0]
-        return Curvature(last.blocks(curvature.blocks[:, None])[:, 0], lowered)
-
     def _reals(self, reals: Tensor) -> Tensor:
         assert self.matrices is not None
         rows = as_native(reals, self.matrices).unflatten(-1, (-1, self.matrices.shape[-1]))
@@ -66,8 +61,3 @@ def inputs_as_reals(tangents: Tensor) -> Tensor:
 def states_as_native(states: Tensor, like: Tensor) -> Tensor:
     """(members, nodes, D) to the layout of `like`, (members, nodes, systems, rows, d)."""
     return as_native(states, like).unflatten(-1, like.shape[2:])
-
-
-def with_identity_first(products: Tensor) -> Tensor:
-    first = torch.eye(products.shape[-1], dtype=products.dtype, device=products.device)
-    return torch.cat([first.expand(len(products), 1, *products.shape[2:]), products], 1)

@@ -8,14 +8,19 @@ from torch import Tensor
 
 def as_real(rows: Tensor) -> Tensor:
     """(..., d) complex to (..., 2d) real. Real rows pass through."""
-    return torch.view_as_real(rows.resolve_conj()).flatten(-2) if rows.is_complex() else rows
+    if not rows.is_complex():
+        return rows
+    # One call instead of three, but autograd cannot see through it.
+    if torch.is_inference_mode_enabled() and rows.stride(-1) == 1 and not rows.is_conj():
+        return rows.view(rows.dtype.to_real())
+    return torch.view_as_real(rows.resolve_conj()).flatten(-2)
 
 
 def as_native(rows: Tensor, like: Tensor) -> Tensor:
     """Undo `as_real`, if `like` is complex."""
     if not like.is_complex():
         return rows
-    return torch.view_as_complex(rows.contiguous().unflatten(-1, (-1, 2)))
+    return torch.view_as_complex(rows.contiguous().view(*rows.shape[:-1], rows.shape[-1] // 2, 2))
 
 
 def real_matrix(matrix: Tensor) -> Tensor:

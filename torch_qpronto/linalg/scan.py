@@ -2,29 +2,52 @@
 
 from __future__ import annotations
 
+from functools import cache
+
 import torch
 from torch import Tensor
 
-# Below this many multiplications, a product's call costs more than its arithmetic.
-CHEAP_PRODUCT = 8192
+from torch_qpronto.linalg.real import identity
+
+# Below this many multiplications per member, a product's call costs more than its arithmetic.
+CHEAP_PRODUCT = 1024
+
+
+def suffix_products(matrices: Tensor) -> Tensor:
+    """M_0 M_1 … M_last, M_1 … M_last, …, M_last, I for `matrices` (members, steps, ..., d, d).
+
+    Pairs are merged until few are left. Those take a scan that wastes arithmetic to save calls.
+    """
+    members, steps, *tail = matrices.shape
+    halvings = (
+        steps // max(8, CHEAP_PRODUCT // (matrices.shape[2:].numel() * tail[-1]))
+    ).bit_length()
+    padding = 2**halvings - steps % 2**halvings
+    ones = identity(tail[-1], matrices).expand(members, padding, *tail)
+    products, seconds = torch.cat([ones, matrices], 1), []
+    for _ in range(halvings):
+        seconds.append(products[:, 1::2])
+        products = products[:, ::2] @ seconds[-1]
+    later = torch.cat([products[:, 1:], ones[:, :1]], 1)  # of all that follows each one
+    for ahead in _doubling_shifts(later.shape[1], later.device):
+        later = later @ later.index_select(1, ahead)
+    for second in reversed(seconds):
+        later = torch.stack([second @ later, later], 2).flatten(1, 2)
+    return later[:, padding - 1 :]
 
 
 def prefix_products(matrices: Tensor) -> Tensor:
-    """M_0, M_0 M_1, M_0 M_1 M_2, … for `matrices` (members, steps, ..., d, d)."""
-    steps = matrices.shape[1]
-    if steps == 1 or matrices.numel() * matrices.shape[-1] <= CHEAP_PRODUCT:
-        return _prefix_products_in_few_calls(matrices)
-    odd = prefix_products(matrices[:, : steps - 1 : 2] @ matrices[:, 1::2])
-    return _interleave(matrices[:, :1], odd, odd[:, : (steps - 1) // 2] @ matrices[:, 2::2])
+    """I, M_0, M_0 M_1, …"""
+    return suffix_products(matrices.flip(1).mT).flip(1).mT
 
 
-def _prefix_products_in_few_calls(products: Tensor) -> Tensor:
-    reach = 1
-    while reach < products.shape[1]:
-        later = products[:, :-reach] @ products[:, reach:]
-        products = torch.cat([products[:, :reach], later], 1)
-        reach *= 2
-    return products
+@cache
+def _doubling_shifts(count: int, device: torch.device) -> list[Tensor]:
+    """The positions 1, 2, 4, … ahead of each, up to the last, which holds the identity."""
+    with torch.inference_mode(False):  # cached tensors outlive the mode they were made in
+        positions = torch.arange(count, device=device)
+        reaches = (2**level for level in range(max(0, count - 2).bit_length()))
+        return [(positions + reach).clamp(max=count - 1) for reach in reaches]
 
 
 def accumulate(offsets: Tensor, transitions: Tensor | None) -> Tensor:
@@ -55,7 +78,7 @@ def _interleave(first: Tensor, odd: Tensor, even: Tensor) -> Tensor:
 
 
 def total_product(matrices: Tensor) -> Tensor:
-    """The last of `prefix_products`, with half the work."""
+    """The first of `suffix_products`, with half the work."""
     while (steps := matrices.shape[1]) > 1:
         pairs = matrices[:, : steps - 1 : 2] @ matrices[:, 1::2]
         matrices = torch.cat([pairs, matrices[:, -1:]], 1) if steps % 2 else pairs

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.frame import Frame, with_identity_first
+from torch_qpronto.linalg.frame import Frame
 from torch_qpronto.linalg.real import real_matrix
-from torch_qpronto.linalg.scan import prefix_products
+from torch_qpronto.linalg.scan import prefix_products, suffix_products
 from torch_qpronto.model.instance import Instance
 
 
@@ -26,16 +27,21 @@ class Trajectory:
     @classmethod
     def through(cls, instance: Instance, controls: Tensor, steps: Tensor) -> Trajectory:
         """From the propagator of each interval."""
-        products = with_identity_first(prefix_products(steps))
-        states = _apply(instance.initial, products)
-        frame, kept = (Frame(products), None) if instance.space.unitary else (Frame(None), steps)
+        if instance.space.unitary:
+            onward = suffix_products(steps)
+            states = _traced_back(instance.initial @ onward[:, 0], onward)
+            frame, kept = Frame(onward), None
+        else:
+            states = instance.initial[:, None] @ prefix_products(steps)
+            frame, kept = Frame(None), steps
         return cls(controls, states, frame, kept, *instance.score(controls, states))
 
     def transitions(self) -> Tensor | None:
         return None if self.steps is None else real_matrix(self.steps)
 
 
-def _apply(initial: Tensor, products: Tensor) -> Tensor:
-    if len(initial) > 1:
-        return initial[:, None] @ products
-    return (products.mT @ initial[0, 0].T).mT.contiguous()  # one large product
+def _traced_back(final: Tensor, onward: Tensor) -> Tensor:
+    """x_N F_j† at every node, as one tall product for each system."""
+    tall = onward.transpose(1, 2).flatten(2, 3) @ final.mH
+    by_node = tall.unflatten(2, (onward.shape[1], -1)).permute(0, 2, 1, 4, 3)
+    return by_node.conj().clone(memory_format=torch.contiguous_format)

@@ -52,7 +52,7 @@ class SampledModel:
         terminal = instance.terminal.expand(states[:, -1])
         dynamics = linear_dynamics(instance, stepper, trajectory)
 
-        final = frame.at(slice(-1, None)).states(terminal.gradient[:, None])
+        final = terminal.gradient[:, None]
         if running.state_gradient is None and dynamics.transitions is None:
             costates = final.expand(-1, states.shape[1], -1)
             gradient = (dynamics.inputs.flatten(1, 2) @ final.mT).view(controls.shape)
@@ -84,9 +84,9 @@ class SampledModel:
         return sweep(self._condense(hessian, OPTIMAL_BLOCKS if as_regulator else 1), shift)
 
     def tracker(self, tracking: Tracking) -> Riccati:
-        # In its own frame a closed system stands still at its initial state.
+        # In its own frame a closed system stands still at its final state.
         still = self.dynamics.transitions is None
-        curve = self.instance.initial[:, None] if still else self.trajectory.states
+        curve = self.trajectory.states[:, -1:] if still else self.trajectory.states
         return sweep(self._condense(tracking.hessian(self.instance, curve), TRACKING_BLOCKS))
 
     def newton(self, regulator: Factors | None) -> DampedProblem:
@@ -132,7 +132,7 @@ class SampledModel:
                 after = transport(after, self.dynamics.transitions.mT)
             cross = before + after if cross is None else cross + before + after
         state = None if running.state is None else frame.blocks(running.state)
-        hessian = Hessian(control, frame.final(terminal), state, cross, running.link)
+        hessian = Hessian(control, terminal, state, cross, running.link)
         limits = self.instance.limits
         return hessian if limits is None else limits.decouple(hessian, self.metric)
 
