@@ -5,7 +5,6 @@ Every exponential of a pulse, or a derivative of each, is then one large real pr
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -19,34 +18,40 @@ LEAST_ANGLE = 0.25  # a narrower range would cost the derivatives digits
 LARGEST_ANGLE = {1: 16.0, 2: 1.0}  # by variables; a wider range needs too many terms to pay
 
 
-@dataclass(frozen=True)
 class ChebyshevTable:
-    ranges: Tensor  # (variables,): the table holds for abs(c) up to these
-    orders: Tensor  # (degree + 1,): 0, 1, 2, …
-    terms: Tensor  # (variables, terms): each term's order in each variable
-    slopes: Tensor  # (variables, terms, terms): basis @ slopes[a] is the basis's derivative in c_a
-    coefficients: Tensor  # (terms, systems, d, d)
+    """Holds for abs(c) up to `ranges`. Its tensors have no axis of members."""
+
+    def __init__(self, ranges: Tensor, terms: Tensor, slopes: Tensor, coefficients: Tensor) -> None:
+        self.ranges = ranges  # (variables,)
+        self.orders = torch.arange(int(terms.max()) + 1, dtype=ranges.dtype, device=ranges.device)
+        self.terms = terms.to(ranges.device)  # (variables, terms): each term's order in each
+        self.slopes = slopes  # (terms, variables · terms): basis @ slopes holds its derivatives
+        self.coefficients = coefficients  # (terms, systems, d, d)
+        self._flat = as_real(coefficients).flatten(1)
 
     def basis(self, values: Tensor) -> Tensor:
-        """(..., variables) to (..., terms)."""
+        """(..., 1, variables) to (..., terms)."""
         angles = (values / self.ranges).clamp(-1, 1).acos()
-        polynomials = (angles[..., None] * self.orders).cos()
-        if len(self.ranges) == 1:
-            return polynomials[..., 0, :]
-        first, second = polynomials.unbind(-2)
+        if values.shape[-1] == 1:
+            return (angles.squeeze(-1) * self.orders).cos()
+        first, second = (angles.mT * self.orders).cos().unbind(-2)
         shape = (*first.shape[:-1], -1)
         return first.gather(-1, self.terms[0].expand(shape)) * second.gather(
             -1, self.terms[1].expand(shape)
         )
 
+    def differentiate(self, basis: Tensor) -> Tensor:
+        """(..., terms) to (..., variables, terms)."""
+        return (basis @ self.slopes).view(*basis.shape[:-1], -1, basis.shape[-1])
+
     def combine(self, basis: Tensor) -> Tensor:
         """(..., terms) to (..., systems, d, d)."""
-        flat = basis @ as_real(self.coefficients).flatten(1)
-        return as_native(flat, self.coefficients).unflatten(-1, self.coefficients.shape[1:])
+        flat = (basis @ self._flat).view(self.coefficients.dtype)
+        return flat.view(*basis.shape[:-1], *self.coefficients.shape[1:])
 
     def contract(self, matrices: Tensor) -> Tensor:
         """The adjoint of `combine`."""
-        return as_real(matrices).flatten(-3) @ as_real(self.coefficients).flatten(1).T
+        return as_real(matrices).flatten(-3) @ self._flat.T
 
 
 class ChebyshevTables:
@@ -57,17 +62,17 @@ class ChebyshevTables:
         self.like, self.skew = offset, skew
         # Tables are small, so they are built in double precision whatever the device offers.
         precise = torch.promote_types(offset.dtype, torch.float64)
-        self.offset = offset.detach().cpu().to(precise)
-        self.directions = directions.detach().cpu().to(precise)
-        norms = torch.linalg.matrix_norm(self.directions, 2).amax(1)
-        self.norms = torch.where(norms > 0, norms, 1.0)
+        self.offset = offset.detach().to("cpu", precise)
+        self.directions = directions.detach().to("cpu", precise)
+        norms = torch.linalg.svdvals(self.directions).amax((1, 2))
+        self.norms = norms.masked_fill(norms == 0, 1)
         self.device_norms = self._to_device(self.norms)
         self.tables: dict[float, ChebyshevTable] = {}
 
     def covering(self, values: Tensor) -> ChebyshevTable | None:
         """A table that holds for all `values` (..., variables), unless they range too widely."""
-        needed, angle = float((values.abs() * self.device_norms).max()), LEAST_ANGLE
-        if not needed <= LARGEST_ANGLE[len(self.norms)]:
+        needed, angle = float((values * self.device_norms).abs_().max()), LEAST_ANGLE
+        if not needed <= LARGEST_ANGLE[values.shape[-1]]:
             return None
         while angle < needed:
             angle *= 2
@@ -79,19 +84,18 @@ class ChebyshevTables:
         variables, ranges = len(self.norms), angle / self.norms
         degree = taylor_degree(variables * angle / 2, torch.finfo(self.like.dtype).eps / 4)
         nodes, terms, transform, slopes = map(torch.from_numpy, _fit(variables, degree))
-        shifts = torch.tensordot((nodes * ranges).to(self.offset.dtype), self.directions, 1)
-        samples = exponential((self.offset + shifts)[None], self.skew)[0]
-        coefficients = as_native(transform @ as_real(samples).flatten(1), samples)
+        shifts = (nodes * ranges).to(self.offset.dtype) @ self.directions.flatten(1)
+        samples = exponential(self.offset + shifts.view(1, -1, *self.offset.shape), self.skew)
+        coefficients = as_native(transform @ as_real(samples).view(len(nodes), -1), samples)
         return ChebyshevTable(
             self._to_device(ranges),
-            self._to_device(torch.arange(degree + 1, device="cpu")),
-            terms.to(self.like.device),
-            self._to_device(slopes / ranges[:, None, None]),
-            coefficients.view(-1, *self.offset.shape).to(self.like.dtype).to(self.like.device),
+            terms,
+            self._to_device((slopes / ranges[:, None]).flatten(1)),
+            coefficients.view(-1, *self.offset.shape).to(self.like),
         )
 
     def _to_device(self, real: Tensor) -> Tensor:
-        return real.to(self.like.dtype.to_real()).to(self.like.device)
+        return real.to(self.like.device, self.like.dtype.to_real())
 
 
 @cache
@@ -110,4 +114,4 @@ def _fit(variables: int, degree: int) -> tuple[np.ndarray, ...]:
         derivative[np.ix_(orders, orders)] * np.delete(same, variable, 0).all(0)
         for variable, orders in enumerate(terms)
     ]
-    return np.cos(angles)[grid].T.copy(), terms.copy(), transform, np.stack(slopes)
+    return np.cos(angles)[grid].T.copy(), terms.copy(), transform, np.stack(slopes, 1)

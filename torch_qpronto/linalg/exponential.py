@@ -2,7 +2,7 @@
 
 For many small matrices this is several times faster than `matrix_exp` or `eigh`, and it is made of
 products alone. The degree is shared by the batch, which changes results only at rounding level.
-Squarings amplify rounding, so each member has its own number of them.
+Squarings amplify rounding, so where there are many, each member has its own number of them.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from torch_qpronto.linalg.real import as_native, as_real, identity
 
 POWERS = 4  # the polynomial is evaluated by Horner's rule in X⁴
 DIRECT_RADIUS = 2.0  # beyond it, a squaring is cheaper than more terms
+SHARED_RADIUS = 32.0  # up to it, the squarings that one member needs cost the others no digits
 LARGEST_RADIUS = 2.0**40  # beyond it, the phases of the exponential are rounding noise
 
 
@@ -28,15 +29,19 @@ def exponential(exponents: Tensor, skew: bool) -> Tensor:
     powers = [flat, square, torch.bmm(square, flat), torch.bmm(square, square)]
     radii = radius_bounds(exponents, powers[-1] if skew else None)
     largest = float(radii.max())
-    if largest <= DIRECT_RADIUS:
-        return _polynomial(powers, largest).view(exponents.shape)
+    if largest <= SHARED_RADIUS:
+        squarings = math.ceil(math.log2(max(largest / DIRECT_RADIUS, 1)))
+        result = _polynomial(powers, largest, 0.5**squarings)
+        for _ in range(squarings):
+            result = torch.bmm(result, result)
+        return result.view(exponents.shape)
 
-    squarings = count_squarings(radii, DIRECT_RADIUS)
-    scale = per_member(torch.where(radii <= LARGEST_RADIUS, 0.5**squarings, math.nan), exponents)
+    counts = count_squarings(radii, DIRECT_RADIUS)
+    scale = per_member(torch.where(radii <= LARGEST_RADIUS, 0.5**counts, math.nan), exponents)
     powers = [(p.view(exponents.shape) * scale**i).view(p.shape) for i, p in enumerate(powers, 1)]
-    result = _polynomial(powers, DIRECT_RADIUS).view(exponents.shape)
-    for level in range(int(squarings.max())):
-        result = torch.where(per_member(squarings > level, result), result @ result, result)
+    result = _polynomial(powers, DIRECT_RADIUS, 1.0).view(exponents.shape)
+    for level in range(int(counts.max())):
+        result = torch.where(per_member(counts > level, result), result @ result, result)
     return result
 
 
@@ -65,12 +70,14 @@ def taylor_degree(radius: float, tolerance: float) -> int:
     return degree
 
 
-def _polynomial(powers: list[Tensor], radius: float) -> Tensor:
+def _polynomial(powers: list[Tensor], radius: float, scale: float) -> Tensor:
+    """exp(scale · X), from the first powers of an X whose norm is at most `radius`."""
     first = powers[0]
     stacked = as_real(torch.stack(powers)).flatten(1)
+    degree = taylor_degree(radius * scale, torch.finfo(stacked.dtype).eps / 2)
     # At least two groups, so that second derivatives through autograd are right at X = 0.
-    groups = max(2, -(-taylor_degree(radius, torch.finfo(stacked.dtype).eps / 2) // POWERS))
-    weights = _taylor_weights(groups, stacked.dtype, stacked.device)
+    groups = max(2, -(-degree // POWERS))
+    weights = _taylor_weights(groups, scale, stacked.dtype, stacked.device)
     parts = as_native((weights @ stacked).view(groups, *first.shape[:2], -1), first).unbind()
     result = parts[-1]
     for part in reversed(parts[:-1]):
@@ -79,7 +86,7 @@ def _polynomial(powers: list[Tensor], radius: float) -> Tensor:
 
 
 @cache
-def _taylor_weights(groups: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    weights = [1 / math.factorial(power + 1) for power in range(groups * POWERS)]
+def _taylor_weights(groups: int, scale: float, dtype: torch.dtype, device: torch.device) -> Tensor:
+    weights = [scale**power / math.factorial(power) for power in range(1, groups * POWERS + 1)]
     with torch.inference_mode(False):  # the cached tensor outlives the mode it was made in
         return torch.tensor(weights, dtype=dtype, device=device).view(groups, POWERS)

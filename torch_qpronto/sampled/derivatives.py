@@ -5,81 +5,85 @@ States and costates are (members, N, systems, rows, d), and their derivatives (.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.chebyshev import ChebyshevTable
-from torch_qpronto.linalg.frechet import Series, Squaring
+from torch_qpronto.linalg.frechet import Frechet
 from torch_qpronto.linalg.real import as_real
+from torch_qpronto.model.generator import Generator
 
 
 class Derivatives(Protocol):
     def push(self, states: Tensor) -> Tensor:
         """x_j ∂U_j."""
 
-    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
-        """χ_{j+1} ∂U_j†, and ⟨χ_{j+1}, x_j ∂²U_j⟩ summed over systems: (members, N, m, m)."""
+    def pull(self, states: Tensor, costates: Tensor, bends: Tensor | None) -> tuple[Tensor, Tensor]:
+        """χ_{j+1} ∂U_j†, and ⟨χ_{j+1}, x_j ∂²U_j⟩ summed over systems: (members, N, m, m).
+
+        `bends` are the amplitudes' second derivatives, as `Generator.bends` gives them.
+        """
 
 
 @dataclass(frozen=True)
-class BySeries:
-    """For U = phase · exp(X), where X may bend with the inputs."""
+class ByExponents:
+    """For U = phase · exp(X), where X is the drift plus `length` times the generator's drive."""
 
-    exponential: Series | Squaring
+    exponential: Frechet
     phase: Tensor | None
-    bends: Callable[[], Tensor] | None  # ∂²X: (members, N, systems, m, m, d, d)
+    generator: Generator
+    length: Tensor
 
     def push(self, states: Tensor) -> Tensor:
         return self.exponential.push(states if self.phase is None else states * self.phase)
 
-    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
+    def pull(self, states: Tensor, costates: Tensor, bends: Tensor | None) -> tuple[Tensor, Tensor]:
         if self.phase is not None:
             costates = costates * self.phase.conj()
-        second = self.exponential.pull(states, costates, with_gradient=self.bends is not None)
+        second = self.exponential.pull(states, costates, with_gradient=bends is not None)
         hessian = second.hessian
-        if self.bends is not None and second.gradient is not None:
-            bends = as_real(self.bends()).flatten(-2)
-            hessian = hessian + (
-                bends * as_real(second.gradient).flatten(-2)[..., None, None, :]
-            ).sum(-1)
+        if bends is not None and second.gradient is not None:
+            bent = as_real(self.generator.drive(bends * per_member(self.length, bends)))
+            hessian = hessian + (bent * as_real(second.gradient)[:, :, :, None, None]).sum((-1, -2))
         return second.mixed, hessian.sum(2)
 
 
+@dataclass(frozen=True)
 class ByTable:
     """For U = Σ T(c) · coefficients, through the derivatives of the basis T."""
 
-    def __init__(
-        self,
-        table: ChebyshevTable,
-        amplitudes: Tensor,
-        slopes: Tensor | None,
-        bends: Callable[[], Tensor] | None,
-    ) -> None:
-        self.table, self.slopes, self.bends = table, slopes, bends
-        self.in_amplitudes = self._differentiate(table.basis(amplitudes))  # (members, N, C, terms)
-        in_inputs = self.in_amplitudes if slopes is None else slopes @ self.in_amplitudes
-        self.tangents = table.combine(in_inputs).transpose(2, 3)  # (members, N, systems, m, d, d)
+    table: ChebyshevTable
+    slopes: Tensor | None  # ∂c/∂u: (members, N, m, C)
+    in_amplitudes: Tensor  # ∂T/∂c: (members, N, C, terms)
+    tangents: Tensor  # ∂U/∂u: (members, N, systems, d, m, d)
+
+    @classmethod
+    def of(cls, table: ChebyshevTable, amplitudes: Tensor, slopes: Tensor | None) -> ByTable:
+        slopes = None if slopes is None else slopes[:, :, 0]
+        in_amplitudes = table.differentiate(table.basis(amplitudes))
+        tangents = table.combine(in_amplitudes if slopes is None else slopes @ in_amplitudes)
+        return cls(table, slopes, in_amplitudes, tangents.movedim(2, 4))
 
     def push(self, states: Tensor) -> Tensor:
-        return (states.unsqueeze(-3) @ self.tangents).transpose(-2, -3)
+        return _along(states, self.tangents)
 
-    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
-        mixed = (costates.unsqueeze(-3) @ self.tangents.mH).transpose(-2, -3)
+    def pull(self, states: Tensor, costates: Tensor, bends: Tensor | None) -> tuple[Tensor, Tensor]:
+        mixed = _along(costates.conj(), self.tangents.transpose(3, 5)).conj()
         weights = self.table.contract(states.mH @ costates)[:, :, None]
-        hessian = (self._differentiate(self.in_amplitudes) * weights[:, :, None]).sum(-1)
-        if self.slopes is None or self.bends is None:
+        hessian = (self.table.differentiate(self.in_amplitudes) * weights[:, :, None]).sum(-1)
+        if self.slopes is None or bends is None:
             return mixed, hessian
         gradient = (self.in_amplitudes * weights).sum(-1)
-        bent = (self.bends() * gradient[:, :, None, None]).sum(-1)
+        bent = (bends[:, :, 0] * gradient[:, :, None, None]).sum(-1)
         return mixed, self.slopes @ hessian @ self.slopes.mT + bent
 
-    def _differentiate(self, basis: Tensor) -> Tensor:
-        slopes = self.table.slopes
-        return (basis @ slopes.transpose(0, 1).flatten(1)).unflatten(-1, (len(slopes), -1))
+
+def _along(rows: Tensor, tangents: Tensor) -> Tensor:
+    return (rows @ tangents.flatten(-2)).view(*rows.shape[:-1], *tangents.shape[-2:])
 
 
 @dataclass(frozen=True)
@@ -92,12 +96,12 @@ class ByPieces:
     def push(self, states: Tensor) -> Tensor:
         return self._tangents(self._starts(states))[-1]
 
-    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
+    def pull(self, states: Tensor, costates: Tensor, bends: Tensor | None) -> tuple[Tensor, Tensor]:
         starts, matrices = self._starts(states), self.matrices.unbind(2)
         ends = [costates]
         for matrix in reversed(matrices[1:]):
             ends.append(ends[-1] @ matrix.mH)
-        mixed, own = self.pieces.pull(starts, torch.stack(ends[::-1], 2).flatten(1, 2))
+        mixed, own = self.pieces.pull(starts, torch.stack(ends[::-1], 2).flatten(1, 2), bends)
         by_piece = self._by_piece(mixed)
         total, across = by_piece[-1], own.unflatten(1, (-1, len(matrices))).sum(2)
         for piece, tangent in reversed(list(enumerate(self._tangents(starts)[:-1]))):

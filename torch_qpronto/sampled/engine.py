@@ -65,7 +65,8 @@ class SampledEngine:
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         """The controls that project a curve which need not be a trajectory."""
         curve = replace(self.rollout(controls), states=states)
-        dynamics = linear_dynamics(self.instance, self.stepper, curve)
+        derivatives = self.stepper.derivatives(controls, states.shape[3])
+        dynamics = linear_dynamics(self.instance, derivatives, curve)
         hessian = tracking.hessian(self.instance, curve.frame.native(states))
         regulator = sweep(condense(dynamics, hessian, length=1))
         return self.project(curve, torch.zeros_like(controls), None, regulator).controls

@@ -18,6 +18,7 @@ from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.metric import damping_metric
 from torch_qpronto.model.regulator import Tracking
 from torch_qpronto.model.trajectory import Trajectory
+from torch_qpronto.sampled.derivatives import Derivatives
 from torch_qpronto.sampled.stepper import Stepper
 
 TRACKING_BLOCKS = 32  # how often the paper's regulators feed back, at least
@@ -29,6 +30,7 @@ class SampledModel:
     instance: Instance
     stepper: Stepper
     trajectory: Trajectory
+    derivatives: Derivatives
     running: Expansion
     terminal: TerminalExpansion
     dynamics: Dynamics
@@ -50,7 +52,8 @@ class SampledModel:
         controls, states, frame = trajectory.controls, trajectory.states, trajectory.frame
         running = instance.expand_running(controls, states, extra)
         terminal = instance.terminal.expand(states[:, -1])
-        dynamics = linear_dynamics(instance, stepper, trajectory)
+        derivatives = stepper.derivatives(controls, states.shape[3])
+        dynamics = linear_dynamics(instance, derivatives, trajectory)
 
         final = terminal.gradient[:, None]
         if running.state_gradient is None and dynamics.transitions is None:
@@ -61,11 +64,11 @@ class SampledModel:
             if running.state_gradient is not None:
                 sources = sources + frame.states(running.state_gradient)
             costates = dynamics.costates(sources)
-            gradient = (dynamics.inputs @ costates[:, 1:, :, None])[..., 0]
+            gradient = dynamics.gradient(costates)
         if running.control_gradient is not None:
             gradient = gradient + _unpinned(instance, running.control_gradient)
         scales = damping_metric(instance, dynamics.inputs, terminal.convex)
-        parts = running, terminal, dynamics, costates, gradient
+        parts = derivatives, running, terminal, dynamics, costates, gradient
         return cls(instance, stepper, trajectory, *parts, *scales, length)
 
     def response(self, step: Tensor) -> Tensor:
@@ -94,9 +97,8 @@ class SampledModel:
         frame, states = self.trajectory.frame, self.trajectory.states
         costates = states_as_native(self._closed_loop_costates(regulator)[:, 1:], states)
         costates = frame.at(slice(1, None)).inverse().native(costates)
-        mixed, bend = self.stepper.derivatives(self.trajectory.controls).pull(
-            states[:, :-1], costates
-        )
+        bends = self.stepper.bends(self.trajectory.controls)
+        mixed, bend = self.derivatives.pull(states[:, :-1], costates, bends)
         cross = inputs_as_reals(frame.at(slice(None, -1)).native(mixed))
         hessian = self._hessian(self.running, self.terminal.exact, bend, cross)
         return DampedProblem(self._condense(hessian, 1), self.metric)
@@ -142,8 +144,8 @@ class SampledModel:
         return condense(self.dynamics, hessian, length)
 
 
-def linear_dynamics(instance: Instance, stepper: Stepper, curve: Trajectory) -> Dynamics:
-    tangents = stepper.derivatives(curve.controls).push(curve.states[:, :-1])
+def linear_dynamics(instance: Instance, derivatives: Derivatives, curve: Trajectory) -> Dynamics:
+    tangents = derivatives.push(curve.states[:, :-1])
     inputs = inputs_as_reals(curve.frame.at(slice(1, None)).native(tangents))
     return Dynamics(_unpinned(instance, inputs), curve.transitions())
 

@@ -22,7 +22,7 @@ from torch_qpronto.linalg.scan import total_product
 from torch_qpronto.model.generator import Generator
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.scales import PROBE_TIMES, depends_on_time
-from torch_qpronto.sampled.derivatives import ByPieces, BySeries, ByTable, Derivatives
+from torch_qpronto.sampled.derivatives import ByExponents, ByPieces, ByTable, Derivatives
 
 GAUSS_OFFSET = math.sqrt(3) / 6
 NEARER_SHARE = 0.5 + math.sqrt(3) / 3  # of its own Gauss point in an exponential
@@ -66,7 +66,7 @@ class Stepper:
             drift, phase = drift - middle * identity(drift.shape[-1], drift), middle.exp()[:, None]
         return cls(generator, pieces, times, length, drift[:, None], phase, tables)
 
-    def matrices(self, controls: Tensor, samples: slice = slice(None)) -> Tensor:
+    def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
         """U_j (members, count, systems, d, d) of `samples`, whose inputs are `controls`."""
         matrices = self._exponentials(self._read(self.generator.amplitudes, controls, samples))
         if self.pieces == 1:
@@ -74,39 +74,34 @@ class Stepper:
         by_sample = matrices.reshape(-1, self.pieces, *matrices.shape[2:])
         return total_product(by_sample).unflatten(0, (len(matrices), -1))
 
-    def derivatives(self, controls: Tensor) -> Derivatives:
+    def derivatives(self, controls: Tensor, rows: int) -> Derivatives:
+        """To be applied to that many rows."""
         generator = self.generator
         amplitudes = self._read(generator.amplitudes, controls)
         slopes = None if generator.function is None else self._read(generator.slopes, controls)
-        table = self._table(amplitudes)
         pieces: Derivatives
-        if table is not None and slopes is None:
-            pieces = ByTable(table, amplitudes[:, :, 0], None, None)
-        elif table is not None and slopes is not None:
-            pieces = ByTable(
-                table,
-                amplitudes[:, :, 0],
-                slopes[:, :, 0],
-                lambda: self._read(generator.bends, controls)[:, :, 0],
-            )
+        if (table := self._table(amplitudes)) is not None:
+            pieces = ByTable.of(table, amplitudes, slopes)
         else:
             directions = self._scaled(generator.directions(slopes)).transpose(-2, -3)
-            pieces = BySeries(
-                exponential_derivatives(self._exponents(amplitudes), directions, self._skew),
-                self.phase,
-                None
-                if slopes is None
-                else lambda: self._drive(self._read(generator.bends, controls)),
-            )
+            exponents = self._exponents(amplitudes)
+            frechet = exponential_derivatives(exponents, directions, rows, self._skew)
+            pieces = ByExponents(frechet, self.phase, generator, self.length)
         if self.pieces == 1:
             return pieces
         return ByPieces(pieces, self._exponentials(amplitudes).unflatten(1, (-1, self.pieces)))
 
-    def _read(self, reader: Reader, controls: Tensor, samples: slice = slice(None)) -> Tensor:
+    def bends(self, controls: Tensor) -> Tensor | None:
+        linear = self.generator.function is None
+        return None if linear else self._read(self.generator.bends, controls)
+
+    def _read(self, reader: Reader, controls: Tensor, samples: slice | None = None) -> Tensor:
         """The amplitudes of each piece, or a derivative of them."""
         if self.pieces > 1:
             controls = controls.repeat_interleave(self.pieces, 1)
-        values = reader(controls, self.times[:, samples].flatten(1))
+        values = reader(
+            controls, (self.times if samples is None else self.times[:, samples]).flatten(1)
+        )
         assert values is not None
         if self.pieces == 1:
             return values
@@ -115,7 +110,7 @@ class Stepper:
 
     def _exponentials(self, amplitudes: Tensor) -> Tensor:
         if (table := self._table(amplitudes)) is not None:
-            return table.combine(table.basis(amplitudes[:, :, 0]))
+            return table.combine(table.basis(amplitudes))
         matrices = exponential(self._exponents(amplitudes), self._skew)
         return matrices if self.phase is None else matrices * self.phase
 
