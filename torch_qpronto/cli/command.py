@@ -8,10 +8,12 @@ import time
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from functools import cache, partial
 from typing import Any
 
 import torch
+from tqdm import tqdm
 
 from torch_qpronto.cli import summary
 from torch_qpronto.cli.flags import parser
@@ -20,6 +22,7 @@ from torch_qpronto.cli.mistakes import describe_mistake, one_line
 from torch_qpronto.cli.signals import StopSignals
 from torch_qpronto.cli.source import solve_arguments
 from torch_qpronto.distributed import is_first_rank, join_team, solve_distributed
+from torch_qpronto.report.observers import as_callbacks
 from torch_qpronto.solution import Solution
 from torch_qpronto.solver.status import Status
 from torch_qpronto.solver.team import RankError
@@ -56,37 +59,39 @@ def _run(flags: Namespace, signals: StopSignals) -> int:
             folder = held.enter_context(claim_folder(flags)) if team.rank == 0 else None
         folder = team.gather(folder, torch.device("cpu"))[0]
         assert folder is not None
+        # Not before the first iteration, so that bad input leaves its one line and nothing else.
+        announce = cache(partial(_say, *_opening(flags, arguments, folder)))
+        callbacks = [lambda _: announce(), *as_callbacks(arguments.get("callbacks", ()))]
+        own = {"tensorboard": folder.path, "checkpoint": folder.checkpoint, "callbacks": callbacks}
         began = time.monotonic()
         with torch.no_grad():
-            solution = solve_distributed(
-                **arguments, tensorboard=folder.path, checkpoint=folder.checkpoint
-            )
+            solution = solve_distributed(**arguments | own)
         signals.saving = True
         if team.rank == 0:
-            _say(_headline(flags, arguments, folder, time.monotonic() - began))
-            _report(solution, folder)
+            announce()
+            _report(solution, folder, time.monotonic() - began)
     if signals.received is not None and (solution.status == Status.INTERRUPTED).any():
         return signals.exit_code
     return 0 if solution.best().cost.isfinite().all() else FAILED
 
 
-def _headline(flags: Namespace, arguments: dict[str, Any], folder: RunFolder, took: float) -> str:
+def _opening(flags: Namespace, arguments: dict[str, Any], folder: RunFolder) -> list[str]:
     samples = arguments["problem"].samples
     facts = [
         "continuous time" if samples is None else f"{samples} samples",
         f"{arguments.get('method', 'damped')} method",
-        f"{took:.1f} s",
     ]
     if flags.resume:
         facts.append("resumed" if folder.resumed else "begun anew (no run to resume)")
-    return f"{flags.source}: {', '.join(facts)}"
+    return [f"{flags.source}: {', '.join(facts)}", f"Curves: {summary.board_command(folder.path)}"]
 
 
-def _report(solution: Solution, folder: RunFolder) -> None:
-    # The files first: they must not depend on a terminal that may have gone.
-    files, path = folder.save(solution), shlex.quote(str(folder.path))
-    _say(*summary.outcome(solution), f"Saved in {path}: {', '.join(files)}")
-    _say(f"Curves: tensorboard --logdir {path}")
+def _report(solution: Solution, folder: RunFolder, took: float) -> None:
+    try:
+        files = folder.save(solution)
+    finally:  # the figures are worth having even if the disk is full
+        _say(*summary.outcome(solution))
+    _say(f"Took {took:.1f} s. Saved in {shlex.quote(str(folder.path))}: {', '.join(files)}")
     if (solution.status == Status.INTERRUPTED).any():
         _say("To continue, repeat the command with --resume.")
     elif (solution.best().status == Status.MAX_ITERATIONS).any():
@@ -96,12 +101,14 @@ def _report(solution: Solution, folder: RunFolder) -> None:
 def _say(*lines: str) -> None:
     if is_first_rank():
         encoding = sys.stdout.encoding or "utf-8"  # a pipe on Windows has no Greek letters
-        print("\n".join(lines).encode(encoding, "replace").decode(encoding))
+        with suppress(OSError):  # the files must not depend on a terminal that may have gone
+            tqdm.write("\n".join(lines).encode(encoding, "replace").decode(encoding))
+            sys.stdout.flush()
 
 
 def _complain(text: str) -> None:
     if is_first_rank():
-        print(f"qpronto: {text}", file=sys.stderr)
+        tqdm.write(f"qpronto: {text}", file=sys.stderr)
 
 
 def _show_warning(message: Warning | str, *origin: Any, **more: Any) -> None:

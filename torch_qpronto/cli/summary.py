@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import shlex
+import shutil
+import sys
+import sysconfig
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +16,7 @@ from torch_qpronto.solution import Solution
 from torch_qpronto.solver.status import Status
 
 _MOST_PROBLEMS = 8  # that get a line each
+_RESUMABLE = (Status.MAX_ITERATIONS, Status.INTERRUPTED)  # the command has its own advice for these
 
 
 def catalogue() -> list[str]:
@@ -33,8 +39,18 @@ def outcome(solution: Solution) -> list[str]:
         lines.append(
             f"Of {solution.shape.numel()} {'members' if best.shape else 'starts'}: {endings}"
         )
-    unfinished = best.status[~(best.converged | best.reached)]
-    return lines + [Status(status).advice for status in unfinished.unique().tolist()]
+    unfinished = best.status[~(best.converged | best.reached)].unique().tolist()
+    return lines + [Status(status).advice for status in unfinished if status not in _RESUMABLE]
+
+
+def board_command(folder: Path) -> str:
+    """One that works as it stands, though this Python's environment may not be active."""
+    beside = shutil.which("tensorboard", path=sysconfig.get_path("scripts"))
+    if shutil.which("tensorboard"):
+        program = ["tensorboard"]
+    else:
+        program = [beside] if beside else [sys.executable, "-m", "tensorboard.main"]
+    return shlex.join([*program, "--logdir", str(folder)])
 
 
 def _member(member: Solution) -> str:

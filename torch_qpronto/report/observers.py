@@ -35,9 +35,7 @@ class Reporting:
 
     @classmethod
     def checked(cls, tensorboard: Any, tag: Any, callbacks: Any, progress: Any) -> Reporting:
-        listed = tuple(callbacks) if isinstance(callbacks, Iterable) else (callbacks,)
-        if not all(map(callable, listed)):
-            raise TypeError(f"callbacks must be functions of one record, but got {callbacks!r}.")
+        listed = as_callbacks(callbacks)
         if progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, but got {progress!r}.")
         check_board(tensorboard, tag)
@@ -45,6 +43,13 @@ class Reporting:
             raise ValueError("tag names TensorBoard's curves. Pass tensorboard= too, or drop tag.")
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
         return cls(tensorboard, tag, listed, on_terminal if progress is None else progress)
+
+
+def as_callbacks(callbacks: Any) -> tuple[Callback, ...]:
+    listed = tuple(callbacks) if isinstance(callbacks, Iterable) else (callbacks,)
+    if not all(map(callable, listed)):
+        raise TypeError(f"callbacks must be functions of one record, but got {callbacks!r}.")
+    return listed
 
 
 class Observers:

@@ -1,0 +1,61 @@
+"""Files of every format version still open, and mean what they meant."""
+
+import shutil
+from dataclasses import replace
+
+import pytest
+import torch
+from stored_files import DATA, ITERATIONS, SOLVES
+
+import torch_qpronto as qp
+from torch_qpronto import solution
+from torch_qpronto.report import checkpoint, signatures
+from torch_qpronto.report.archive import read_archive, write_archive
+from torch_qpronto.solver import options
+
+each_solve = pytest.mark.parametrize("name", SOLVES)
+
+
+def versions(module):
+    return pytest.mark.parametrize("version", range(1, module.FORMAT_VERSION + 1))
+
+
+@each_solve
+@versions(solution)
+def test_a_stored_solution_holds_the_figures_of_its_pulse(name, version):
+    stored = qp.load(DATA / f"{name}-v{version}.qps")
+    replay = qp.evaluate(SOLVES[name]()["problem"], stored)
+    for figure in ("cost", "infidelity", "infidelities", "duration"):
+        expected = getattr(replay, figure)
+        torch.testing.assert_close(getattr(stored, figure), expected, rtol=0, atol=1e-6)
+    ends = [each.populations[..., -1, :, :] for each in (stored, replay)]
+    torch.testing.assert_close(*ends, rtol=0, atol=1e-6)
+    assert stored.history.cost.shape == (*stored.shape, ITERATIONS)
+    assert stored.plot().axes
+
+
+@each_solve
+@versions(checkpoint)
+def test_a_stored_checkpoint_continues_to_the_optimum(name, version, tmp_path):
+    path, seen = shutil.copy(DATA / f"{name}-v{version}.qpc", tmp_path), []
+    resumed = qp.solve(**SOLVES[name](), checkpoint=path, callbacks=[seen.append]).best()
+    assert seen[0].iteration == ITERATIONS + 1
+    assert resumed.converged.all()
+    assert resumed.cost.item() == pytest.approx(qp.solve(**SOLVES[name]()).cost.min().item(), 1e-4)
+
+
+def test_a_release_with_other_defaults_scales_and_fields_resumes(tmp_path, monkeypatch):
+    path, arguments = tmp_path / "run.qpc", SOLVES["sampled"]()
+    qp.solve(**arguments, max_iterations=2, checkpoint=path)
+    saved = read_archive(path, "checkpoint", checkpoint.FORMAT_VERSION)
+    saved.tensors["state.retired"] = saved.tensors.pop("state.damping")
+    write_archive(path, "checkpoint", saved.version, saved.tensors, saved.facts)
+
+    suited = signatures.Probe.suited_to
+    monkeypatch.setitem(options.DEFAULT_TOLERANCE, torch.float64, 1e-9)
+    monkeypatch.setattr(
+        signatures.Probe, "suited_to", lambda grids: replace(suited(grids), scale=torch.ones(1, 2))
+    )
+    seen = []
+    qp.solve(**arguments, max_iterations=3, checkpoint=path, callbacks=[seen.append])
+    assert [record.iteration for record in seen] == [3]
