@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import inspect
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -59,16 +61,25 @@ def check_substeps(scorer: Scorer, controls: Tensor, figures: Figures) -> None:
     if not (errors > allowed).any():
         return
     worst = (errors / allowed).nan_to_num(0.0).argmax()[None]
-    enough, value = 2 * used, replay(worst, 2 * used)
-    while enough < MOST_SUBSTEPS:
-        finer = replay(worst, 2 * enough)
-        if (finer - value).abs() < allowed[worst] / 10:
-            break
-        enough, value = 2 * enough, finer
+    remedy = _substeps_advice(partial(replay, worst), 2 * used, allowed[worst] / 10)
     warn(
         f"H depends on t, and a replay with more substeps than {used} changes the {name} by "
-        f"{float(errors[worst]):.2g}. Pass substeps={enough} to Problem.",
+        f"{float(errors[worst]):.2g}. {remedy}",
         ReplayWarning,
+    )
+
+
+def _substeps_advice(replay: Callable[[int], Tensor], substeps: int, allowed: Tensor) -> str:
+    """Double `substeps` until the replayed figure settles."""
+    value = replay(substeps)
+    while substeps <= MOST_SUBSTEPS:
+        finer = replay(2 * substeps)
+        if (finer - value).abs() < allowed:
+            return f"Pass substeps={substeps} to Problem."
+        substeps, value = 2 * substeps, finer
+    return (
+        f"It needs substeps={substeps} or more. Move to a rotating frame, use more samples, or "
+        "put any jump of H on the edge of a sample."
     )
 
 

@@ -42,16 +42,15 @@ class Pulse:
         controls = _real_tensor("controls", self.controls)
         duration = _real_tensor("duration", self.duration).to(controls.device)
         _check_shapes(controls, duration, self.smooth)
-        if not (valid := duration.isfinite() & (duration > 0)).all():
-            raise ValueError(
-                f"duration must be positive and finite, but got {duration[~valid][0].item()}."
-            )
+        for each in duration.flatten().tolist():
+            if not 0 < each < math.inf:
+                raise ValueError(f"duration must be positive and finite, but got {each}.")
         object.__setattr__(self, "controls", controls)
         object.__setattr__(self, "duration", duration)
 
     @cached_property
     def batch_shape(self) -> torch.Size:
-        return torch.broadcast_shapes(self.controls.shape[:-2], self.duration.shape)
+        return torch.Size(np.broadcast_shapes(self.controls.shape[:-2], self.duration.shape))
 
     @property
     def times(self) -> Tensor:
@@ -199,8 +198,8 @@ def _check_shapes(controls: Tensor, duration: Tensor, smooth: bool) -> None:
             f"≥ 1, but got {tuple(controls.shape)}. For a single input, use controls[:, None]."
         )
     try:
-        torch.broadcast_shapes(controls.shape[:-2], duration.shape)
-    except RuntimeError as error:
+        np.broadcast_shapes(controls.shape[:-2], duration.shape)
+    except ValueError as error:
         raise ValueError(
             f"duration has shape {tuple(duration.shape)}, which does not broadcast against the "
             f"controls' batch axes {tuple(controls.shape[:-2])}. Give one, or one for each member."

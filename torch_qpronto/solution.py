@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from os import PathLike
@@ -87,6 +87,9 @@ class Solution:
         if not self.shape:
             raise TypeError("This solution is a single member, and has no length.")
         return self.shape[0]
+
+    def __iter__(self) -> Iterator[Solution]:
+        return (self[index] for index in range(len(self)))
 
     def __bool__(self) -> bool:
         return True

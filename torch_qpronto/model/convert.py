@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Number, Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,29 @@ def as_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
             f"{name} must be a number or an array of numbers with rows of equal length, but got "
-            f"{type(value).__name__} ({error}). Pass a tensor, NumPy array, Qobj or nested list."
+            f"{type(value).__name__} ({error}). {_remedy(value, name)}"
         ) from None
     if tensor.is_meta:
         raise ValueError(f"{name} is a meta tensor, which has no values. Make it on a real device.")
-    if (tensor.isnan() if infinite else ~tensor.isfinite()).any():
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty: its shape is {tuple(tensor.shape)}. Give it entries.")
+    if tensor.isnan().any() if infinite else not tensor.isfinite().all():
         kinds = "NaN" if infinite else "NaN or infinity"
         raise ValueError(f"{name} contains {kinds}. Replace those entries with finite numbers.")
     return tensor
+
+
+def _remedy(value: Any, name: str) -> str:
+    items = value if isinstance(value, list | tuple) else [value]
+    if name.startswith(("drift", "operators")) and any(map(is_function, items)):
+        return "Put what depends on t into coefficients=, or use System.from_function."
+    if name in ("guess", "controls") and isinstance(value, str | PathLike):
+        return "Open a file with qp.Pulse.load or qp.load first."
+    return "Pass a tensor, NumPy array, Qobj or nested list."
+
+
+def is_function(value: Any) -> bool:
+    return callable(value) and not hasattr(value, "full")  # a Qobj is callable too
 
 
 def _convert(value: Any) -> Tensor:
@@ -73,7 +89,7 @@ def as_real_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
 
 def is_nearly_real(tensor: Tensor) -> bool:
     """Whether rounding explains the imaginary parts. NaN is left to other checks."""
-    if not tensor.is_complex() or tensor.numel() == 0:
+    if not tensor.is_complex():
         return True
     largest = tensor.detach().abs().nan_to_num(0.0, 0.0).max()
     return not (tensor.imag.abs() > COMPUTED_ROUNDING * largest).any()
@@ -110,7 +126,8 @@ def as_choice(value: Any, name: str, choices: Iterable[str]) -> str:
     if isinstance(value, str) and value in choices:
         return value
     listed = ", ".join(map(repr, choices))
-    raise ValueError(f"{name} must be one of {listed}, but got {value!r}.{suggest(value, choices)}")
+    remedy = suggest(value, choices) or " Choose one of them."
+    raise ValueError(f"{name} must be one of {listed}, but got {value!r}.{remedy}")
 
 
 def suggest(value: Any, choices: Iterable[str]) -> str:
@@ -119,7 +136,9 @@ def suggest(value: Any, choices: Iterable[str]) -> str:
 
 
 def as_items(value: Any, name: str, kind: type, examples: str) -> tuple[Any, ...]:
-    """A tuple of `kind`, from one of them or a sequence."""
+    """A tuple of `kind`, from one of them, a sequence or `None`."""
+    if value is None:
+        return ()
     items = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
     for item in items:
         if not isinstance(item, kind):
@@ -132,17 +151,14 @@ def as_items(value: Any, name: str, kind: type, examples: str) -> tuple[Any, ...
 
 def broadcast_batches(shapes: Mapping[str, Sequence[int]]) -> tuple[int, ...]:
     """The batch shape that the named shapes broadcast to."""
-    listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
     try:
-        shape = np.broadcast_shapes(*map(tuple, shapes.values()))
+        return np.broadcast_shapes(*map(tuple, shapes.values()))
     except ValueError:
+        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if len(shape))
         raise ValueError(
             f"The batch axes do not broadcast: {listed}. Give them equal sizes, or insert axes of "
             "size 1 to sweep every combination."
         ) from None
-    if 0 in shape:
-        raise ValueError(f"A batch axis is empty: {listed}. Give it at least one entry.")
-    return shape
 
 
 def common_device(tensors: Iterable[Tensor]) -> torch.device:

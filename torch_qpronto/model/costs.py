@@ -84,8 +84,13 @@ class Population(Cost):
         self.states = Subspace(states, "Population's states")
         self.weight = Schedule(weight, "Population's weight", not_negative)
         self.columns = None if columns is None else as_indices(columns)
-        if columns is not None and self.columns is None:
-            raise TypeError(f"columns must be a list of integers, but got {columns!r}.")
+        if self.columns is not None:
+            check_indices(self.columns, None, "Population's columns", "column")
+        elif columns is not None:
+            raise TypeError(
+                f"Population's columns must be a list of integers, but got {columns!r}. Count the "
+                "columns of the initial state from 0."
+            )
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return self.states.tensors | self.weight.tensors(time)

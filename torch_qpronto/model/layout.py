@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.model.convert import broadcast_batches
 from torch_qpronto.model.grid import Grid
 from torch_qpronto.model.space import Space
 
@@ -23,6 +24,11 @@ class Part:
         A function of `t` is represented by its value at `time`.
         """
         return {}
+
+    def check_batches(self) -> tuple[int, ...]:
+        """The shape that the batch axes of its tensors broadcast to."""
+        named = self.tensors(0.0).items()
+        return broadcast_batches({name: t.shape[: t.ndim - tail] for name, (t, tail) in named})
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in self.__dict__:
@@ -45,7 +51,9 @@ class Batch:
 
     def cast(self, tensor: Tensor) -> Tensor:
         dtype = self.dtype.to_complex() if tensor.is_complex() else self.dtype
-        return tensor.to(dtype).to(self.device)
+        if tensor.dtype != dtype:  # first, since the device may lack the old precision
+            tensor = tensor.to(dtype)
+        return tensor if tensor.device == self.device else tensor.to(self.device)
 
     def rows(self, tensor: Tensor, trailing: int) -> Tensor:
         """(*batch, *tail) to (problems or 1, *tail)."""
@@ -59,7 +67,7 @@ class Batch:
         """(*batch, *ensemble, *tail) to (problems or 1, systems, *tail)."""
         tail = tensor.shape[tensor.ndim - trailing :]
         batch = tensor.shape[: max(0, tensor.ndim - trailing - len(self.ensemble))]
-        whole = tensor.expand((*batch, *self.ensemble, *tail))
+        whole = tensor.expand((*batch, *self.ensemble, *tail)) if self.ensemble else tensor
         return self.rows(whole.reshape(*batch, -1, *tail), trailing + 1)
 
     def index(self, shape: tuple[int, ...]) -> Tensor:

@@ -23,7 +23,7 @@ DOUBLE_ROUNDING = 1e-12  # of the largest entry
 
 def as_operator(value: Any, name: str) -> Tensor:
     matrix = as_tensor(value, name).to(torch.complex128)
-    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2] or matrix.shape[-1] == 0:
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(
             f"{name} must be a square matrix (..., n, n), but has shape {tuple(matrix.shape)}. "
             "Pass one matrix, with any batch axes in front."
@@ -69,7 +69,7 @@ def _explicable_asymmetry(matrix: Tensor) -> Tensor:
 def as_columns(value: Any, name: str) -> Tensor:
     """(..., n, k), from (n,), (..., n, k) or a list of `Qobj` kets."""
     kets = as_tensor(value, name).to(torch.complex128)
-    listed = isinstance(value, list | tuple | np.ndarray) and kets.ndim == 3 and len(kets) > 0
+    listed = isinstance(value, list | tuple | np.ndarray) and kets.ndim == 3
     if listed and hasattr(value[0], "full") and kets.shape[-1] == 1:
         return kets[..., 0].mT
     return kets[:, None] if kets.ndim == 1 else kets
@@ -78,7 +78,7 @@ def as_columns(value: Any, name: str) -> Tensor:
 def as_kets(value: Any, name: str) -> Tensor:
     """`as_columns`, normalised."""
     kets = as_columns(value, name)
-    if kets.ndim == 0 or kets.numel() == 0:
+    if kets.ndim == 0:
         raise ValueError(
             f"{name} must be a ket (n,) or columns of kets (..., n, k), but got {value!r}. "
             "For a level, pass its basis vector, such as [0, 1] for level 1 of a qubit."
@@ -89,7 +89,8 @@ def as_kets(value: Any, name: str) -> Tensor:
         worst = float(norms.detach().flatten()[errors.argmax()].sqrt())
         raise ValueError(
             f"{name} must hold normalised kets as columns, but one has norm {worst:.6g}. Divide it "
-            "by its norm. A batch of kets is (..., n, 1), and a density matrix is Density(rho)."
+            "by its norm. Several kets are the columns of (n, k), a batch of single kets is "
+            "(..., n, 1), and a density matrix is Density(rho)."
         )
     return kets / norms.sqrt().unsqueeze(-2)
 
@@ -111,6 +112,8 @@ def orthonormalised(columns: Tensor, name: str, wanted: str) -> Tensor:
 def as_indices(value: Any) -> list[int] | None:
     """The integers in a flat list of them, or `None` if `value` is something else."""
     if isinstance(value, Tensor | np.ndarray):
+        if value.ndim > 1:
+            return None
         value = value.tolist()
     items = [as_scalar(item) for item in (value if isinstance(value, Sequence) else [value])]
     if all(isinstance(item, Integral) and not isinstance(item, bool) for item in items):

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.convert import as_real_tensor, common_device
+from torch_qpronto.model.convert import as_real_tensor, common_device, is_function
 from torch_qpronto.model.grid import input_fractions
 from torch_qpronto.model.layout import Batch, Layout
 
@@ -35,10 +35,6 @@ def positive(values: Tensor, name: str) -> Tensor:
         least = float(values.detach().min())
         raise ValueError(f"{name} must be positive, but reaches {least:.6g}. Use more than zero.")
     return values
-
-
-def is_function(value: Any) -> bool:
-    return callable(value) and not hasattr(value, "full")  # a Qobj is callable too
 
 
 def read_function(
@@ -75,8 +71,16 @@ def value_at(function: Callable[[float], Any], time: float, name: str) -> Any:
             f"{name} failed at t = {time:g} ({type(error).__name__}: {error}). Define it at every "
             "time from 0 to the duration, both included."
         ) from error
-    # A function may fill and return the same buffer each time.
-    return value.copy() if isinstance(value, np.ndarray | list) else value
+    return _snapshot(value)
+
+
+def _snapshot(value: Any) -> Any:
+    """A function may fill and return the same buffer each time."""
+    if isinstance(value, list | tuple):
+        return [_snapshot(item) for item in value]
+    if isinstance(value, np.ndarray):
+        return value.copy()
+    return value.clone() if isinstance(value, Tensor) else value
 
 
 def tabulate(

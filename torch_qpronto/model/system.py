@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.convert import as_count, broadcast_batches, common_device, is_nearly_real
+from torch_qpronto.model.convert import as_count, common_device, is_nearly_real
 from torch_qpronto.model.function import UserFunction, derivative, plain
 from torch_qpronto.model.generator import Generator, matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.layout import Batch, Part
@@ -94,13 +94,10 @@ class System(Part):
         self.drift, self.operators, self.function = drift, tuple(operators), function
         self.inputs, self.hermitian = as_count(inputs, "inputs"), hermitian
         self.jumps = () if jumps is None else tuple(as_operators(jumps, "jumps"))
-        tensors = self.tensors(0.0)
-        self.batch_shape = broadcast_batches(
-            {name: tensor.shape[: tensor.ndim - tail] for name, (tensor, tail) in tensors.items()}
-        )
+        self.batch_shape = self.check_batches()
         levels = self._probe() if function else 0
         self.levels = levels if drift is None else drift.shape[-1]
-        for name, (tensor, tail) in tensors.items():
+        for name, (tensor, tail) in self.tensors(0.0).items():
             if tail:
                 check_levels(tensor, self.levels, name)
 

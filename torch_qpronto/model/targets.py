@@ -50,6 +50,13 @@ class _States:
         tensor = batch.rows(self.tensor, 2)[:, None]
         return coordinates(tensor)[:, :, None] if self.mixed else space.rows(tensor, coherences)
 
+    def check_size(self, other: Tensor, name: str) -> None:
+        if self.tensor.shape[-2] != other.shape[-2]:
+            raise ValueError(
+                f"{self.name} has {self.tensor.shape[-2]} levels, but {name} has "
+                f"{other.shape[-2]}. Give both the system's size."
+            )
+
     def normalise_density(self) -> None:
         """A fidelity means nothing unless the start is a physical state."""
         spectrum = torch.linalg.eigvalsh(self.tensor.detach())
@@ -101,13 +108,10 @@ class StateTransfer(Target):
                 f"initial holds {self.kets} state(s), but final holds {self.final.count}. Give one "
                 "final state for each initial one, as columns."
             )
-        if self.initial.tensor.shape[-2] != self.final.tensor.shape[-2]:
-            raise ValueError(
-                f"initial has {self.initial.tensor.shape[-2]} levels, but final has "
-                f"{self.final.tensor.shape[-2]}. Give both the system's size."
-            )
+        self.initial.check_size(self.final.tensor, "final")
         if self.initial.mixed and not self.final.mixed:
             self.initial.normalise_density()
+        self.check_batches()
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return {"initial": (self.initial.tensor, 2), "final": (self.final.tensor, 2)}
@@ -145,6 +149,7 @@ class Gate(Target):
                 f"phase='virtual-z' needs a gate on qubits, but unitary has size {self.kets}. "
                 "Use a size of 2, 4, 8, …, or phase='free'."
             )
+        self.check_batches()
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return {"unitary": (self.unitary, 2)} | (self.subspace.tensors if self.subspace else {})
@@ -191,12 +196,13 @@ class Expectation(_CostOfFinalState):
     def __init__(self, initial: Any, observable: Any) -> None:
         super().__init__(initial)
         self.observable = hermitian_part(as_operator(observable, "observable"), "observable")
+        self.initial.check_size(self.observable, "observable")
+        self.check_batches()
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return super().tensors(time) | {"observable": (self.observable, 2)}
 
     def bind(self, layout: Layout) -> Terminal:
-        check_levels(self.observable, layout.space.levels, "observable")
         observable = Observable(layout.space, layout.batch.rows(self.observable, 2))
         spectrum = layout.batch.rows(torch.linalg.eigvalsh(self.observable.detach()), 1)
         return Terminal(forms.ExpectationValue(observable, spectrum), layout.mixture)
@@ -213,6 +219,7 @@ class TerminalCost(_CostOfFinalState):
     ) -> None:
         super().__init__(initial)
         self.function = UserFunction(fn, parameters, "TerminalCost's fn", "psi")
+        self.check_batches()
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return super().tensors(time) | self.function.tensors()

@@ -90,6 +90,7 @@ class RunningCost(Cost):
 
     def __init__(self, fn: Callable[..., Any], parameters: Mapping[str, Any] | None = None) -> None:
         self.function = UserFunction(fn, parameters, "RunningCost's fn", "psi, u, t")
+        self.check_batches()
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return self.function.tensors()

@@ -11,15 +11,16 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.continuous.resolution import on_nodes
-from torch_qpronto.model.convert import as_real_tensor, as_tensor
+from torch_qpronto.model.convert import as_real_tensor, as_tensor, is_function
 from torch_qpronto.model.grid import input_fractions
 from torch_qpronto.model.layout import Batch
 from torch_qpronto.model.operators import as_columns
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.model.schedule import is_function, read_function, tabulate, value_at
+from torch_qpronto.model.schedule import read_function, tabulate, value_at
 from torch_qpronto.model.space import coordinates
 from torch_qpronto.model.targets import Density
 from torch_qpronto.pulse import Pulse
+from torch_qpronto.solution import Solution
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,29 @@ class Pulses:
 def as_pulse(value: Any, problem: Problem, name: str) -> Pulse | None:
     """`value` as a checked `Pulse`, unless it is a function of t."""
     value = getattr(value, "pulse", value)
-    if not isinstance(value, Pulse) and is_function(value):
+    if isinstance(value, Pulse):
+        _check_shape(value.controls, None, problem.inputs, name)
+        return value
+    if is_function(value):
         return None
-    given = value.controls if isinstance(value, Pulse) else as_real_tensor(value, name)
-    rows = problem.samples or "nodes"
-    exact = problem.samples is not None and not isinstance(value, Pulse)
-    if given.ndim < 2 or given.shape[-1] != problem.inputs or (exact and given.shape[-2] != rows):
-        raise ValueError(
-            f"{name} must have shape (..., {rows}, {problem.inputs}), but has "
-            f"{tuple(given.shape)}. Give one column per input; to resample, wrap it in "
-            "qp.Pulse(controls, duration)."
-        )
-    return value if isinstance(value, Pulse) else Pulse(given, given.new_ones(()), not exact)
+    controls = as_real_tensor(value, name)
+    _check_shape(controls, problem.samples, problem.inputs, name)
+    return Pulse(controls, controls.new_ones(()), smooth=problem.samples is None)
+
+
+def _check_shape(controls: Tensor, rows: int | None, inputs: int, name: str) -> None:
+    if controls.ndim < 2:
+        remedy = f"For one input, pass {name}[:, None], and for a constant, lambda t: value."
+    elif controls.shape[-1] != inputs:
+        remedy = "Give it one row per time and one column per input."
+    elif rows not in (None, controls.shape[-2]):
+        remedy = "To resample it, wrap it in qp.Pulse(controls, duration)."
+    else:
+        return
+    raise ValueError(
+        f"{name} must have shape (..., {rows or 'N'}, {inputs}), but has {tuple(controls.shape)}. "
+        f"{remedy}"
+    )
 
 
 def read_pulses(
@@ -75,15 +87,16 @@ def read_pulses(
         controls = pulse.resample(intervals).controls
     else:
         controls = pulse.controls
-    leading, has_starts = controls.shape[:-2], controls.ndim - 2 > len(batch.shape)
-    own = leading[has_starts:]
-    sizes = zip(reversed(own), reversed(batch.shape), strict=False)
-    if len(own) > len(batch.shape) or 0 in leading or any(a not in (1, b) for a, b in sizes):
+    leading = controls.shape[:-2]
+    if isinstance(value, Solution) and value.has_starts:  # they stay in front of a wider batch
+        controls = controls[(slice(None), *[None] * (len(batch.shape) + 1 - len(leading)))]
+    has_starts = controls.ndim - 2 > len(batch.shape)
+    if 0 in leading or not _fits(controls.shape[has_starts:-2], batch):
         raise ValueError(
             f"{name} has leading axes {tuple(leading)}, but the problem's batch shape is "
             f"{batch.shape}. Give it those axes, with at most one more in front for the starts."
         )
-    tail, starts = controls.shape[-2:], leading[0] if has_starts else 1
+    tail, starts = controls.shape[-2:], len(controls) if has_starts else 1
     whole = batch.cast(controls).expand(starts, *batch.shape, *tail)
     return Pulses(whole.reshape(starts, -1, *tail), has_starts)
 
@@ -132,10 +145,15 @@ def curve_states(curve: Curve, problem: Problem, batch: Batch, intervals: int) -
     return coordinates(states).unsqueeze(-2) if densities else space.rows(states, coherences=True)
 
 
+def _fits(shape: tuple[int, ...], batch: Batch) -> bool:
+    """Whether `shape` broadcasts to the batch's without widening it."""
+    sizes = zip(reversed(shape), reversed(batch.shape), strict=False)
+    return len(shape) <= len(batch.shape) and all(own in (1, whole) for own, whole in sizes)
+
+
 def _within_batch(values: Tensor, trailing: int, batch: Batch, name: str) -> Tensor:
     own = values.shape[1 : values.ndim - trailing]
-    sizes = zip(reversed(own), reversed(batch.shape), strict=False)
-    if len(own) > len(batch.shape) or any(a not in (1, b) for a, b in sizes):
+    if not _fits(own, batch):
         raise ValueError(
             f"{name}(t) has batch axes {tuple(own)}, but the problem has {batch.shape}. For "
             "several guesses, pass an array (starts, ..., N, m)."

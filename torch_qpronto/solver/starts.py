@@ -44,17 +44,19 @@ def prepare_starts(
         _check_convexity(grids.engine(grid), grids.problems)
     controls, has_axis = _guessed_controls(guess, indices, grid, grids, options.seed)
 
+    def chunks() -> tuple[Tensor, ...]:
+        return members.split(budget.plan(len(controls), *grid)[0])
+
     members = torch.arange(len(controls), device=controls.device)
-    chunks = members.split(budget.plan(len(controls), *grid)[0])
     limits = grids.engine(grid).instance.limits
     if isinstance(guess, Curve):
         states = curve_states(guess, problem, grids.batch, grid[0])
-        for chunk in chunks:
+        for chunk in chunks():
             wanted = take(states, chunk % grids.problems)
             controls[chunk] = _follow(
                 grids.engine(grid, chunk), wanted, controls[chunk], grids, options
             )
-    for chunk in chunks if limits is not None else ():
+    for chunk in chunks() if limits is not None else ():
         instance = grids.engine(grid, chunk).instance
         assert instance.limits is not None
         controls[chunk] = move_inside(instance.limits, controls[chunk], instance.unit)
@@ -68,10 +70,17 @@ def prepare_starts(
 
 
 def _indices(starts: Any) -> range | None:
+    if isinstance(starts, list | tuple):
+        raise TypeError(
+            f"starts must be a count or a range, but got a {type(starts).__name__}. Pass range(a, "
+            "b) for those starts, or your own pulses as the guess."
+        )
     if not isinstance(starts, range):
         return None if starts is None else range(as_count(starts, "starts"))
     if len(starts) == 0 or min(starts) < 0:
-        raise ValueError(f"starts must be a range of one or more indices from 0, but got {starts}.")
+        raise ValueError(
+            f"starts must be a range of one or more indices, but got {starts}. Count from 0."
+        )
     return starts
 
 
