@@ -171,7 +171,7 @@ SAMPLED = {
     ),
     "terminal cost's parameters": lambda x: qubit(
         target=qp.TerminalCost(
-            [1, 0], lambda psi, p: (psi[1, 0] - p["aim"]).abs().square(), {"aim": 0.5j + x}
+            [1, 0], lambda psi, p: (psi[1, 0] - p["aim"]).abs().square(), {"aim": 0.5j + 0.3 + x}
         )
     ),
     "no running cost, as many inputs as conditions": lambda x: qubit(

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import dot, join, map_tensors
+from torch_qpronto.linalg.batch import join, map_tensors, put
 from torch_qpronto.model.instance import Instance
+from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solution import Solution
 from torch_qpronto.solver.barrier import is_feasible
 from torch_qpronto.solver.grids import Grid, Grids
@@ -48,42 +49,27 @@ class Scorer:
                 return self._score(controls, chunks[0])
             return join([self._score(controls[members], members) for members in chunks])
 
-    def with_gradients(
-        self, figures: Figures, controls: Tensor, multipliers: Tensor | None, usable: Tensor
-    ) -> Figures:
-        """The same values, with the derivatives that they have at `controls`.
-
-        Only `usable` members take part: the NaN of one would reach the tensors that all share.
-        """
-        members = usable.nonzero()[:, 0]
-        if len(members) == 0:
-            return figures
-        charges = None if multipliers is None else multipliers[members]
-        tracked = self._score(controls[members], members, charges)
-        return figures | {
-            name: figures[name].index_add(0, members, value - value.detach())
-            for name, value in tracked.items()
-            if value.requires_grad
-        }
-
     def tracked_figures(self, controls: Tensor) -> Figures:
         """As functions of `controls` and the problem."""
         figures = self._score(controls, torch.arange(len(controls), device=controls.device))
         if (finite := figures["cost"].isfinite()).all():
             return figures
-        return self.with_gradients(map_tensors(Tensor.detach, figures), controls, None, finite)
+        # The NaN of one member would reach the tensors that all share, so leave it out.
+        members = finite.nonzero()[:, 0]
+        figures = map_tensors(Tensor.detach, figures)
+        if len(members) == 0:
+            return figures
+        return put(figures, members, self._score(controls[members], members))
 
-    def _score(
-        self, controls: Tensor, members: Tensor, multipliers: Tensor | None = None
-    ) -> Figures:
+    def _score(self, controls: Tensor, members: Tensor) -> Figures:
         engine = self.grids.engine(self.grid(controls), members)
-        instance, limits = engine.instance, engine.instance.limits
-        if limits is not None and multipliers is not None:  # an optimum moves with its pins
-            controls = limits.pin(controls)
-        trajectory = engine.rollout(controls)
+        return self.describe(engine.instance, engine.rollout(controls))
+
+    def describe(self, instance: Instance, trajectory: Trajectory) -> Figures:
+        controls, limits = trajectory.controls, instance.limits
         final = trajectory.states[:, -1]
         figures = {
-            "controls": trajectory.controls,
+            "controls": controls,
             "states": instance.space.export(trajectory.states).transpose(1, 2),
             "durations": instance.grid.duration.expand(len(controls)),
             "cost": trajectory.cost,
@@ -99,9 +85,6 @@ class Scorer:
             figures["feasible"] = is_feasible(limits, trajectory)
             for name, curve in limits.drawn(trajectory.states).items():
                 figures[f"limits.{name}"] = curve.expand(len(controls), *curve.shape[1:])
-            if multipliers is not None:  # the cost's gradient is the Lagrangian's
-                values = limits.values(trajectory.controls, trajectory.states)
-                figures["cost"] = trajectory.cost + dot(multipliers, values - values.detach())
         return figures
 
 

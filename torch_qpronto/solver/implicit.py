@@ -12,131 +12,125 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.functional import jvp
 
-from torch_qpronto.continuous.resolution import on_nodes
-from torch_qpronto.linalg.batch import (
-    dot,
-    is_empty,
-    map_tensors,
-    members_where,
-    put,
-    take,
-    tensors_of,
-)
+from torch_qpronto.linalg.batch import dot, map_tensors, tensors_of
+from torch_qpronto.linalg.frame import states_as_native
 from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.model.expansion import Expansion
-from torch_qpronto.model.regulator import Regulator
+from torch_qpronto.model.instance import Instance
+from torch_qpronto.model.limits import Limits
 from torch_qpronto.model.trajectory import Trajectory
-from torch_qpronto.pulse import Pulse
-from torch_qpronto.solver.engine import Engine
-from torch_qpronto.solver.grids import Grids
-from torch_qpronto.solver.iteration import assess, iterate
-from torch_qpronto.solver.options import Options
+from torch_qpronto.sampled.engine import SampledEngine
+from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
+from torch_qpronto.solver.variation import Variation, change_of
 
-SAMPLES_PER_INTERVAL = 4  # a smooth pulse is differentiated as this many constant pieces each
-POLISHING_STEPS = 25
-POLISHED = 1e-11  # −Dg before a last Newton step. Any tighter, and slacks drown in rounding.
 # An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
 # and a stiffer one swamps the rest of H.
-LEAST_SLACK = 1e-9
+LEAST_SLACK = 3e-8
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
 
 
 @dataclass(frozen=True)
-class Optimum:
-    """Where to differentiate the figures of each member."""
+class Minimum:
+    """Polished members, with their exact Newton model."""
 
-    controls: Tensor  # with the gradient of the optimum, where that is strict
-    multipliers: Tensor | None  # what the limits charge; zero for members that did not converge
+    trajectory: Trajectory
+    model: Model
+    factors: Factors  # of H
+    multipliers: Tensor | None  # what each limit charges
+    stiffness: Tensor | None  # how fast that rises as the limit is pushed
     strict: Tensor
 
+    @classmethod
+    @torch.no_grad()
+    def at(cls, engine: SampledEngine, trajectory: Trajectory, state: State) -> Minimum:
+        limits, barrier = engine.instance.limits, state.barrier
+        extra, pulls, stiffness = Expansion(), None, None
+        none = torch.zeros_like(state.damping)
+        if limits is not None and barrier is not None:
+            pulls = barrier.multipliers
+            stiffest = pulls.amax(1, keepdim=True) / LEAST_SLACK if pulls.numel() else pulls
+            stiffness = barrier.factors(limits, trajectory)[1].minimum(stiffest)
+            pulls = _balanced(engine, limits, trajectory, pulls, stiffness)
+            extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
+        model = engine.linearise(trajectory, extra)
+        quadratic = model.newton(None)
+        strict = quadratic.factorise(none - STRICTNESS).definite
+        strict = strict & (state.status == Status.CONVERGED)
+        return cls(trajectory, model, quadratic.factorise(none), pulls, stiffness, strict)
 
-def differentiate(state: State, grids: Grids, options: Options) -> Optimum:
-    """For double-precision members whose pulses share one grid."""
-    multipliers = None if state.barrier is None else torch.zeros_like(state.barrier.multipliers)
-    optimum = Optimum(state.controls, multipliers, torch.zeros_like(state.fresh))
-    members = (state.status == Status.CONVERGED).nonzero()[:, 0]
-    if len(members) == 0:
-        return optimum
-    method = _smooth_optimum if grids.problem.samples is None else _sampled_optimum
-    return put(optimum, members, method(take(state, members), grids, members, options))
+    def moving(self, engine: SampledEngine) -> Trajectory:
+        """The trajectory of strict members, with the gradient that it has as it stays optimal."""
+        instance, origin = engine.instance, self.trajectory
+        pinned = _pinned(instance, origin.controls)
+        varied = Variation.of(engine, origin, pinned.clone().requires_grad_())
+        controls, states = pinned.clone().requires_grad_(), varied.states
+        # This is the Lagrangian. It is stationary, so the optimal cost's gradient needs no step.
+        cost = instance.score(controls, states)[0]
+        cost = cost + _charges(instance, controls, states, self.multipliers, self.stiffness)
+        direct, by_states = torch.autograd.grad(
+            cost.sum(), (controls, states), create_graph=True, materialize_grads=True
+        )
+        gradient = direct + varied.through_states(by_states)
+        if instance.limits is not None:
+            gradient = instance.limits.unpinned(gradient)
 
-
-def _smooth_optimum(state: State, grids: Grids, members: Tensor, options: Options) -> Optimum:
-    """A smooth pulse moves as the optimum of many constant pieces does."""
-    intervals = state.controls.shape[1] - 1
-    pulse = Pulse(state.controls, state.controls.new_ones(()), smooth=True)
-    pieces = pulse.resample(SAMPLES_PER_INTERVAL * intervals).controls
-    sampled = _sampled_optimum(replace(state, controls=pieces), grids, members, options)
-    shift = on_nodes(sampled.controls - sampled.controls.detach(), False, intervals)
-    return replace(sampled, controls=state.controls + shift)
-
-
-def _sampled_optimum(state: State, grids: Grids, members: Tensor, options: Options) -> Optimum:
-    engine = grids.engine((state.controls.shape[1], False), members)
-    with torch.no_grad():
-        trajectory, state = _polish(engine, state, options)
-        factors, stiffness, strict = _exact_factors(engine, trajectory, state)
-    controls = state.controls
-    multipliers = None if state.barrier is None else state.barrier.multipliers
-    if not is_empty(good := members_where(strict)):
-        engine, state, stiffness, factors = take((engine, state, stiffness, factors), good)
-        step = _NewtonStep.apply(_lagrangian_gradient(engine, state, stiffness), factors)
-        controls = put(controls, good, state.controls + step)
-    return Optimum(controls, multipliers, strict)
-
-
-def _polish(engine: Engine, state: State, options: Options) -> tuple[Trajectory, State]:
-    """Newton steps to the exact minimum, whose Hessian is the one that counts."""
-    regulator = Regulator("optimal" if engine.instance.costs else "none")
-    options = replace(options, method="damped", regulator=regulator, tol=POLISHED, goal=None)
-    trajectory = engine.rollout(state.controls)
-    running = torch.full_like(state.status, Status.RUNNING)
-    state = replace(
-        assess(engine, trajectory, replace(state, status=running), options),
-        barrier=state.barrier,
-        damping=torch.zeros_like(state.damping),
-        wants_newton=torch.ones_like(state.wants_newton),
-    )
-    for _ in range(POLISHING_STEPS):
-        if is_empty(members := members_where(state.status == Status.RUNNING)):
-            break
-        stepped = iterate(*take((engine, trajectory, state), members), options)
-        trajectory, state = put((trajectory, state), members, stepped)
-    return trajectory, state
+        step = _NewtonStep.apply(gradient, self.factors)
+        controls, states = pinned + step, states + _response(self.model, origin, step)
+        infidelity = None if origin.infidelity is None else instance.score(controls, states)[1]
+        return replace(origin, controls=controls, states=states, cost=cost, infidelity=infidelity)
 
 
-def _exact_factors(
-    engine: Engine, trajectory: Trajectory, state: State
-) -> tuple[Factors, Tensor | None, Tensor]:
-    """H factorised, the barrier's stiffness in each limit, and whose minimum is strict."""
-    limits, barrier = engine.instance.limits, state.barrier
-    extra, stiffness = Expansion(), None
-    if limits is not None and barrier is not None:
-        pulls = barrier.multipliers
-        stiffest = pulls.amax(1, keepdim=True) / LEAST_SLACK if pulls.numel() else pulls
-        stiffness = barrier.factors(limits, trajectory)[1].minimum(stiffest)
-        extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
-    quadratic = engine.linearise(trajectory, extra).newton(None)
-    none = torch.zeros_like(state.damping)
-    strict = quadratic.factorise(none - STRICTNESS).definite & (state.status == Status.CONVERGED)
-    return quadratic.factorise(none), stiffness, strict
+def held(engine: Engine, controls: Tensor, multipliers: Tensor | None = None) -> Trajectory:
+    """The trajectory of a pulse that does not move. Its cost's gradient is the Lagrangian's."""
+    if multipliers is None:
+        return engine.rollout(controls)
+    trajectory = engine.rollout(_pinned(engine.instance, controls))
+    charges = _charges(engine.instance, trajectory.controls, trajectory.states, multipliers)
+    return replace(trajectory, controls=controls, cost=trajectory.cost + charges)
 
 
-def _lagrangian_gradient(engine: Engine, state: State, stiffness: Tensor | None) -> Tensor:
-    """∇L as a function of the problem's tensors."""
-    controls, limits = state.controls.clone().requires_grad_(), engine.instance.limits
-    trajectory = engine.rollout(controls if limits is None else limits.pin(controls))
-    lagrangian = trajectory.cost
-    if limits is not None and state.barrier is not None and stiffness is not None:
-        values = limits.values(trajectory.controls, trajectory.states)
-        change = values - values.detach()
-        lagrangian = lagrangian + dot(state.barrier.multipliers + stiffness * change / 2, change)
-    return torch.autograd.grad(lagrangian.sum(), controls, create_graph=True)[0]
+def _balanced(
+    engine: Engine, limits: Limits, trajectory: Trajectory, pulls: Tensor, stiffness: Tensor
+) -> Tensor:
+    """Multipliers that cancel the cost's gradient: the barrier's have the rounding of its slacks.
+
+    They are what the springs would pull with after one Newton step.
+    """
+    point = trajectory.controls, trajectory.states
+    model = engine.linearise(trajectory, limits.expand(*point, pulls, pulls, stiffness))
+    factors = model.newton(None).factorise(torch.full_like(trajectory.cost, STRICTNESS))
+    step = factors.solve(model.gradient)
+    _, stretch = jvp(limits.values, point, (step, _response(model, trajectory, step)))
+    return torch.where(factors.definite[:, None], (pulls + stiffness * stretch).clamp(min=0), pulls)
+
+
+def _response(model: Model, origin: Trajectory, step: Tensor) -> Tensor:
+    """How the states change with `step`, to first order."""
+    return origin.frame.inverse().native(states_as_native(model.response(step), origin.states))
+
+
+def _pinned(instance: Instance, controls: Tensor) -> Tensor:
+    return controls if instance.limits is None else instance.limits.pin(controls)
+
+
+def _charges(
+    instance: Instance,
+    controls: Tensor,
+    states: Tensor,
+    multipliers: Tensor | None,
+    stiffness: Tensor | None = None,
+) -> Tensor | float:
+    """What the limits add to the Lagrangian: zero, but not its derivatives."""
+    if instance.limits is None or multipliers is None:
+        return 0.0
+    change = change_of(instance.limits.values(controls, states))
+    return dot(multipliers if stiffness is None else multipliers + stiffness * change / 2, change)
 
 
 class _NewtonStep(torch.autograd.Function):

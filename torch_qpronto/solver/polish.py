@@ -1,0 +1,60 @@
+"""From a converged pulse to the exact minimum, whose Hessian is the one that counts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.linalg.batch import is_empty, members_where, put, take
+from torch_qpronto.model.regulator import Regulator
+from torch_qpronto.model.trajectory import Trajectory
+from torch_qpronto.solver.engine import Engine
+from torch_qpronto.solver.iteration import assess, iterate
+from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.state import State
+from torch_qpronto.solver.status import Status
+
+MOST_STEPS = 100
+POLISHED = 1e-11  # −Dg before a last Newton step. Any tighter, and slacks drown in rounding.
+POLISHED_SHARE = 1e-8  # of the cost: small weights make a flat minimum, which needs more
+
+
+def polish(
+    engine: Engine, state: State, options: Options, same_model: bool
+) -> tuple[Trajectory, State]:
+    """Members that get there have the status `CONVERGED`.
+
+    `same_model` says that `state` was solved on this grid and in this precision.
+    """
+    limited = engine.instance.limits is not None
+    trajectory = engine.rollout(state.controls)
+    done = _settled(state) & (same_model and not limited)
+    if done.all():
+        return trajectory, state
+
+    regulator = Regulator("optimal" if engine.instance.costs else "none")
+    tol = POLISHED if limited else torch.finfo(state.cost.dtype).eps
+    options = replace(options, method="damped", regulator=regulator, tol=tol, goal=None)
+    state = replace(state, status=state.status.where(done, Status.RUNNING))
+    state = replace(
+        assess(engine, trajectory, state, options),
+        barrier=state.barrier,
+        damping=torch.zeros_like(state.damping),
+        wants_newton=torch.ones_like(state.wants_newton),
+    )
+    for _ in range(MOST_STEPS):
+        if is_empty(members := members_where(state.status == Status.RUNNING)):
+            break
+        moved, own = iterate(*take((engine, trajectory, state), members), options)
+        if not limited:
+            own = replace(own, status=own.status.masked_fill(_settled(own), Status.CONVERGED))
+        trajectory, state = put((trajectory, state), members, (moved, own))
+    return trajectory, state
+
+
+def _settled(state: State) -> Tensor:
+    """Whose last step was a full Newton step, so short that the next would change nothing."""
+    short = state.dg < (POLISHED_SHARE * state.cost.abs()).clamp(max=POLISHED)
+    return short & state.newton & (state.step_size == 1)
