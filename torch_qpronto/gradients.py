@@ -170,8 +170,14 @@ def _moving(
     trajectory = minimum.moving(engine)
     if engines.stand_in is None:
         return trajectory
-    shift = on_nodes(change_of(trajectory.controls), False, controls.shape[1] - 1)
-    return engines.own.rollout(controls + shift)
+    # The smooth pulse is optimal only to the integration's tolerance. That will do for the cost's
+    # gradient, but not for that of a small infidelity, so the pieces give all the others.
+    return replace(
+        trajectory,
+        controls=on_nodes(trajectory.controls, False, controls.shape[1] - 1),
+        states=trajectory.states[:, ::SAMPLES_PER_INTERVAL],
+        cost=engines.own.rollout(controls).cost,
+    )
 
 
 def _follows_pulse(name: str) -> bool:

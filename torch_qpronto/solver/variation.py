@@ -16,7 +16,6 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_qpronto.linalg.frame import with_identity_first
 from torch_qpronto.linalg.scan import accumulate, accumulate_backward
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.sampled.engine import SampledEngine
@@ -40,7 +39,7 @@ class Variation:
         changes, states = change_of(tracked_steps(engine, controls)), origin.states
         first = change_of(engine.instance.initial)[:, None].expand_as(states[:, :1])
         pushes = origin.frame.native(torch.cat([first, states[:, :-1] @ changes], 1))
-        steps = None if origin.steps is None else with_identity_first(origin.steps)
+        steps = None if origin.steps is None else pad(origin.steps, (0, 0) * 3 + (1, 0))
         moved = origin.frame.inverse().native(accumulate(pushes, steps))
         return cls(origin, controls, changes, states + moved)
 
