@@ -62,10 +62,10 @@ def _run(flags: Namespace, signals: StopSignals) -> int:
         # Not before the first iteration, so that bad input leaves its one line and nothing else.
         announce = cache(partial(_say, *_opening(flags, arguments, folder)))
         callbacks = [lambda _: announce(), *as_callbacks(arguments.get("callbacks", ()))]
-        own = {"tensorboard": folder.path, "checkpoint": folder.checkpoint, "callbacks": callbacks}
+        arguments.update(tensorboard=folder.path, checkpoint=folder.checkpoint, callbacks=callbacks)
         began = time.monotonic()
         with torch.no_grad():
-            solution = solve_distributed(**arguments | own)
+            solution = solve_distributed(**arguments)
         signals.saving = True
         if team.rank == 0:
             announce()
