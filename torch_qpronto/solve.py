@@ -157,8 +157,10 @@ class Job:
         if self.checkpoint is not None:
             saved = None
             if team.rank == 0:
-                checkpoint = Checkpoint(self.checkpoint, grids, self.options, state.controls)
-                saved = checkpoint.read()
+                checkpoint = Checkpoint(
+                    self.checkpoint, grids, self.options, self.guess, self.starts
+                )
+                saved = checkpoint.read(run)
             run = team.gather(saved, self.options.device)[0] or run
         reporting = self.reporting if team.rank == 0 else Reporting()
         return run, Observers(

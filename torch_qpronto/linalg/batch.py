@@ -52,7 +52,7 @@ def take(tree: Tree, members: Tensor | None) -> Tree:
     """The given members of `tree`; `None` stands for all of them."""
     if members is None:
         return tree
-    return map_tensors(lambda t: t if len(t) == 1 else t.index_select(0, members), tree)
+    return map_tensors(lambda t: t if t.shape[0] == 1 else t.index_select(0, members), tree)
 
 
 def put(tree: Tree, members: Tensor | None, part: Tree) -> Tree:
@@ -71,12 +71,17 @@ def join(trees: Sequence[Tree]) -> Tree:
 
 def members_where(mask: Tensor) -> Tensor | None:
     """The members in `mask`, as `take` and `put` want them."""
-    members = mask.nonzero()[:, 0]
-    return None if len(members) == len(mask) else members
+    (members,) = mask.nonzero(as_tuple=True)
+    return None if members.shape == mask.shape else members
 
 
 def is_empty(members: Tensor | None) -> bool:
-    return members is not None and len(members) == 0
+    return members is not None and members.numel() == 0
+
+
+def not_finite(values: Tensor) -> Tensor:
+    """`~values.isfinite()`, which takes five kernels rather than two."""
+    return (values - values).isnan()
 
 
 def per_member(values: Tensor, like: Tensor) -> Tensor:
@@ -86,4 +91,4 @@ def per_member(values: Tensor, like: Tensor) -> Tensor:
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Each member's inner product of two real tensors."""
-    return (first * second).flatten(1).sum(1)
+    return (first * second).sum(tuple(range(1, first.ndim)))

@@ -27,7 +27,7 @@ def widen(blocks: Tensor, width: int) -> Tensor:
 
 
 def dense(blocks: Tensor) -> Tensor:
-    return widen(blocks, blocks.shape[-3] * blocks.shape[-1])[..., 0, :, :]
+    return widen(blocks, blocks.shape[-3] * blocks.shape[-1]).squeeze(-3)
 
 
 def add_blocks(first: Tensor, second: Tensor) -> Tensor:

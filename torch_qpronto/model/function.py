@@ -70,13 +70,18 @@ class BoundFunction:
 
     def map(self, transform: Transform, *arguments: Tensor) -> Any:
         """`transform(function)` for arguments whose axes start (members, times, systems)."""
+        if torch.is_inference_mode_enabled():  # which torch.func cannot differentiate under
+            with torch.inference_mode(False), torch.no_grad():
+                return self.map(transform, *arguments)
         parameters = {key: value[:, None] for key, value in (self.parameters or {}).items()}
         tensors = [*arguments, *parameters.values()]
         leading = [max(tensor.shape[axis] for tensor in tensors) for axis in range(3)]
 
         def flat(tensor: Tensor) -> Tensor:
             tail = tensor.shape[3:]
-            tensor = _in_precision(tensor, self.precision)
+            tensor = _in_precision(
+                tensor.clone() if tensor.is_inference() else tensor, self.precision
+            )
             return tensor.expand(*leading, *tail).reshape(math.prod(leading), *tail)
 
         def single(values: dict[str, Tensor], *own: Tensor) -> Any:

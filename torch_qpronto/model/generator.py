@@ -47,7 +47,7 @@ class Generator:
     def amplitudes(self, controls: Tensor, times: Tensor) -> Tensor:
         """(members, times, systems or 1, C)."""
         if self.function is None:
-            return controls[:, :, None]
+            return controls.unsqueeze(2)
         return self._map(self.transform, controls, times)
 
     def slopes(self, controls: Tensor, times: Tensor) -> Tensor | None:

@@ -19,10 +19,10 @@ def damping_metric(
     For one input the weight is N·mean‖B_j‖² times the terminal cost's curvature. A step of norm
     one then turns the state by about a radian, so damping is free of units.
     """
-    values, systems = inputs.shape[1], instance.mixture.shape[1]
-    curvature = systems * terminal.blocks.diagonal(dim1=-2, dim2=-1).mean((1, 2))
-    scale = torch.where(curvature > 0, curvature, 1).expand(len(inputs))
-    norms = torch.linalg.vector_norm(inputs, dim=-1) * instance.unit[:, None]
-    response = norms.square().mean((1, 2)) * (values**2 / systems)
-    weight = scale * response.clamp(min=LEAST_RESPONSE) / values
-    return weight[:, None] / instance.unit.square(), scale
+    _, values, count, _ = inputs.shape
+    systems, units = instance.mixture.shape[1], instance.unit.square()
+    curvature = terminal.blocks.diagonal(dim1=-2, dim2=-1).mean((1, 2))
+    scale = (systems * curvature).masked_fill_(curvature <= 0, 1).expand(inputs.shape[0])
+    squares = torch.linalg.vector_norm(inputs, dim=-1).square_() * units.unsqueeze(1)
+    response = squares.sum((1, 2)).mul_(1 / (count * systems)).clamp_(min=LEAST_RESPONSE / values)
+    return (scale * response).unsqueeze(1) / units, scale

@@ -51,8 +51,8 @@ class Promotion(TorchFunctionMode):
         if not isinstance(value, Tensor):
             return value
         dtype = self.converted(value.dtype)
-        if (value.dtype, value.device) == (dtype, self.device):
+        if (value.dtype, value.device) == (dtype, self.device) and not value.is_inference():
             return value
         if id(value) not in self.copies:
-            self.copies[id(value)] = value, value.to(self.device, dtype)
+            self.copies[id(value)] = value, value.to(self.device, dtype, copy=True)
         return self.copies[id(value)][1]

@@ -7,6 +7,7 @@ o = Σ⟨τ_i|x_i⟩ / k. Hessians are blocks (members, systems or 1, groups, wi
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -64,10 +65,14 @@ class FreePhase:
         return as_real(-along if self.leaky else x - along)
 
     def derivatives(self, x: Tensor) -> Derivatives:
+        return Derivatives(self.gradient(x), *self._hessians)
+
+    @cached_property
+    def _hessians(self) -> tuple[Tensor, Tensor]:
         plane = as_real(torch.stack([self.target, 1j * self.target], 2)).flatten(3)
-        onto_plane = (plane.mT @ plane / x.shape[-2])[:, :, None]
+        onto_plane = (plane.mT @ plane / self.target.shape[-2])[:, :, None]
         projector = identity(plane.shape[-1], plane) - onto_plane
-        return Derivatives(self.gradient(x), -onto_plane if self.leaky else projector, projector)
+        return -onto_plane if self.leaky else projector, projector
 
 
 @dataclass(frozen=True)

@@ -23,6 +23,7 @@ from torch_qpronto.sampled.stepper import Stepper
 
 TRACKING_BLOCKS = 32  # how often the paper's regulators feed back, at least
 OPTIMAL_BLOCKS = 8
+SMALL_STATE = 80  # a Gramian of this size is quicker than a sweep, however few the inputs
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ class SampledModel:
         final = terminal.gradient[:, None]
         if running.state_gradient is None and dynamics.transitions is None:
             costates = final.expand(-1, states.shape[1], -1)
-            gradient = (dynamics.inputs.flatten(1, 2) @ final.mT).view(controls.shape)
+            gradient = torch.bmm(final, dynamics.inputs.flatten(1, 2).mT).view(controls.shape)
         else:
             sources = torch.nn.functional.pad(final, (0, 0, controls.shape[1], 0))
             if running.state_gradient is not None:
@@ -76,14 +77,14 @@ class SampledModel:
 
     def quasi_newton(self, damping: Tensor, as_regulator: bool) -> Factors:
         hessian = self._hessian(self.running.convex, self.terminal.convex)
-        inputs, shift = self.dynamics.inputs, damping[:, None] * self.metric
+        inputs, shift = self.dynamics.inputs, damping.unsqueeze(1) * self.metric
         running = (hessian.state, hessian.cross, hessian.link, self.dynamics.transitions)
-        low_rank = (
-            all(part is None for part in running) and inputs.shape[3] < inputs.shape[1:3].numel()
-        )
-        if low_rank and not as_regulator and self.length is None:
-            control = hessian.control + torch.diag_embed(shift)[:, None]
-            return factorise_gramian(inputs, control, hessian.terminal.dense())
+        only_final = all(part is None for part in running)
+        few_states = inputs.shape[3] < max(inputs.shape[1] * inputs.shape[2], SMALL_STATE)
+        if only_final and few_states and not as_regulator and self.length is None:
+            just_damping = self.running.control is None and self.instance.limits is None
+            control = None if just_damping else hessian.control
+            return factorise_gramian(inputs, control, shift, hessian.terminal.dense())
         return sweep(self._condense(hessian, OPTIMAL_BLOCKS if as_regulator else 1), shift)
 
     def tracker(self, tracking: Tracking) -> Riccati:

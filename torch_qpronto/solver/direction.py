@@ -7,7 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import dot, is_empty, members_where, per_member, put, take
+from torch_qpronto.linalg.batch import (
+    dot,
+    is_empty,
+    members_where,
+    not_finite,
+    per_member,
+    put,
+    take,
+)
 from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.solver.engine import Model, Quadratic
 
@@ -29,15 +37,10 @@ class Direction:
         found = factors.definite
         step = factors.solve(gradient) if found.any() else torch.zeros_like(gradient)
         slope = -dot(gradient, step)
-        found = found & slope.isfinite()
-        step = torch.where(per_member(found, step), step, 0)
-        return cls(
-            step,
-            torch.where(found, slope, torch.nan),
-            damping,
-            torch.full_like(found, newton),
-            found,
-        )
+        if (missing := ~found | not_finite(slope)).any():
+            step = step.masked_fill(per_member(missing, step), 0)
+            slope, found = slope.masked_fill(missing, torch.nan), ~missing
+        return cls(step, slope, damping, torch.full_like(found, newton), found)
 
 
 def newton_direction(

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import is_empty, members_where, put, take
+from torch_qpronto.linalg.batch import is_empty, members_where, not_finite, put, take
 from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.regulator import TRACKING, Tracking
@@ -44,18 +44,16 @@ def iterate(
     regulator, convex = _design_regulator(engine, model, state, options)
     direction = method.direction(model, regulator, convex, state, engine.least_damping)
 
-    thresholds = Thresholds.at(engine, model, state, options)
+    thresholds = Thresholds(engine, model, state, options)
     direction, leaving = _check_stationary(
         engine, model, regulator, direction, state, thresholds, options
     )
-    stationary = direction.found & (direction.slope < thresholds.slope) & ~leaving
+    stationary = (direction.slope < thresholds.slope) & ~leaving
     ray = _ray(engine, trajectory, model, regulator, direction, state, options)
     landing, fall, longest = _step(ray, thresholds, stationary, leaving, options)
 
-    stuck = landing.size == 0
-    stationary |= stuck & (
-        leaving | (direction.found & (direction.slope < thresholds.unresolvable))
-    )
+    if not landing.size.all():
+        stationary |= (landing.size == 0) & (leaving | (direction.slope < thresholds.unresolvable))
     adapted, stalled = method.adapt(state, model, direction, landing.size, longest, fall)
     state = replace(
         adapted,
@@ -63,7 +61,7 @@ def iterate(
         dg=direction.slope,
         step_size=landing.size,
         newton=direction.newton,
-        status=torch.where(stalled, Status.STALLED, state.status),
+        status=state.status.masked_fill(stalled, Status.STALLED),
     )
     state = _with_verdict(engine, model, trajectory, landing, state, stationary, thresholds)
     return landing.trajectory, _scored(engine, landing.trajectory, state, options)
@@ -92,14 +90,11 @@ def _check_stationary(
     options: Options,
 ) -> tuple[Direction, Tensor]:
     """A small −Dg proves nothing under damping or at a saddle. Also says who is leaving one."""
+    if not (small := direction.slope < thresholds.slope).any():
+        return direction, small
     on_plateau = (state.iterations == 0) & ~(state.infidelity < 0.5)
     proven = direction.newton & (direction.damping <= thresholds.damping) & ~on_plateau
-    doubtful = (
-        (direction.slope < thresholds.slope)
-        & ~proven
-        & ~thresholds.at_floor
-        & thresholds.gap_closed
-    )
+    doubtful = small & ~proven & ~thresholds.at_floor & thresholds.gap_closed
     if is_empty(members := members_where(doubtful)):
         return direction, doubtful
     known_shift = torch.where(direction.newton, direction.damping, 0)
@@ -141,11 +136,12 @@ def _step(
         size = capped_step_size(instance, ray.response).nan_to_num(1.0)
     if instance.limits is not None:
         size = size.minimum(step_to_boundary(instance.limits, ray.origin.controls, ray.step))
-    # A last step only polishes, so it gets one trial. Leaving a saddle must gain more than tol.
-    shortest = torch.where(stationary, 1.0, torch.where(leaving, SHORTEST_ESCAPE, ray.shortest))
-    ceiling = before + torch.where(leaving, -thresholds.slope, thresholds.noise)
-    shortest = (shortest * size).clamp(min=torch.finfo(size.dtype).eps)
-    landing = search(replace(ray, ceiling=ceiling, shortest=shortest), size, method.shrink)
+    shortest, ceiling = ray.shortest, before + thresholds.noise
+    if (stationary | leaving).any():
+        # A last step only polishes, so it gets one trial. Leaving a saddle must gain more than tol.
+        shortest = shortest.masked_fill(leaving, SHORTEST_ESCAPE).masked_fill(stationary, 1.0)
+        ceiling = torch.where(leaving, before - thresholds.slope, ceiling)
+    landing = search(replace(ray, ceiling=ceiling, shortest=shortest * size), size, method.shrink)
     return landing, before - landing.merit, size
 
 
@@ -168,9 +164,9 @@ def _with_verdict(
         stationary = stationary & (thresholds.gap_closed | thresholds.at_floor)
         status = torch.where(stationary & hopeless, Status.INFEASIBLE, status)
         state, stationary = replace(state, barrier=barrier), stationary & feasible
-    status = torch.where(stationary, Status.CONVERGED, status)
-    finite = model.gradient.sum((1, 2)).isfinite()
-    return replace(state, status=torch.where(finite, status, Status.NOT_FINITE))
+    lost = not_finite(model.gradient.sum((1, 2)))
+    status = status.masked_fill(stationary, Status.CONVERGED).masked_fill(lost, Status.NOT_FINITE)
+    return replace(state, status=status)
 
 
 def _scored(engine: Engine, trajectory: Trajectory, state: State, options: Options) -> State:
@@ -179,12 +175,12 @@ def _scored(engine: Engine, trajectory: Trajectory, state: State, options: Optio
     infidelity = state.infidelity if trajectory.infidelity is None else trajectory.infidelity
     if options.goal is not None:
         reached = feasible & (infidelity <= options.goal) & (status != Status.CONVERGED)
-        status = torch.where(reached, Status.REACHED, status)
+        status = status.masked_fill(reached, Status.REACHED)
     return replace(
         state,
         controls=trajectory.controls,
         cost=trajectory.cost,
         infidelity=infidelity,
         feasible=feasible,
-        status=torch.where(trajectory.cost.isfinite(), status, Status.NOT_FINITE),
+        status=status.masked_fill(not_finite(trajectory.cost), Status.NOT_FINITE),
     )

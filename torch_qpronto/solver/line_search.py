@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import is_empty, members_where, per_member, put, take
+from torch_qpronto.linalg.batch import is_empty, members_where, put, take
 from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solver.barrier import Barrier
@@ -47,17 +48,17 @@ def merit(engine: Engine, barrier: Barrier | None, trajectory: Trajectory) -> Te
 
 def search(ray: Ray, size: Tensor, shrink: float) -> Landing:
     """Only the members that fail a trial are projected again."""
-    response = None if ray.response is None else ray.response * per_member(size, ray.response)
-    trial = ray.engine.project(
-        ray.origin, ray.step * per_member(size, ray.step), response, ray.regulator
-    )
+    scale = size.view(-1, 1, 1)
+    response = None if ray.response is None else ray.response * scale
+    trial = ray.engine.project(ray.origin, ray.step * scale, response, ray.regulator)
     landing = Landing(trial, size, merit(ray.engine, ray.barrier, trial))
-    failed = ~(landing.merit.isfinite() & (landing.merit <= ray.ceiling - size * ray.slope))
-    if not failed.any():
+    required = torch.addcmul(ray.ceiling, size, ray.slope, value=-1)
+    passed = landing.merit.nan_to_num(math.nan, math.nan, math.nan) <= required
+    if passed.all():
         return landing
 
-    size = size * shrink
-    hopeful = size >= ray.shortest
+    size, failed = size * shrink, ~passed
+    hopeful = size >= ray.shortest.clamp(min=torch.finfo(size.dtype).eps)
     if not is_empty(lost := members_where(failed & ~hopeful)):
         stay = Landing(ray.origin, torch.zeros_like(size), ray.ceiling)
         landing = put(landing, lost, take(stay, lost))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import is_empty, join, members_where, put, take
+from torch_qpronto.linalg.batch import is_empty, join, map_tensors, members_where, put, take
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solver.engine import Engine
 from torch_qpronto.solver.grids import Grid, Grids, by_grid
@@ -55,16 +55,16 @@ class Loop:
             while True:
                 due, fresh = self._due(run.state)
                 if not due.any():
-                    return run
+                    return _usable(run)
                 state = _merged(run.state, self._shared(self._advance(run.state, due, fresh)))
                 if fresh:
                     run = replace(run, state=state)
                     continue
                 run = Run(state, run.history.noting(state, run.rounds + 1), run.rounds + 1)
                 if any(self.team.gather(observe(run), self.options.device)):
-                    return replace(run, interrupted=True)
+                    return _usable(replace(run, interrupted=True))
         except KeyboardInterrupt:
-            return replace(run, interrupted=True)
+            return _usable(replace(run, interrupted=True))
 
     def _due(self, state: State) -> tuple[Tensor, bool]:
         """Who is next, and whether just to be scored. Cheap searches finish before any ODE runs."""
@@ -82,11 +82,12 @@ class Loop:
             grid, members = chunk.grid, chunk.members
             engine = chunk.engine or self.grids.engine(grid, members)
             own = take(state, None if len(members) == len(due) else members).with_values(sum(grid))
-            trajectory = chunk.trajectory or engine.rollout(own.controls)
-            if fresh:
-                own = assess(engine, trajectory, own, self.options)
-            else:
-                trajectory, own = iterate(engine, trajectory, own, self.options)
+            with torch.inference_mode():  # spares each of the many small calls some bookkeeping
+                trajectory = chunk.trajectory or engine.rollout(own.controls)
+                if fresh:
+                    own = assess(engine, trajectory, own, self.options)
+                else:
+                    trajectory, own = iterate(engine, trajectory, own, self.options)
             own = self.grids.review(grid, members, trajectory, own)
             updates.append((members, own))
             self._keep(_Chunk(grid, members, engine, trajectory), own)
@@ -94,7 +95,10 @@ class Loop:
 
     def _arrange(self, state: State, due: Tensor) -> list[_Chunk]:
         """Last round's chunks, unless they hold other members or have mostly emptied."""
-        kept, packed = self._chunks, list(self._pack(state, due))
+        kept = self._chunks
+        if len(kept) == 1 and kept[0].members.equal(self.team.mine(due.nonzero(as_tuple=True)[0])):
+            return kept
+        packed = list(self._pack(state, due))
         if not (kept and packed) or len(kept) >= 2 * len(packed):
             return packed
         held, wanted = (torch.cat([chunk.members for chunk in each]) for each in (kept, packed))
@@ -115,6 +119,11 @@ class Loop:
 
     def _shared(self, updates: tuple[Update, ...]) -> list[Update]:
         return [each for rank in self.team.gather(updates, self.options.device) for each in rank]
+
+
+def _usable(run: Run) -> Run:
+    """With ordinary tensors, since autograd refuses those that were made in inference mode."""
+    return map_tensors(lambda tensor: tensor.clone() if tensor.is_inference() else tensor, run)
 
 
 def _merged(state: State, updates: list[Update]) -> State:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -17,36 +18,58 @@ FINAL_GAP = 1e-2  # of the tolerance
 
 @dataclass(frozen=True)
 class Thresholds:
-    noise: Tensor  # the rounding error of the cost
-    slope: Tensor  # −Dg below this is small
-    damping: Tensor  # below this it hides no gain that the tolerance would notice
-    at_floor: Tensor  # the cost is within tolerance of zero, which no pulse can beat
-    gap: Tensor  # what the barrier must shrink to
-    gap_closed: Tensor
+    """For one iteration. Most are needed only near the end, and are worked out when asked for."""
 
-    @classmethod
-    def at(cls, engine: Engine, model: Model, state: State, options: Options) -> Thresholds:
-        instance, cost = engine.instance, state.cost.abs()
+    engine: Engine
+    model: Model
+    state: State
+    options: Options
+
+    @cached_property
+    def noise(self) -> Tensor:
+        """The rounding error of the cost."""
+        instance, cost, scale = self.engine.instance, self.state.cost.abs(), self.model.cost_scale
         # States are off by `drift`. A cost that is a squared distance feels that the less, the
         # smaller it is.
         drift = 2 * torch.finfo(cost.dtype).eps * instance.grid.intervals**0.5
         squared = instance.space.unitary and not instance.space.mixed
-        exposure = (cost * model.cost_scale).sqrt() + drift if squared else model.cost_scale
-        noise = drift * (cost + exposure)
-        tolerance = torch.full_like(cost, options.tol)
-        if options.goal is not None:
-            tolerance = tolerance.minimum(CLOSING_IN * state.infidelity.abs())
-        slope = tolerance.maximum(noise)
-        bounded = all(term.never_negative for term in instance.costs)
-        at_floor = (cost < slope) & ~state.infidelity.isnan() & bounded
-        gap = (FINAL_GAP * tolerance).maximum(noise)
-        gap_closed = torch.ones_like(at_floor)
-        if instance.limits is not None and state.barrier is not None:
-            gap_closed = state.barrier.gap(instance.limits) <= 2 * gap
-        damping = (slope / model.cost_scale).clamp(min=engine.least_damping)
-        return cls(noise, slope, damping, at_floor, gap, gap_closed)
+        return drift * (cost + ((cost * scale).clamp(min=drift**2).sqrt() if squared else scale))
+
+    @cached_property
+    def slope(self) -> Tensor:
+        """−Dg below this is small."""
+        return self._tolerance.maximum(self.noise)
 
     @property
     def unresolvable(self) -> Tensor:
         """A search may fail on rounding alone when −Dg is below this."""
         return 30 * self.noise
+
+    @cached_property
+    def damping(self) -> Tensor:
+        """Below this it hides no gain that the tolerance would notice."""
+        return (self.slope / self.model.cost_scale).clamp(min=self.engine.least_damping)
+
+    @cached_property
+    def at_floor(self) -> Tensor:
+        """The cost is within tolerance of zero, which no pulse can beat."""
+        bounded = all(term.never_negative for term in self.engine.instance.costs)
+        return (self.state.cost.abs() < self.slope) & ~self.state.infidelity.isnan() & bounded
+
+    @cached_property
+    def gap(self) -> Tensor:
+        """What the barrier must shrink to."""
+        return (FINAL_GAP * self._tolerance).maximum(self.noise)
+
+    @cached_property
+    def gap_closed(self) -> Tensor:
+        limits, barrier = self.engine.instance.limits, self.state.barrier
+        if limits is None or barrier is None:
+            return torch.ones_like(self.state.feasible)
+        return barrier.gap(limits) <= 2 * self.gap
+
+    @cached_property
+    def _tolerance(self) -> Tensor:
+        if self.options.goal is None:
+            return torch.full_like(self.state.cost, self.options.tol)
+        return (CLOSING_IN * self.state.infidelity).clamp(0, self.options.tol)
