@@ -1,13 +1,16 @@
 """A primal-dual interior-point treatment of all inequalities c ≤ 0.
 
-Limits on the inputs hold strictly at every iterate, and add −μ log(−c) to the cost. Limits on the
-states may be broken on the way: they are relaxed to c ≤ t at the price ρt, and the best t ≥ 0 is
-known in closed form, which leaves the smooth term ρt − μ log(t − c) − μ log t. The relaxation is
-exact once ρ exceeds the multipliers.
+Limits on the inputs hold strictly at every iterate, and their slacks s = −c add μ (s − log s) to the
+cost. That term is held constant from s = 1 on, or a one-sided limit would push a pulse for ever.
+
+Limits on the states may be broken on the way: they are relaxed to c ≤ t at the price ρt, and the
+best t ≥ 0 is known in closed form, which leaves the smooth term ρt − μ log(t − c) − μ log t. The
+relaxation is exact once ρ exceeds the multipliers.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -17,10 +20,15 @@ from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.limits import Limits
 from torch_qpronto.model.trajectory import Trajectory
 
-FIRST_GAP = 1e-2  # μ times the number of inequalities, relative to the first cost
+# The first gap, relative to the first cost: wide for a guess with room, so that the first steps are
+# not cut short, and narrow for one on its limits, which is most likely an earlier optimum.
+FIRST_GAPS = (1e-3, 0.3)
+ROOMY_SLACK = 1e-2
+LEAST_FIRST_COST = 1e-12
 FIRST_PENALTY = 1.0  # ρ times the number of nodes
-LARGEST_PENALTY = 1e4
-BOUNDARY_FRACTION = 0.995
+PENALTY_GROWTH = 10.0
+BOUNDARY_FRACTION = 0.9  # of its slack, that a step may use
+LEAST_DUAL_SHARE = 5e-3  # of a multiplier, that a step must leave
 DUAL_SPREAD = 1e4  # how far a multiplier may stray from μ / slack
 FEASIBILITY = {torch.float64: 1e-9, torch.float32: 1e-5}
 
@@ -39,29 +47,31 @@ class Barrier:
 
     @classmethod
     def first(cls, limits: Limits, trajectory: Trajectory) -> Barrier:
-        size = trajectory.cost.abs().nan_to_num(1.0)[:, None].clamp(min=1e-12)
-        weight = FIRST_GAP * size / _count(limits)
+        size = trajectory.cost.abs().nan_to_num(1.0)[:, None].clamp(min=LEAST_FIRST_COST)
+        values, (narrow, wide) = _values(limits, trajectory), FIRST_GAPS
+        room = _least(values.abs())[:, None] / ROOMY_SLACK
+        weight = (wide * room).clamp(narrow, wide) * size / _count(limits)
         penalty = FIRST_PENALTY * size.clamp(min=1) / trajectory.states.shape[1]
-        slacks, _ = cls(weight, weight, penalty)._slacks(limits, _values(limits, trajectory))
+        slacks, _ = cls(weight, weight, penalty)._slacks(limits, values)
         return cls(weight / slacks, weight, penalty)
 
     def merit(self, limits: Limits, trajectory: Trajectory) -> Tensor:
         """What the limits add to the cost: NaN or infinite outside those on the inputs."""
         slacks, excess = self._slacks(limits, _values(limits, trajectory))
-        relaxed = torch.where(
-            limits.on_states, self.penalty * excess - self.weight * excess.log(), 0
-        )
-        return (relaxed - self.weight * slacks.log()).sum(1)
+        relaxed = self.penalty * excess - self.weight * (excess.log() + slacks.log())
+        near = slacks.clamp(max=1)
+        return torch.where(limits.on_states, relaxed, self.weight * (near - 1 - near.log())).sum(1)
 
     def factors(self, limits: Limits, trajectory: Trajectory) -> tuple[Tensor, Tensor]:
-        """The merit's derivative in each c, and the primal-dual stand-in for its second one."""
+        """μ / s, and the primal-dual stand-in for the merit's second derivative in each c."""
         slacks, excess = self._slacks(limits, _values(limits, trajectory))
         room = torch.maximum(self.penalty - self.multipliers, self.weight / (DUAL_SPREAD * excess))
         softness = slacks / self.multipliers + torch.where(limits.on_states, excess / room, 0)
         return self.weight / slacks, 1 / softness
 
     def expand(self, limits: Limits, trajectory: Trajectory) -> Expansion:
-        pulls, weights = self.factors(limits, trajectory)
+        central, weights = self.factors(limits, trajectory)
+        pulls = torch.where(limits.on_states, central, (central - self.weight).clamp(min=0))
         return limits.expand(
             trajectory.controls, trajectory.states, pulls, self.multipliers, weights
         )
@@ -74,19 +84,25 @@ class Barrier:
         """Take the multipliers' full Newton step, as far as it keeps them in range."""
         pulls, weights = self.factors(limits, old)
         values = _values(limits, new)
-        change = (values - _values(limits, old)) / torch.where(size > 0, size, 1)[:, None]
-        stepped = (pulls + weights * change).clamp(min=(1 - BOUNDARY_FRACTION) * self.multipliers)
+        # A central difference: the curvature of c would be mistaken for a push against the limit.
+        behind = limits.values(2 * old.controls - new.controls, 2 * old.states - new.states)
+        change = (values - behind) / torch.where(size > 0, 2 * size, math.inf)[:, None]
+        stepped = (pulls + weights * change).clamp(min=LEAST_DUAL_SHARE * self.multipliers)
         central = self.weight / self._slacks(limits, values)[0]
         stepped = stepped.clamp(central / DUAL_SPREAD, central * DUAL_SPREAD)
-        ceiling = self.penalty - (1 - BOUNDARY_FRACTION) * (self.penalty - self.multipliers)
+        ceiling = self.penalty - LEAST_DUAL_SHARE * (self.penalty - self.multipliers)
         multipliers = torch.where(limits.on_states, torch.minimum(stepped, ceiling), stepped)
         return Barrier(multipliers, self.weight, self.penalty)
 
     def with_gap(self, limits: Limits, gap: Tensor) -> Barrier:
         return Barrier(self.multipliers, gap[:, None] / _count(limits), self.penalty)
 
+    def gives_way(self, limits: Limits) -> Tensor:
+        """Whether a limit on the states is worth breaking at the present price."""
+        return (limits.on_states & (2 * self.multipliers > self.penalty)).any(1)
+
     def stiffened(self, where: Tensor) -> Barrier:
-        penalty = torch.where(where[:, None], 10 * self.penalty, self.penalty)
+        penalty = torch.where(where[:, None], PENALTY_GROWTH * self.penalty, self.penalty)
         return Barrier(self.multipliers, self.weight, penalty)
 
     def _slacks(self, limits: Limits, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -107,12 +123,17 @@ def is_feasible(limits: Limits, trajectory: Trajectory) -> Tensor:
 def step_to_boundary(limits: Limits, controls: Tensor, step: Tensor) -> Tensor:
     """The largest step size, up to 1, that leaves each limit on the inputs a little slack.
 
-    The limits are convex, so they lie below their secants.
+    Each c is taken for a parabola along the step. Where it is none, the search has the last word.
     """
-    values = limits.values(controls, None)
-    rises = limits.values(controls + step, None) - values
-    sizes = torch.where(rises > 0, -BOUNDARY_FRACTION * values / rises, 1)
-    return torch.nn.functional.pad(sizes, (0, 1), value=1.0).amin(1)
+    behind, here, ahead = (limits.values(controls + sign * step, None) for sign in (-1, 0, 1))
+    slope, bend = (ahead - behind) / 2, ((ahead + behind) / 2 - here).clamp(min=0)
+    room = -BOUNDARY_FRACTION * here
+    return _least(2 * room / (slope + (slope.square() + 4 * bend * room).sqrt()))
+
+
+def _least(values: Tensor) -> Tensor:
+    """Of each member's values and 1."""
+    return torch.nn.functional.pad(values, (0, 1), value=1.0).amin(1)
 
 
 def _values(limits: Limits, trajectory: Trajectory) -> Tensor:

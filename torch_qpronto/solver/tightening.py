@@ -1,4 +1,8 @@
-"""How fast each member's barrier shrinks."""
+"""How fast each member's barrier shrinks.
+
+A barrier that shrinks too early leaves the pulse to creep along its limits, each step cut short by
+the next one. So it waits until its own problem is well solved, and grows again if the pulse creeps.
+"""
 
 from __future__ import annotations
 
@@ -7,9 +11,19 @@ from torch import Tensor
 
 from torch_qpronto.model.limits import Limits
 from torch_qpronto.model.trajectory import Trajectory
-from torch_qpronto.solver.barrier import LARGEST_PENALTY, Barrier
+from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.stopping import Thresholds
+
+SOLVED = 0.05  # of the gap: a barrier problem with less left to gain is solved
+HIDDEN_STEP = 1e-3  # radians: the gain over such a step counts, even if damping held it back
+FULL_STEP = 0.9
+SHORT_STEP = 0.3
+SHRINK = (1e-3, 0.1)  # the range of the gap's factor, √(gap / cost)
+REGROWTH = 0.1  # of −Dg: the least gap after a short step
+LARGEST_GAP = 0.5  # of a cost that may head for zero
+SETTLED = 1e-3  # of the cost: with less to gain, a broken limit will not mend itself
+LARGEST_PENALTY = 1e4  # times the cost, if that exceeds 1
 
 
 def tighten_barrier(
@@ -25,12 +39,14 @@ def tighten_barrier(
     Also says for whom ρ can rise no further.
     """
     gap, size = barrier.gap(limits), trajectory.cost.abs()
-    solved = (state.dg < gap) | (state.dg < thresholds.slope)
-    shrunk = gap * (gap / size).sqrt().clamp(1e-2, 0.2).nan_to_num(0.2)
-    gap = torch.where(solved, shrunk, gap)
-    if trajectory.infidelity is not None:  # where the cost heads for zero, the gap must lead it
-        gap = gap.minimum(0.1 * size)
-    hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY)
-    settled = solved | (state.dg < 1e-3 * size)
-    barrier = barrier.with_gap(limits, gap.maximum(thresholds.gap))
-    return barrier.stiffened(settled & ~feasible & ~hopeless), hopeless
+    left = state.dg + HIDDEN_STEP * (state.dg * state.damping).sqrt()
+    solved = (left < SOLVED * gap) & (state.step_size >= FULL_STEP) | (state.dg < thresholds.slope)
+    shrunk = gap * (gap / size).sqrt().clamp(*SHRINK).nan_to_num(SHRINK[1])
+    regrown = torch.where(state.step_size < SHORT_STEP, gap.fmax(REGROWTH * state.dg), gap)
+    gap = torch.where(solved, shrunk, regrown)
+    if trajectory.infidelity is not None:
+        gap = gap.minimum(LARGEST_GAP * size)
+    hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY * size.clamp(min=1))
+    settled = solved | (state.dg < SETTLED * size)
+    too_cheap = settled & ~feasible & ~hopeless & barrier.gives_way(limits)
+    return barrier.with_gap(limits, gap.maximum(thresholds.gap)).stiffened(too_cheap), hopeless
