@@ -87,6 +87,12 @@ def test_list_of_qobj_kets_gives_columns():
         assert_close(solution.states[0], np.hstack([ket.full() for ket in kets]))
 
 
+def test_outer_lists_of_qobj_kets_are_batch_axes():
+    zero, one = qobj([[1], [0]]), qobj([[0], [1]])
+    target = qp.StateTransfer([[zero, one], [one, zero], [zero, one]], X)
+    assert_close(unoptimised(qubit(target=target)).states[:, 0], [np.eye(2), X, np.eye(2)])
+
+
 def test_list_of_qobj_operators_as_a_drift_is_a_batch():
     assert qubit(drift=[qobj(Z), qobj(2 * Z), qobj(Y)]).batch_shape == (3,)
 

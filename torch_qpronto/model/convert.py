@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Number, Real
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -39,13 +38,17 @@ def _remedy(value: Any, name: str) -> str:
     items = value if isinstance(value, list | tuple) else [value]
     if name.startswith(("drift", "operators")) and any(map(is_function, items)):
         return "Put what depends on t into coefficients=, or use System.from_function."
-    if name in ("guess", "controls") and isinstance(value, str | PathLike):
-        return "Open a file with qp.Pulse.load or qp.load first."
+    if name in ("guess", "controls"):
+        return "Pass one array, function of t, Solution or Pulse; qp.Pulse.load opens a file."
     return "Pass a tensor, NumPy array, Qobj or nested list."
 
 
 def is_function(value: Any) -> bool:
-    return callable(value) and not hasattr(value, "full")  # a Qobj is callable too
+    return callable(value) and not is_qobj(value)
+
+
+def is_qobj(value: Any) -> bool:
+    return hasattr(value, "full")
 
 
 def _convert(value: Any) -> Tensor:
@@ -82,6 +85,8 @@ def _is_plain(value: Any) -> bool:
 
 def as_real_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     tensor = as_tensor(value, name, infinite=infinite)
+    if not tensor.is_complex():
+        return tensor.contiguous()
     if not is_nearly_real(tensor):
         raise ValueError(f"{name} must be real, but has an imaginary part. Pass its real part.")
     return tensor.real.contiguous()

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.real import identity, squared_norm
-from torch_qpronto.model.convert import COMPUTED_ROUNDING, as_scalar, as_tensor
+from torch_qpronto.model.convert import COMPUTED_ROUNDING, as_scalar, as_tensor, is_qobj
 
 TYPED_ROUNDING = 2e-3  # three decimals, as in 0.707
 DOUBLE_ROUNDING = 1e-12  # of the largest entry
@@ -33,7 +33,7 @@ def as_operator(value: Any, name: str) -> Tensor:
 
 def as_operators(values: Any, name: str) -> list[Tensor]:
     single = getattr(values, "ndim", 3) < 3 and getattr(values, "dtype", None) != np.dtype(object)
-    single = single or hasattr(values, "full") or isinstance(values, str | Mapping)
+    single = single or is_qobj(values) or isinstance(values, str | Mapping)
     matrices = []
     if not single and isinstance(values, Iterable):
         matrices = [as_tensor(value, f"{name}[{index}]") for index, value in enumerate(values)]
@@ -67,12 +67,16 @@ def _explicable_asymmetry(matrix: Tensor) -> Tensor:
 
 
 def as_columns(value: Any, name: str) -> Tensor:
-    """(..., n, k), from (n,), (..., n, k) or a list of `Qobj` kets."""
+    """(..., n, k), from (n,), (..., n, k) or lists of `Qobj` kets, the innermost as columns."""
     kets = as_tensor(value, name).to(torch.complex128)
-    listed = isinstance(value, list | tuple | np.ndarray) and kets.ndim == 3
-    if listed and hasattr(value[0], "full") and kets.shape[-1] == 1:
+    if kets.ndim > 2 and kets.shape[-1] == 1 and _holds_qobjs(value):
         return kets[..., 0].mT
     return kets[:, None] if kets.ndim == 1 else kets
+
+
+def _holds_qobjs(value: Any) -> bool:
+    objects = isinstance(value, np.ndarray) and value.dtype == object
+    return _holds_qobjs(value[0]) if objects or isinstance(value, list | tuple) else is_qobj(value)
 
 
 def as_kets(value: Any, name: str) -> Tensor:

@@ -46,16 +46,23 @@ class Pulses:
 
 
 def as_pulse(value: Any, problem: Problem, name: str) -> Pulse | None:
-    """`value` as a checked `Pulse`, unless it is a function of t."""
-    value = getattr(value, "pulse", value)
-    if isinstance(value, Pulse):
+    """`value` as a checked `Pulse` of unit duration, unless it is a function of t."""
+    if (given := _given_values(value, problem, name)) is None:
+        return None
+    controls, smooth = given
+    return Pulse(controls, controls.new_ones(()), smooth)
+
+
+def _given_values(value: Any, problem: Problem, name: str) -> tuple[Tensor, bool] | None:
+    """The checked controls in `value` and whether they are smooth, unless it is a function of t."""
+    if isinstance(value, Pulse | Solution):
         _check_shape(value.controls, None, problem.inputs, name)
-        return value
+        return value.controls, value.smooth
     if is_function(value):
         return None
     controls = as_real_tensor(value, name)
     _check_shape(controls, problem.samples, problem.inputs, name)
-    return Pulse(controls, controls.new_ones(()), smooth=problem.samples is None)
+    return controls, problem.samples is None
 
 
 def _check_shape(controls: Tensor, rows: int | None, inputs: int, name: str) -> None:
@@ -77,16 +84,14 @@ def read_pulses(
     value: Any, problem: Problem, batch: Batch, intervals: int, smooth: bool, name: str
 ) -> Pulses:
     """Pulses of another duration are stretched to the problem's."""
-    pulse = as_pulse(value, problem, name)
-    if pulse is None:
+    if (given := _given_values(value, problem, name)) is None:
         fractions = input_fractions(intervals, smooth)
         return Pulses(_tabulated_inputs(value, problem, batch, fractions, name)[None], False)
+    controls, was_smooth = given
     if smooth:
-        controls = on_nodes(pulse.controls, pulse.smooth, intervals)
-    elif pulse.smooth or pulse.controls.shape[-2] != intervals:
-        controls = pulse.resample(intervals).controls
-    else:
-        controls = pulse.controls
+        controls = on_nodes(controls, was_smooth, intervals)
+    elif was_smooth or controls.shape[-2] != intervals:
+        controls = Pulse(controls, controls.new_ones(()), was_smooth).resample(intervals).controls
     leading = controls.shape[:-2]
     if isinstance(value, Solution) and value.has_starts:  # they stay in front of a wider batch
         controls = controls[(slice(None), *[None] * (len(batch.shape) + 1 - len(leading)))]

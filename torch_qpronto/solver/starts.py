@@ -14,6 +14,8 @@ from torch_qpronto.model.convert import as_count
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.grid import input_fractions
 from torch_qpronto.model.regulator import TRACKING, Tracking
+from torch_qpronto.pulse import Pulse
+from torch_qpronto.solution import Solution
 from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.engine import Engine
 from torch_qpronto.solver.grids import Grid, Grids
@@ -44,11 +46,12 @@ def prepare_starts(
         _check_convexity(grids.engine(grid), grids.problems)
     controls, has_axis = _guessed_controls(guess, indices, grid, grids, options.seed)
 
-    def chunks() -> tuple[Tensor, ...]:
-        return members.split(budget.plan(len(controls), *grid)[0])
+    def members() -> Tensor:
+        return torch.arange(len(controls), device=controls.device)
 
-    members = torch.arange(len(controls), device=controls.device)
-    limits = grids.engine(grid).instance.limits
+    def chunks() -> tuple[Tensor, ...]:
+        return members().split(budget.plan(len(controls), *grid)[0])
+
     if isinstance(guess, Curve):
         states = curve_states(guess, problem, grids.batch, grid[0])
         for chunk in chunks():
@@ -56,15 +59,17 @@ def prepare_starts(
             controls[chunk] = _follow(
                 grids.engine(grid, chunk), wanted, controls[chunk], grids, options
             )
-    for chunk in chunks() if limits is not None else ():
-        instance = grids.engine(grid, chunk).instance
-        assert instance.limits is not None
-        controls[chunk] = move_inside(instance.limits, controls[chunk], instance.unit)
+    barrier = None
+    if (limits := grids.engine(grid).instance.limits) is not None:
+        for chunk in chunks():
+            instance = grids.engine(grid, chunk).instance
+            assert instance.limits is not None
+            controls[chunk] = move_inside(instance.limits, controls[chunk], instance.unit)
+        barrier = Barrier.unset(limits, controls)
 
-    barrier = None if limits is None else Barrier.unset(limits, controls)
     state = State.first(controls, grid[1], barrier)
     if problem.samples is None:
-        status = torch.where(grids.too_fast(members), Status.UNRESOLVED, state.status)
+        status = torch.where(grids.too_fast(members()), Status.UNRESOLVED, state.status)
         state = replace(state, status=status)
     return Starts(state, has_axis)
 
@@ -91,7 +96,7 @@ def _first_grid(guess: Any, grids: Grids, options: Options) -> Grid:
     pulse = None if guess is None or isinstance(guess, Curve) else as_pulse(guess, problem, "guess")
     own = 0 if pulse is None else pulse.controls.shape[-2] - pulse.smooth
     # A continuous solution is past the search, which would only move it to the sampled optimum.
-    warm = pulse is not None and pulse.smooth and pulse is getattr(guess, "pulse", guess)
+    warm = isinstance(guess, Pulse | Solution) and guess.smooth
     return max(grids.first_intervals, intervals_for(own)), warm or options.method == "paper"
 
 
