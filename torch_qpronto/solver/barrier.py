@@ -1,6 +1,6 @@
 """A primal-dual interior-point treatment of all inequalities c ≤ 0.
 
-Limits on the inputs hold strictly at every iterate, and their slacks s = −c add μ (s − log s) to the
+Limits on the inputs hold strictly at every iterate, and each slack s = −c adds μ (s − log s) to the
 cost. That term is held constant from s = 1 on, or a one-sided limit would push a pulse for ever.
 
 Limits on the states may be broken on the way: they are relaxed to c ≤ t at the price ρt, and the
@@ -96,6 +96,12 @@ class Barrier:
 
     def with_gap(self, limits: Limits, gap: Tensor) -> Barrier:
         return Barrier(self.multipliers, gap[:, None] / _count(limits), self.penalty)
+
+    def recentred(self, limits: Limits, trajectory: Trajectory, where: Tensor) -> Barrier:
+        """After μ has grown: multipliers that lag behind it would make the next step overshoot."""
+        central = self.weight / self._slacks(limits, _values(limits, trajectory))[0]
+        raised = torch.where(where[:, None], self.multipliers.maximum(central), self.multipliers)
+        return Barrier(raised, self.weight, self.penalty)
 
     def gives_way(self, limits: Limits) -> Tensor:
         """Whether a limit on the states is worth breaking at the present price."""

@@ -21,7 +21,7 @@ FULL_STEP = 0.9
 SHORT_STEP = 0.3
 SHRINK = (1e-3, 0.1)  # the range of the gap's factor, √(gap / cost)
 REGROWTH = 0.1  # of −Dg: the least gap after a short step
-LARGEST_GAP = 0.5  # of a cost that may head for zero
+LARGEST_GAP = 0.5  # of the cost, which it must lead on the way to zero
 SETTLED = 1e-3  # of the cost: with less to gain, a broken limit will not mend itself
 LARGEST_PENALTY = 1e4  # times the cost, if that exceeds 1
 
@@ -44,9 +44,11 @@ def tighten_barrier(
     shrunk = gap * (gap / size).sqrt().clamp(*SHRINK).nan_to_num(SHRINK[1])
     regrown = torch.where(state.step_size < SHORT_STEP, gap.fmax(REGROWTH * state.dg), gap)
     gap = torch.where(solved, shrunk, regrown)
-    if trajectory.infidelity is not None:
-        gap = gap.minimum(LARGEST_GAP * size)
+    # A cost without an infidelity may pass through zero, which then says nothing of its scale.
+    gap = gap.minimum(LARGEST_GAP * (size.clamp(min=1) if trajectory.infidelity is None else size))
     hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY * size.clamp(min=1))
     settled = solved | (state.dg < SETTLED * size)
     too_cheap = settled & ~feasible & ~hopeless & barrier.gives_way(limits)
-    return barrier.with_gap(limits, gap.maximum(thresholds.gap)).stiffened(too_cheap), hopeless
+    grown = gap > 2 * barrier.gap(limits)
+    barrier = barrier.with_gap(limits, gap.maximum(thresholds.gap)).stiffened(too_cheap)
+    return barrier.recentred(limits, trajectory, grown) if grown.any() else barrier, hopeless
