@@ -159,7 +159,6 @@ def test_problems_and_solutions_can_be_copied(clone):
     assert_close(clone(solution).pulse(1.0), solution.pulse(1.0))
 
 
-@pytest.mark.xfail(strict=False, reason="torchdiffeq imports SciPy")
 def test_neither_qutip_nor_scipy_is_imported():
     program = (
         "import sys, torch; known = set(sys.modules); import torch_qpronto as qp;"

@@ -6,40 +6,50 @@ cost come from propagating that very pulse, so that they survive a replay.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
+from torch_qpronto.continuous.flow import Flow
 from torch_qpronto.continuous.integrator import Integrator
-from torch_qpronto.continuous.model import ContinuousModel, linear_flow, track
+from torch_qpronto.continuous.model import ContinuousModel, track
 from torch_qpronto.continuous.projection import project_curve, project_step
-from torch_qpronto.continuous.sweeps import Gains
-from torch_qpronto.linalg.batch import per_member
-from torch_qpronto.linalg.exponential import exponential
-from torch_qpronto.linalg.interpolation import interpolate
+from torch_qpronto.continuous.propagators import find_switches, propagators
+from torch_qpronto.continuous.resolution import distance
+from torch_qpronto.continuous.riccati import feedback_of
 from torch_qpronto.linalg.lq import Factors
+from torch_qpronto.linalg.scan import total_product
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.regulator import Tracking
 from torch_qpronto.model.trajectory import Trajectory
-
-GAUSS_POINTS = (0.5 - math.sqrt(15) / 10, 0.5, 0.5 + math.sqrt(15) / 10)
 
 
 @dataclass(frozen=True)
 class ContinuousEngine:
     instance: Instance
     integrator: Integrator
+    switches: Tensor | None
+
+    @classmethod
+    def of(cls, instance: Instance, integrator: Integrator) -> ContinuousEngine:
+        return cls(instance, integrator, find_switches(instance))
 
     @property
     def least_damping(self) -> float:
-        """Gains grow as the inverse of the damping, and amplify the integration's error."""
-        return min(100 * self.integrator.tolerance, 1e-3)
+        """The integration's error could make a less damped Gramian look indefinite."""
+        return max(self.integrator.tolerance / 100, 1e3 * torch.finfo(self.instance.unit.dtype).eps)
 
     def rollout(self, controls: Tensor) -> Trajectory:
-        return Trajectory.through(self.instance, controls, self._propagators(controls))
+        return Trajectory.through(
+            self.instance, controls, propagators(self.instance, controls, self.switches)
+        )
+
+    def replay_errors(self, trajectory: Trajectory) -> Tensor:
+        """How far the final states move when the same pulse is propagated in half steps."""
+        steps = propagators(self.instance, trajectory.controls, self.switches, parts=2)
+        return distance(self.instance.initial @ total_product(steps), trajectory.states[:, -1])
 
     def linearise(self, trajectory: Trajectory, extra: Expansion) -> ContinuousModel:
         return ContinuousModel.about(self.instance, self.integrator, trajectory, extra)
@@ -47,31 +57,15 @@ class ContinuousEngine:
     def project(
         self, origin: Trajectory, step: Tensor, response: Tensor | None, regulator: Factors | None
     ) -> Trajectory:
-        if not isinstance(regulator, Gains) or response is None:
+        if (feedback := feedback_of(regulator)) is None or response is None:
             return self.rollout(origin.controls + step)
-        return self.rollout(project_step(self.instance, origin, step, response, regulator))
+        curve = origin, step, response
+        return self.rollout(project_step(self.instance, self.integrator, *curve, feedback.gains))
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         curve = replace(self.rollout(controls), states=states)
-        flow = linear_flow(self.instance, self.integrator, curve)
-        regulator = track(flow, tracking.hessian(self.instance, curve.frame.native(states)))
-        return project_curve(self.instance, curve, regulator)
-
-    def _propagators(self, controls: Tensor) -> Tensor:
-        """The sixth-order Magnus method on every interval at once."""
-        grid = self.instance.grid
-        edges = torch.arange(grid.intervals, dtype=controls.dtype, device=controls.device)
-        positions = (edges[:, None] + controls.new_tensor(GAUSS_POINTS)).flatten()
-        times = positions * grid.step[:, None]
-        rates = self.instance.generator.at(interpolate(controls, positions), times)
-        early, middle, late = (rates * per_member(grid.step, rates)).unflatten(1, (-1, 3)).unbind(2)
-        slope, bend = math.sqrt(15) / 3 * (late - early), 10 / 3 * (late - 2 * middle + early)
-        first = _bracket(middle, slope)
-        second = _bracket(2 * bend + first, middle) / 60
-        exponents = middle + bend / 12 + _bracket(first - 20 * middle - bend, slope + second) / 240
-        return exponential(exponents, self.instance.space.unitary)
-
-
-def _bracket(first: Tensor, second: Tensor) -> Tensor:
-    """The commutator, for matrices that act from the right."""
-    return second @ first - first @ second
+        flow = Flow.about(self.instance, self.integrator, curve)
+        hessian = tracking.hessian(self.instance, curve.frame.native(states))
+        feedback = track(flow, hessian, torch.zeros_like(controls)).feedback
+        assert feedback is not None
+        return project_curve(self.instance, self.integrator, curve, feedback.gains)

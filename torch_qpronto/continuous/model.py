@@ -8,14 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_qpronto.continuous.flow import Flow
 from torch_qpronto.continuous.integrator import Integrator
-from torch_qpronto.continuous.sweeps import Flow, Gains, solve_riccati
-from torch_qpronto.linalg.batch import per_member
+from torch_qpronto.continuous.riccati import Solved, Sweep, feedback_of
+from torch_qpronto.linalg.batch import is_empty, members_where, per_member, put, take
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.condense import block_length, condense, transport
 from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
 from torch_qpronto.linalg.lq import Dynamics, Factors, Hessian
-from torch_qpronto.linalg.real import as_real, identity, real_matrix
+from torch_qpronto.linalg.real import as_real, identity
 from torch_qpronto.linalg.riccati import DampedProblem
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
 from torch_qpronto.model.instance import Instance
@@ -28,13 +29,18 @@ from torch_qpronto.model.trajectory import Trajectory
 class ContinuousQuadratic:
     flow: Flow
     hessian: Hessian  # of densities
+    gradient: Tensor
     coarse: DampedProblem  # the same problem with an impulse on each node
 
-    def factorise(self, damping: Tensor) -> Gains:
+    def factorise(self, damping: Tensor) -> Solved:
         # An indefinite model's Riccati solution escapes to infinity, and takes many small steps on
         # the way. A Cholesky sweep finds those members at once, and spares the batch their steps.
-        hopeful = self.coarse.factorise(damping).definite
-        return solve_riccati(self.flow, _damped(self.hessian, self.coarse.metric, damping), hopeful)
+        hopeful = members_where(self.coarse.factorise(damping).definite)
+        problem = self.flow, _damped(self.hessian, self.coarse.metric, damping), self.gradient
+        step = torch.full_like(self.gradient, torch.nan)
+        if not is_empty(hopeful):
+            step = put(step, hopeful, Sweep(*take(problem, hopeful)).step())
+        return Solved(*problem, step)
 
 
 @dataclass(frozen=True)
@@ -55,12 +61,12 @@ class ContinuousModel:
     ) -> ContinuousModel:
         running = instance.expand_running(trajectory.controls, trajectory.states, extra)
         terminal = instance.terminal.expand(trajectory.states[:, -1])
-        flow, frame = linear_flow(instance, integrator, trajectory), trajectory.frame
+        flow, frame = Flow.about(instance, integrator, trajectory), trajectory.frame
 
         # The final costate is carried back by the propagators, which are exact.
         final = terminal.gradient[:, None]
         sources = pad(final, (0, 0, instance.grid.intervals, 0))
-        costates = Dynamics(flow.inputs, trajectory.transitions()).costates(sources)
+        costates = Dynamics(flow.inputs, flow.transitions).costates(sources)
         if running.state_gradient is not None:
             densities = flow.density(frame.states(running.state_gradient))
             costates = costates + flow.costates(densities)
@@ -75,14 +81,16 @@ class ContinuousModel:
     def response(self, step: Tensor) -> Tensor:
         return self.flow.response(step)
 
-    def quasi_newton(self, damping: Tensor, as_regulator: bool) -> Gains:
+    def quasi_newton(self, damping: Tensor, as_regulator: bool) -> Solved:
         hessian = self._densities(self.running.convex, self.terminal.convex)
-        return solve_riccati(self.flow, _damped(hessian, self.metric, damping))
+        problem = self.flow, _damped(hessian, self.metric, damping), self.gradient
+        sweep = Sweep(*problem)
+        return Solved(*problem, sweep.step(), sweep.feedback() if as_regulator else None)
 
-    def tracker(self, tracking: Tracking) -> Gains:
-        still = self.flow.drift is None
+    def tracker(self, tracking: Tracking) -> Solved:
+        still = self.flow.transitions is None
         curve = self.trajectory.states[:, -1:] if still else self.trajectory.states
-        return track(self.flow, tracking.hessian(self.instance, curve))
+        return track(self.flow, tracking.hessian(self.instance, curve), self.gradient)
 
     def newton(self, regulator: Factors | None) -> ContinuousQuadratic:
         """Add S̃ = χ ∂G† and R̃ = ⟨χ, x ∂²G⟩ for the closed-loop costate χ."""
@@ -93,10 +101,10 @@ class ContinuousModel:
             self.trajectory.frame,
         )
         costates = self.costates
-        if isinstance(regulator, Gains):
-            costates = costates + regulator.costate_shift(self.gradient)
+        if (feedback := feedback_of(regulator)) is not None:
+            costates = costates + feedback.costates
         costates = frame.inverse().native(states_as_native(costates, states))
-        costates = costates * per_member(grid.duration, costates)
+        costates = costates * per_member(grid.step, costates)
 
         hessian = self._densities(self.running, self.terminal.exact)
         directions = generator.directions(generator.slopes(controls, grid.times))
@@ -107,7 +115,7 @@ class ContinuousModel:
             pairing = as_real(states.mH @ costates)[:, :, :, None, None]
             bent = (as_real(generator.drive(bends)) * pairing).sum((2, -1, -2))
             hessian = replace(hessian, control=hessian.control + bent)
-        return ContinuousQuadratic(self.flow, hessian, self._with_impulses(hessian))
+        return ContinuousQuadratic(self.flow, hessian, self.gradient, self._with_impulses(hessian))
 
     def _densities(self, running: Expansion, terminal: Curvature) -> Hessian:
         frame, density, count = self.trajectory.frame, self.flow.density, self.gradient.shape[-1]
@@ -130,7 +138,7 @@ class ContinuousModel:
         if state is not None:
             half = state * shares[..., None] / 2
             state = pad(half, (0,) * 6 + (0, 1)) + pad(half, (0,) * 6 + (1, 0))
-        transitions = self.trajectory.transitions()
+        transitions = self.flow.transitions
         if transitions is not None:
             last = identity(transitions.shape[-1], transitions).expand_as(transitions[:, :1])
             transitions = torch.cat([transitions, last], 1)
@@ -140,26 +148,14 @@ class ContinuousModel:
         return DampedProblem(condense(Dynamics(inputs, transitions), discrete, length), self.metric)
 
 
-def linear_flow(instance: Instance, integrator: Integrator, curve: Trajectory) -> Flow:
-    generator, grid = instance.generator, instance.grid
-    directions = generator.directions(generator.slopes(curve.controls, grid.times))
-    tangents = (curve.states.unsqueeze(-3) @ directions).transpose(-2, -3)
-    inputs = inputs_as_reals(curve.frame.native(tangents))
-    drift = None
-    if not instance.space.unitary:
-        drift = real_matrix(generator.at(curve.controls, grid.times))
-        drift = drift * per_member(grid.duration, drift)
-    shares = grid.weights[:1] / grid.duration[:1, None]
-    return Flow(integrator, inputs * per_member(grid.duration, inputs), drift, shares)
-
-
-def track(flow: Flow, weighted: Hessian) -> Gains:
+def track(flow: Flow, weighted: Hessian, gradient: Tensor) -> Solved:
     """The gains of a regulator whose cost carries quadrature weights."""
     assert weighted.state is not None
     control, state = flow.density(weighted.control), flow.density(weighted.state)
-    return solve_riccati(flow, Hessian(control, weighted.terminal, state))
+    problem = flow, Hessian(control, weighted.terminal, state), gradient
+    return Solved(*problem, None, Sweep(*problem).feedback())
 
 
 def _damped(hessian: Hessian, metric: Tensor, damping: Tensor) -> Hessian:
-    shift = damping[:, None] * metric * (hessian.control.shape[1] - 1)
+    shift = damping[:, None] * metric
     return replace(hessian, control=hessian.control + torch.diag_embed(shift)[:, None])

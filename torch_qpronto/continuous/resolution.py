@@ -31,16 +31,39 @@ def on_nodes(controls: Tensor, smooth: bool, intervals: int) -> Tensor:
     return interpolate(controls, nodes * (own / intervals) - (0 if smooth else 0.5))
 
 
-def misses_replay(coarse: Trajectory, fine: Trajectory, tolerance: float) -> Tensor:
-    """Whether the final states move when the same pulse is propagated on a finer grid."""
-    change = (fine.states[:, -1] - coarse.states[:, -1]).abs().flatten(1).amax(1)
-    return change > tolerance / 4 * fine.states[:, -1].abs().flatten(1).amax(1).clamp(min=1)
+def smoothed(samples: Tensor) -> Tensor:
+    """The smooth pulse that acts as constant pieces do, on their edges.
+
+    Holding a value weakens each frequency ω by (ω dt)² / 24, and so must the smooth pulse.
+    """
+    controls = on_nodes(samples, False, samples.shape[-2])
+    bends = controls.diff(2, -2)
+    nodes = torch.arange(controls.shape[-2], dtype=controls.dtype, device=controls.device)
+    return controls + interpolate(bends, nodes - 1) / 24
 
 
-def misses_shape(coarse: Trajectory, fine: Trajectory, tolerance: float) -> Tensor:
-    """Whether the pulse or its cost has detail between the nodes."""
+def distance(final: Tensor, other: Tensor) -> Tensor:
+    """Between two sets of final states, relative to their size if they have grown."""
+    return (final - other).abs().flatten(1).amax(1) / final.abs().flatten(1).amax(1).clamp(min=1)
+
+
+def allowed_replay_error(tolerance: float, controls: Tensor) -> float:
+    """In the final states. It leaves the infidelity right to a tenth of the tolerance."""
+    return _above_rounding(tolerance / 40, controls)
+
+
+def misses_shape(coarse: Trajectory, fine: Trajectory, unit: Tensor, tolerance: float) -> Tensor:
+    """Whether the pulse or its cost has detail between the nodes. `fine` has twice as many."""
     controls = coarse.controls
     wiggles = INTERPOLATION_ERROR * controls.diff(STENCIL, 1).norm(dim=1)
-    rough = (wiggles > tolerance**0.5 / 10 * controls.norm(dim=1)).any(1)
+    # An input that the optimum leaves unused holds noise, which is small beside its `unit`.
+    sizes = controls.norm(dim=1).maximum(unit * controls.shape[1] ** 0.5)
+    rough = (wiggles > tolerance**0.5 / 30 * sizes).any(1)
+    moved = distance(fine.states[:, -1], coarse.states[:, -1])
+    tolerance = _above_rounding(tolerance, fine.controls)
     change = (fine.cost - coarse.cost).abs()
-    return rough | (change > tolerance * (10 * fine.cost.abs() + 0.1))
+    return rough | (moved > tolerance) | (change > tolerance * (fine.cost.abs() + 0.01))
+
+
+def _above_rounding(tolerance: float, controls: Tensor) -> float:
+    return max(tolerance, controls.shape[1] * torch.finfo(controls.dtype).eps)
