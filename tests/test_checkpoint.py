@@ -144,15 +144,23 @@ OTHER_PROBLEMS = {
     "absent limit": (bounded(-1, math.inf), bounded(-1, 0), "the constraints"),
     "new limit": (problem(), problem(constraints=[qp.ZeroEnds()]), "ZeroEnds"),
 }
-OTHER_OPTIONS = {
-    "starts": ({"starts": 2}, {"starts": 3}),
-    "seed": ({}, {"seed": 1}),
-    "method": ({}, {"method": "paper"}),
-    "regulator": ({}, {"regulator": "global"}),
-    "tol": ({}, {"tol": 1e-4}),
-    "infidelity": ({}, {"infidelity": 1e-3}),
-    "dtype": ({}, {"dtype": torch.float32}),
-}
+ONES = np.ones((12, 2))
+OTHER_OPTIONS = [
+    ("starts", {"starts": 2}, {"starts": 3}),
+    ("starts", {"starts": 2}, {"starts": range(2, 4)}),
+    ("seed", {}, {"seed": 1}),
+    ("method", {}, {"method": "paper"}),
+    ("regulator", {}, {"regulator": "global"}),
+    ("tol", {}, {"tol": 1e-4}),
+    ("infidelity", {}, {"infidelity": 1e-3}),
+    ("dtype", {}, {"dtype": torch.float32}),
+    ("guess", {}, {"guess": ONES}),
+    ("guess", {"guess": ONES}, {}),
+    ("guess", {"guess": ONES}, {"guess": 1.001 * ONES}),
+    ("guess", {"guess": [ONES, 0 * ONES]}, {"guess": [0 * ONES, ONES]}),
+    ("guess", {"guess": np.sin}, {"guess": np.cos}),
+    ("guess", *({"guess": qp.Curve(states, np.sin)} for states in (lambda t: UP, lambda t: DOWN))),
+]
 
 
 def assert_refused(path, message, **arguments):
@@ -169,9 +177,8 @@ def test_another_problem_is_refused(change, path):
     assert_refused(path, f"another solve.*{message}", problem=theirs)
 
 
-@pytest.mark.parametrize("change", OTHER_OPTIONS)
-def test_other_options_are_refused(change, path):
-    ours, theirs = OTHER_OPTIONS[change]
+@pytest.mark.parametrize(("change", "ours", "theirs"), OTHER_OPTIONS)
+def test_other_options_are_refused(change, ours, theirs, path):
     qp.solve(problem(), max_iterations=0, checkpoint=path, **ours)
     assert_refused(path, f"another solve.*{change}", problem=problem(), **theirs)
 

@@ -14,12 +14,9 @@ from torch_qpronto.checks import warn
 from torch_qpronto.report.archive import Archive, flatten_tensors, read_archive, write_archive
 from torch_qpronto.report.identity import Identity
 from torch_qpronto.report.signatures import Probe
-from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.grids import Grids
 from torch_qpronto.solver.loop import Run
 from torch_qpronto.solver.options import Options
-from torch_qpronto.solver.record import History
-from torch_qpronto.solver.state import State
 
 FORMAT_VERSION = 1
 LEAST_INTERVAL = 0.25  # seconds
@@ -29,11 +26,7 @@ WRITING_SHARE = 0.05  # of the run's time, at most
 class Checkpoint:
     """A file that belongs to one problem, guess and set of options. Any other is refused."""
 
-    def __init__(
-        self, path: Any, grids: Grids, options: Options, guess: Any, starts: Any = ...
-    ) -> None:
-        if starts is ...:
-            guess, starts = None, len(guess) // grids.problems
+    def __init__(self, path: Any, grids: Grids, options: Options, guess: Any, starts: Any) -> None:
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path, such as 'run.qpc', but got {path!r}.")
         self.path = Path(path).expanduser().absolute()  # a callback may change the folder
@@ -50,16 +43,11 @@ class Checkpoint:
             )
         self._due, self._warned = 0.0, False
 
-    def read(self, first: Run | None = None) -> Run | None:
+    def read(self, first: Run) -> Run | None:
         """The saved run, if there is one. A field that the file predates is as in `first`."""
         saved, self._saved = self._saved, None
         if saved is None:
             return None
-        if first is None:
-            u = saved.tensors["state.controls"]
-            limited = "state.barrier.weight" in saved.tensors
-            state = State.first(u, False, Barrier(*[u] * len(fields(Barrier))) if limited else None)
-            first = Run(state, History.empty(u))
         return replace(_restored(first, saved.tensors), rounds=saved.facts["rounds"])
 
     def write_if_due(self, run: Run) -> None:
