@@ -41,6 +41,11 @@ class ContinuousEngine:
         """The integration's error could make a less damped Gramian look indefinite."""
         return max(self.integrator.tolerance / 100, 1e3 * torch.finfo(self.instance.unit.dtype).eps)
 
+    @property
+    def cost_precision(self) -> float:
+        """A relative gain below this may be no more than the error of the gradient."""
+        return self.integrator.tolerance**1.5
+
     def rollout(self, controls: Tensor) -> Trajectory:
         return Trajectory.through(
             self.instance, controls, propagators(self.instance, controls, self.switches)

@@ -34,9 +34,9 @@ Field = Callable[[float, Tensor], Tensor]
 class Integrator:
     """The torchdiffeq `method` and tolerances of a continuous solve.
 
-    `rtol` (1e-6, or 1e-4 in float32) also sets how fine the pulse's grid becomes. `atol` (a tenth
-    of it) is relative to the natural size of what is integrated. Fixed-step methods step from node
-    to node of that grid.
+    `rtol` (1e-6, or 1e-4 in float32) also sets how fine the pulse's grid becomes. `atol` (by
+    default the same) is relative to the natural size of what is integrated.
+    Fixed-step methods step from node to node of that grid.
     """
 
     method: str = "dopri5"
@@ -79,7 +79,7 @@ class Integrator:
             if self.method in ADAPTIVE_ORDERS:
                 size = size.nan_to_num(1.0, 1.0).clamp(min=torch.finfo(size.dtype).tiny ** 0.5)
                 settings["rtol"] = self.tolerance
-                settings["atol"] = (self.atol or self.tolerance / 10) * size
+                settings["atol"] = (self.atol or self.tolerance) * size
                 settings["options"] = {
                     "norm": guard.norm,
                     "step_t": times[-1:],
@@ -95,7 +95,7 @@ class Integrator:
         """Half of what this method would need for a motion of a radian per interval."""
         if self.method in FIXED:
             return 0.0
-        strictest = min(self.tolerance, 10 * (self.atol or 1.0))
+        strictest = min(self.tolerance, self.atol or 1.0)
         return min(TINY_STEP, strictest ** (1 / ADAPTIVE_ORDERS[self.method]) / 2)
 
 

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from torch_qpronto.continuous.flow import Flow
 from torch_qpronto.continuous.integrator import Integrator
-from torch_qpronto.continuous.riccati import Solved, Sweep, feedback_of
+from torch_qpronto.continuous.riccati import FASTEST_FEEDBACK, Solved, Sweep, feedback_of
 from torch_qpronto.linalg.batch import is_empty, members_where, per_member, put, take
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.condense import block_length, condense, transport
@@ -152,6 +152,10 @@ def track(flow: Flow, weighted: Hessian, gradient: Tensor) -> Solved:
     """The gains of a regulator whose cost carries quadrature weights."""
     assert weighted.state is not None
     control, state = flow.density(weighted.control), flow.density(weighted.state)
+    # Feedback acts at the rate √(B Q Bᵀ / R), and is eased to what the nodes can follow.
+    reach = (flow.inputs.square().sum(-1) / control.diagonal(dim1=-2, dim2=-1)).sum(-1)
+    squared_rates = (reach * state.flatten(2).amax(2)).amax(1)
+    state = state * per_member((FASTEST_FEEDBACK**2 / squared_rates).clamp(max=1), state)
     problem = flow, Hessian(control, weighted.terminal, state), gradient
     return Solved(*problem, None, Sweep(*problem).feedback())
 

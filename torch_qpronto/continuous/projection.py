@@ -13,7 +13,7 @@ from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.trajectory import Trajectory
 
-LENIENCY = 30  # an error here only bends the search path: the pulse is propagated anew after it
+LENIENCY = 10  # an error here only bends the search path: the pulse is propagated anew after it
 
 
 def project_step(
@@ -32,34 +32,37 @@ def project_step(
         e' = e G(u_old) + (e + z) ΔG + x_old (ΔG − ∂G v).
 
     The forcing is of second order in the step, so the integration's own error vanishes with the
-    step, and cannot move the optimum.
+    step, and cannot move the optimum. The feedback is of that order too, so G is tabulated as
+    linear in it, which keeps the user's functions out of the right-hand side.
     """
     generator, grid, like = instance.generator, instance.grid, origin.states
-    frames = origin.frame.matrices
-    slopes = generator.slopes(origin.controls, grid.times)
-    first_order = None if slopes is None else (step[:, :, None, None] @ slopes)[..., 0, :]
+    before, change, excess, slopes = _amplitudes(instance, origin.controls, step)
     moved = origin.frame.inverse().native(states_as_native(response, like))
+    frames = origin.frame.matrices
     # Complex columns go first, where they stay aligned.
-    rows = as_real(moved), as_real(like), None if frames is None else as_real(frames)
-    columns = *rows, origin.controls, step, first_order, gains.mT
-    table = Table(*(c if c is None else c.transpose(0, 1).unsqueeze(2) for c in columns))
+    columns = (
+        as_real(torch.stack([moved, like], 2)),
+        None if frames is None else as_real(frames).unsqueeze(2),
+        before.unsqueeze(2) if frames is None else None,
+        torch.stack([change, excess], 2),
+        gains.mT,
+        None if slopes is None else slopes.unsqueeze(2),
+    )
+    table = Table(*(column if column is None else column.transpose(0, 1) for column in columns))
     length = grid.step[:, None, None]
+    only_first = like.new_tensor([1, 0]).view(2, 1, 1, 1)
 
     def field(time: float, error: Tensor) -> Tensor:
-        moved, states, frame, old, planned, first_order, gain = table(time)
-        change = torch.baddbmm(planned, error, gain[:, 0], alpha=-1)
-        if first_order is None:
-            before, change, first_order = old[:, None], change[:, None], planned[:, None]
-        else:
-            both = generator.amplitudes(torch.cat([old, old + change], 1), time * length[:, 0])
-            before, change = both[:, :1], both[:, 1:] - both[:, :1]
-        drives = generator.drive(torch.cat([change, change - first_order], 1))
-        rows = as_native(error.view(states.shape), like)
+        curves, frame, before, changes, gain, slopes = table(time)
+        feedback = torch.bmm(error, gain).unsqueeze(1)
+        if slopes is not None:
+            feedback = (feedback[..., None] * slopes).sum(-2)
+        rows = as_native(error, like).view(len(like), 1, *like.shape[2:])
         if frame is not None:
             frame = as_native(frame, like)
             rows = rows @ frame.mH
-        pushed = torch.cat([rows + as_native(moved, like), as_native(states, like)], 1)
-        rate = (pushed @ drives).sum(1, keepdim=True)
+        pushed = torch.addcmul(as_native(curves, like), rows, only_first)
+        rate = (pushed @ generator.drive(changes - feedback)).sum(1, keepdim=True)
         if frame is None:
             rate = rate + rows @ (generator.drift[:, None] + generator.drive(before))
         else:
@@ -70,6 +73,19 @@ def project_step(
     size = LENIENCY * response.abs().amax((1, 2), keepdim=True)
     errors = integrator.integrate(field, start, grid.intervals, size)
     return origin.controls + step - (gains * errors.transpose(0, 1)).sum(-1)
+
+
+def _amplitudes(
+    instance: Instance, controls: Tensor, step: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor | None]:
+    """G's amplitudes, their change with `step`, its nonlinear part, and their slopes after it."""
+    generator, times = instance.generator, instance.grid.times
+    before, slopes = generator.amplitudes(controls, times), generator.slopes(controls, times)
+    if slopes is None:
+        return before, step[:, :, None], torch.zeros_like(before), None
+    change = generator.amplitudes(controls + step, times) - before
+    excess = change - (step[:, :, None, :, None] * slopes).sum(-2)
+    return before, change, excess, generator.slopes(controls + step, times)
 
 
 def project_curve(

@@ -11,6 +11,7 @@ from torch_qpronto.model.trajectory import Trajectory
 FEWEST_INTERVALS = 128
 MOST_INTERVALS = 2**14
 MOST_FOR_SHAPE = 2**11  # a weight that jumps makes a pulse that no grid would satisfy
+MOST_DOUBLINGS = 3  # at once
 INTERPOLATION_ERROR = 5e-3  # of a quintic, per unit of the sixth difference
 
 
@@ -52,17 +53,30 @@ def allowed_replay_error(tolerance: float, controls: Tensor) -> float:
     return _above_rounding(tolerance / 40, controls)
 
 
-def misses_shape(coarse: Trajectory, fine: Trajectory, unit: Tensor, tolerance: float) -> Tensor:
-    """Whether the pulse or its cost has detail between the nodes. `fine` has twice as many."""
+def shape_errors(coarse: Trajectory, fine: Trajectory, unit: Tensor, tolerance: float) -> Tensor:
+    """The detail that the pulse or its cost has between the nodes, over what is allowed.
+
+    `fine` is the same pulse on twice as many intervals.
+    """
     controls = coarse.controls
     wiggles = INTERPOLATION_ERROR * controls.diff(STENCIL, 1).norm(dim=1)
     # An input that the optimum leaves unused holds noise, which is small beside its `unit`.
     sizes = controls.norm(dim=1).maximum(unit * controls.shape[1] ** 0.5)
-    rough = (wiggles > tolerance**0.5 / 30 * sizes).any(1)
+    roughness = (wiggles / sizes).amax(1) / (tolerance**0.5 / 30)
     moved = distance(fine.states[:, -1], coarse.states[:, -1])
-    tolerance = _above_rounding(tolerance, fine.controls)
-    change = (fine.cost - coarse.cost).abs()
-    return rough | (moved > tolerance) | (change > tolerance * (fine.cost.abs() + 0.01))
+    change = (fine.cost - coarse.cost).abs() / (fine.cost.abs() + 0.01)
+    return roughness.maximum(moved.maximum(change) / _above_rounding(tolerance, fine.controls))
+
+
+def doublings(errors: Tensor) -> Tensor:
+    """Of the grid, to bring errors of the sixth order down to one."""
+    return (errors.log2() / STENCIL).ceil().nan_to_num(0.0).clamp(0, MOST_DOUBLINGS).long()
+
+
+def is_abrupt(samples: Tensor, unit: Tensor) -> Tensor:
+    """Whether constant pieces are large or uneven enough to do what a smooth pulse could not."""
+    angles = samples / (unit[:, None] * samples.shape[1])
+    return (angles.diff(2, 1).abs().amax((1, 2)) > 0.1) | (angles.abs().amax((1, 2)) > 1)
 
 
 def _above_rounding(tolerance: float, controls: Tensor) -> float:

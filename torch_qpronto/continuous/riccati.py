@@ -24,7 +24,7 @@ from torch.nn.functional import pad
 from torch_qpronto.continuous.flow import Flow
 from torch_qpronto.continuous.segments import SPAN
 from torch_qpronto.continuous.table import Table
-from torch_qpronto.linalg.batch import per_member
+from torch_qpronto.linalg.batch import dot, per_member
 from torch_qpronto.linalg.blocks import dense
 from torch_qpronto.linalg.lq import Factors, Hessian
 from torch_qpronto.linalg.real import identity
@@ -52,7 +52,7 @@ class Solved:
 
     @property
     def definite(self) -> Tensor:
-        return self.solve(self.gradient).sum((1, 2)).isfinite()
+        return dot(self.gradient, self.solve(self.gradient)) <= 0
 
     def solve(self, gradient: Tensor) -> Tensor:
         same = torch.allclose(gradient, self.gradient, rtol=0, atol=0, equal_nan=True)
@@ -183,7 +183,7 @@ class Sweep:
         for first in range(0, final.shape[1], count):
             group = slice(first, first + count)
             columns = inputs, cross, self.problem.state
-            table = Table(*(c if c is None else c[:, :, group] for c in columns), stencil=SPAN + 1)
+            table = Table(*(c if c is None else c[:, :, group] for c in columns))
 
             def field(to_go: float, value: Tensor, table: Table = table) -> Tensor:
                 inputs, gain, state = table(SPAN - to_go)
@@ -228,7 +228,7 @@ class Sweep:
         size = self.size
         offsets = start[..., size:] @ self.gains[..., size:].mT
         gains = self.gains[..., :size]
-        table = Table(offsets, gains, self.problem.inputs, stencil=SPAN + 1)
+        table = Table(offsets, gains, self.problem.inputs)
 
         def field(time: float, state: Tensor) -> Tensor:
             offset, gain, inputs = table(time)
