@@ -2,6 +2,7 @@
 
 import math
 
+import pytest
 import torch
 
 import torch_qpronto as qp
@@ -77,6 +78,14 @@ def by_differences(build, guess, step=1e-4):
         projections(qp.solve(build(reals(x)[0]), guess, tol=tol)) for x in (step, -step)
     )
     return {name: float(after[name] - before[name]) / (2 * step) for name in after}
+
+
+def assert_matches_differences(build, tolerance=1e-5, step=3e-5, **options):
+    slopes, solution = by_autograd(build, **options)
+    assert solution.converged.all()
+    assert abs(slopes["controls"]) > 1e-3
+    expected = by_differences(build, solution, step)
+    assert slopes == pytest.approx(expected, rel=tolerance, abs=1e-10)
 
 
 def saturating(u, t, p):
@@ -158,6 +167,21 @@ SAMPLED = {
     "long samples": lambda x: qubit(qp.System((4 + x) * Z, [X, Y]), samples=3),
     "one sample": lambda x: qubit(duration=3 + x, samples=1),
     "many samples": lambda x: qutrit(drift=LADDER * (1 + x), samples=150),
+    "many samples of one input": lambda x: qubit(
+        qp.System((0.5 + x) * Z, [Y + x * X]), None, 3 + x, [qp.Effort(0.05)], samples=100
+    ),
+    "many samples of a batch with decay": lambda x: qubit(
+        qp.System(0.5 * Z, [reals(1, 2)[:, None, None] * (1 + x) * Y], jumps=[(0.2 + x) * DOWN]),
+        costs=[qp.Effort(0.05)],
+        samples=60,
+    ),
+    "many samples of two inputs": lambda x: qubit(
+        qp.System((0.3 + x) * Z, [X / 2, (0.5 + x) * Y]), samples=250
+    ),
+    "small weights": lambda x: qubit(costs=[qp.Effort([1e-4, 2e-4])], duration=4 + x),
+    "small unit of time": lambda x: qubit(
+        qp.System(1e6 * (0.3 + x) * Z, [X / 2, Y / 2]), None, 3e-6, [qp.Effort([5e-8, 8e-8])]
+    ),
     "closed over by coefficients": lambda x: qubit(
         driven(lambda u, t: saturating(u, t, {"gain": 1.2 + x}))
     ),

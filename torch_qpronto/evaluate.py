@@ -7,9 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.checks import check_outcome, check_substeps
+from torch_qpronto.checks import check_outcome, check_substeps, warn
 from torch_qpronto.continuous import resolution
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.pulse import Pulse
 from torch_qpronto.scoring import Scorer, assemble
 from torch_qpronto.solution import Solution
 from torch_qpronto.solver.grids import Grids
@@ -18,6 +19,8 @@ from torch_qpronto.solver.memory import Budget
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.record import History
 from torch_qpronto.solver.status import Status
+
+SAME_DURATION = 1e-3  # times in a pulse's file may be rounded
 
 
 def evaluate(
@@ -31,7 +34,8 @@ def evaluate(
     """The `Solution` of given pulses, unoptimised and differentiable in them and in the problem.
 
     `controls` is an array (..., N, m), a function of t, a `Pulse` or a `Solution`. For a continuous
-    problem an array holds the values at even nodes from 0 to the duration.
+    problem an array holds the values at even nodes from 0 to the duration. A `Pulse` or `Solution`
+    of constant pieces keeps them, whatever the problem's `samples`.
     """
     options = Options.checked(problem, integrator=integrator, device=device, dtype=dtype)
     with torch.autocast(options.device.type, enabled=False):
@@ -63,12 +67,27 @@ def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
 
     score = scorer.tracked_figures if scorer.needs_gradients(controls) else scorer.figures
     figures = score(controls)
+    _check_duration(given, problem)
     check_substeps(scorer, controls, figures)
     status = torch.where(unresolved, Status.UNRESOLVED, Status.EVALUATED)
     history = History.empty(controls)
     solution = assemble(figures, grids, pulses.has_starts, status, 0 * status, history, None)
     check_outcome(solution, has_running_costs=False, closed=True)
     return solution
+
+
+def _check_duration(given: Any, problem: Problem) -> None:
+    pulse = getattr(given, "pulse", given)
+    if not isinstance(pulse, Pulse):
+        return
+    own, wanted = (torch.as_tensor(each.duration).detach().cpu() for each in (pulse, problem))
+    if ((own / wanted - 1).abs() > SAME_DURATION).any():
+        warn(
+            "The pulse has another duration than the problem, and is stretched to the problem's. "
+            "Pass problem.replace(duration=pulse.duration) to keep its own, or pulse.controls to "
+            "stretch it without this warning.",
+            UserWarning,
+        )
 
 
 @torch.no_grad()

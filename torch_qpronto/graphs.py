@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 
 from torch_qpronto.linalg.batch import Tree, map_tensors, tensors_of
 
@@ -27,6 +28,14 @@ def leaves(tensors: list[Tensor]) -> list[Tensor]:
             seen[node] = getattr(node, "variable", None)
             pending.extend(following for following, _ in node.next_functions)
     return [leaf for leaf in seen.values() if leaf is not None]
+
+
+def refuse_tangents(tensors: list[Tensor]) -> None:
+    """Forward mode ignores `no_grad`, and would return whatever tangents the fast paths leave."""
+    if any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+        raise RuntimeError(
+            "Forward-mode differentiation is not supported. Use backward() or torch.autograd.grad."
+        )
 
 
 def deferred(function: Callable[[Tree], Named], tree: Tree, values: Named) -> Named:

@@ -2,80 +2,122 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import cache, reduce
+from os import PathLike
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_qpronto.graphs import zero_from
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.system import System
+from torch_qpronto.model.targets import StateTransfer
 from torch_qpronto.report.board import Board
-from torch_qpronto.report.observers import Reporting
 from torch_qpronto.solution import Solution
-from torch_qpronto.solve import complete_arguments, solve
+from torch_qpronto.solve import Job, complete_arguments
 from torch_qpronto.solver.record import Record
+from torch_qpronto.solver.status import Status
+from torch_qpronto.solver.team import Team
+
+_NOT_FOR_LAYERS = {
+    "problem": "problem is what build returns. Drop it.",
+    "checkpoint": "checkpoint holds one solve, and a layer runs many. Drop it.",
+}
 
 
 class OptimalPulse(torch.nn.Module):
     """Returns the optimal `controls` of the problem `build(*inputs)`, with their gradient.
 
     If `build` is a module, its parameters are this one's too. `options` go to `solve`; with
-    several starts, each problem's best is returned. `solution` is the last call's whole result,
-    detached.
+    several starts, each problem's best is returned. `solution` is the last call's result, detached.
     """
 
     def __init__(self, build: Callable[..., Problem], **options: Any) -> None:
         super().__init__()
         if not callable(build):
             raise TypeError(f"build must be a function that returns a Problem, but got {build!r}.")
-        given = complete_arguments(options)
-        reporting = Reporting.checked(given["tensorboard"], given["tag"], given["callbacks"], False)
-        if given["checkpoint"] is not None:
-            raise ValueError("checkpoint holds one solve, and a layer runs many. Drop it.")
+        for name, refusal in _NOT_FOR_LAYERS.items():
+            if options.get(name) is not None:
+                raise ValueError(refusal)
+        options = {"progress": False} | options
+        asked = Job.checked(complete_arguments(options | {"problem": _any_problem()})).reporting
         self.build = build
         self.solution: Solution | None = None
-        self._log = None if reporting.tensorboard is None else _Log(reporting)
-        callbacks = (*reporting.callbacks, *filter(None, [self._log]))
-        silent = {"tensorboard": None, "tag": "", "callbacks": callbacks}
-        self.options: dict[str, Any] = {"progress": False} | options | silent
+        self.options: dict[str, Any] = options | {
+            "tensorboard": None,
+            "tag": "",
+            "callbacks": asked.callbacks,
+        }
+        self._log = None if asked.tensorboard is None else _Log(asked.tensorboard, asked.tag)
 
-    def forward(self, *inputs: Any, guess: Any = None) -> Tensor:
-        """`guess`, such as a network's output, is where the solve starts. It gets no gradient."""
-        problem = self.build(*inputs)
+    def forward(self, *inputs: Any, guess: Any = None, **named: Any) -> Tensor:
+        """`guess`, such as a network's output, is where the solve starts. Its gradient is zero."""
+        if torch.compiler.is_compiling():  # the solver's path depends on the data
+            return torch.compiler.disable(self.forward)(*inputs, guess=guess, **named)
+        problem = self.build(*inputs, **named)
         if not isinstance(problem, Problem):
             raise TypeError(f"build must return a qp.Problem, but returned {problem!r}.")
-        options = self.options if guess is None else self.options | {"guess": guess}
-        solution = solve(problem, **options).best()
-        self.solution = solution.detach()
-        controls = solution.controls
+        controls = self._solve(problem, guess).controls
         if isinstance(guess, Tensor) and guess.requires_grad and torch.is_grad_enabled():
             # A zero gradient rather than none, or DistributedDataParallel would wait for one.
-            controls = controls + guess.flatten()[:0].sum().to(controls)
-        like = (*inputs, *self.parameters(), guess)
-        kinds = [t.dtype.to_real() for t in like if isinstance(t, Tensor) and _is_inexact(t)]
-        return controls.to(kinds[0]) if kinds else controls
+            controls = controls + zero_from([guess], controls)
+        for sources in ((inputs, named), [*self.parameters(), *self.buffers()], guess):
+            if kinds := list(_real_dtypes(sources)):
+                return controls.to(reduce(torch.promote_types, kinds))
+        return controls
+
+    def _solve(self, problem: Problem, guess: Any) -> Solution:
+        options = self.options | {"problem": problem}
+        if guess is not None:
+            options["guess"] = guess
+        if self._log is not None:
+            options["callbacks"] = (*self.options["callbacks"], self._log)
+        solution = replace(Job.checked(complete_arguments(options)), only_best=True).run(Team())
+        self.solution = solution.detach()
+        if not self.options["callbacks"] and (solution.status == Status.INTERRUPTED).any():
+            raise KeyboardInterrupt  # it was meant for the training loop
+        return solution
 
 
-def _is_inexact(tensor: Tensor) -> bool:
-    return tensor.is_floating_point() or tensor.is_complex()
+@cache
+def _any_problem() -> Problem:
+    """One that admits every option, so that options can be checked before any problem exists."""
+    with torch.device("cpu"):
+        system = System([[1, 0], [0, -1]], [[[0, 1], [1, 0]]])
+        return Problem(system, StateTransfer([1, 0], [0, 1]), 1.0)
+
+
+def _real_dtypes(value: Any) -> Iterator[torch.dtype]:
+    """Of the real and complex tensors in `value`, however deeply they are nested."""
+    if isinstance(value, Tensor) and (value.is_floating_point() or value.is_complex()):
+        yield value.dtype.to_real()
+    elif isinstance(value, Mapping | list | tuple):
+        items: Iterable[Any] = value.values() if isinstance(value, Mapping) else value
+        for item in items:
+            yield from _real_dtypes(item)
 
 
 class _Log:
     """Strings the iterations of all calls into one set of curves. Copies of a module share it."""
 
-    def __init__(self, reporting: Reporting) -> None:
-        self.board: Board | None = Board(reporting.tensorboard, reporting.tag, 0)
-        self.steps = 0
+    def __init__(self, target: Any, tag: str) -> None:
+        self.target, self.tag, self.steps = target, tag, 0
+        self.board: Board | None = None
 
     def __call__(self, record: Record) -> None:
+        if self.target is None:
+            return
+        self.board = self.board or Board(self.target, self.tag, None)
         self.steps += 1
-        if self.board is not None:
-            self.board(replace(record, iteration=self.steps))
+        self.board(replace(record, iteration=self.steps))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> _Log:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        """A writer is an open file, and does not survive pickling."""
-        return {"board": None, "steps": self.steps}
+        """A writer is an open file, and does not survive pickling. A folder's name does."""
+        folder = self.target if isinstance(self.target, str | PathLike) else None
+        return self.__dict__ | {"target": folder, "board": None}

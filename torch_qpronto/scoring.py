@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import join, map_tensors, put
+from torch_qpronto.graphs import refuse_tangents
+from torch_qpronto.linalg.batch import join, map_tensors, put, tensors_of
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solution import Solution
@@ -33,8 +34,10 @@ class Scorer:
         return self.grids.engine(self.grid(controls)).instance
 
     def needs_gradients(self, controls: Tensor) -> bool:
+        instance = self.instance(controls)
+        refuse_tangents([controls, *tensors_of(instance)])
         return torch.is_grad_enabled() and bool(
-            controls.requires_grad or self.instance(controls).tracked_tensors()
+            controls.requires_grad or instance.tracked_tensors()
         )
 
     def chunks(self, controls: Tensor) -> tuple[Tensor, ...]:

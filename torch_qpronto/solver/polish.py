@@ -17,8 +17,9 @@ from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 
 MOST_STEPS = 100
-POLISHED = 1e-11  # −Dg before a last Newton step. Any tighter, and slacks drown in rounding.
+POLISHED = 1e-11  # −Dg before a last Newton step
 POLISHED_SHARE = 1e-8  # of the cost: small weights make a flat minimum, which needs more
+WITH_LIMITS = 1e-13  # the tolerance that decides how much of the barrier is left
 
 
 def polish(
@@ -35,7 +36,7 @@ def polish(
         return trajectory, state
 
     regulator = Regulator("optimal" if engine.instance.costs else "none")
-    tol = POLISHED if limited else torch.finfo(state.cost.dtype).eps
+    tol = WITH_LIMITS if limited else torch.finfo(state.cost.dtype).eps
     options = replace(options, method="damped", regulator=regulator, tol=tol, goal=None)
     state = replace(state, status=state.status.where(done, Status.RUNNING))
     state = replace(
@@ -51,7 +52,9 @@ def polish(
         if not limited:
             own = replace(own, status=own.status.masked_fill(_settled(own), Status.CONVERGED))
         trajectory, state = put((trajectory, state), members, (moved, own))
-    return trajectory, state
+    # A search may fail on rounding alone, so close to the minimum.
+    close = (state.status == Status.STALLED) & (state.dg < POLISHED)
+    return trajectory, replace(state, status=state.status.masked_fill(close, Status.CONVERGED))
 
 
 def _settled(state: State) -> Tensor:

@@ -1,0 +1,169 @@
+"""Scores of given pulses, and their derivatives."""
+
+import numpy as np
+import pytest
+import torch
+from gradient_cases import BOTH_ENGINES, LIMITED, SAMPLED, X, Y, Z, driven, qubit, reals, variable
+from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from torch.autograd import forward_ad
+
+import torch_qpronto as qp
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::torch_qpronto.FarFromTargetWarning"),
+    pytest.mark.filterwarnings("ignore::torch_qpronto.ReplayWarning"),
+]
+CASES = BOTH_ENGINES | SAMPLED | LIMITED
+TARGET = np.array([0.6, 0.8j])
+
+
+def pulses(*shape):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+
+
+def hamiltonian(u):
+    return (0.3 * Z + 0.1 * X + u[0] * X / 2 + u[1] * Y / 2).numpy()
+
+
+def replay(controls, duration=3.0):
+    state = np.array([1, 0j])
+    for u in controls.tolist():
+        state = expm(-1j * duration / len(controls) * hamiltonian(u)) @ state
+    return 1 - abs(TARGET.conj() @ state) ** 2
+
+
+def test_scores_match_a_replay_and_leave_the_pulses_alone():
+    controls = pulses(3, 2, 12, 2)
+    scored = qp.evaluate(qubit(duration=[2.0, 3.0]), controls)
+    assert torch.equal(scored.controls, controls)
+    assert (scored.status == qp.Status.EVALUATED).all() and not scored.iterations.any()
+    for start, (problem, duration) in ((s, p) for s in range(3) for p in enumerate([2.0, 3.0])):
+        u = controls[start, problem]
+        effort = duration / 2 * (reals(0.05, 0.08) * u.square()).sum(1).mean()
+        assert scored.infidelity[start, problem] == pytest.approx(replay(u, duration), abs=1e-12)
+        assert scored.cost[start, problem] == pytest.approx(replay(u, duration) / 2 + effort)
+    assert torch.equal(scored.best().cost, scored.cost.amin(0))
+
+
+@pytest.mark.parametrize("kind", ["batch", "virtual Z", "jump rate", "ensemble weights", "slew"])
+def test_a_solution_scores_what_it_reported(kind):
+    problem = CASES[kind](reals(0)[0])
+    solution = qp.solve(problem, starts=2, max_iterations=3)
+    for given in (solution, solution.pulse, solution.controls.numpy(), solution.controls.tolist()):
+        scored = qp.evaluate(problem, given)
+        for name in ("cost", "infidelity", "states", "feasible", "times"):
+            torch.testing.assert_close(getattr(scored, name), getattr(solution, name))
+
+
+def test_a_smooth_pulse_matches_an_ode_solver():
+    def pulse(t):
+        return [np.sin(9 * t), 0.3 * t]
+
+    ode = solve_ivp(
+        lambda t, psi: -1j * hamiltonian(pulse(t)) @ psi,
+        (0, 3),
+        [1, 0j],
+        "DOP853",
+        rtol=1e-11,
+        atol=1e-12,
+    )
+    scored = qp.evaluate(qubit(samples=None), pulse)
+    assert scored.infidelity == pytest.approx(1 - abs(TARGET.conj() @ ode.y[:, -1]) ** 2, abs=1e-7)
+
+
+@pytest.mark.parametrize("samples", [None, 12])
+def test_constant_pieces_are_scored_as_they_are_on_any_problem(samples):
+    controls = pulses(5, 2)
+    scored = qp.evaluate(qubit(samples=samples), qp.Pulse(controls, 3.0))
+    assert scored.infidelity == pytest.approx(replay(controls), abs=1e-12)
+
+
+def test_a_pulse_of_another_duration_is_stretched_with_a_warning():
+    controls = pulses(12, 2)
+    with pytest.warns(UserWarning, match="stretched"):
+        scored = qp.evaluate(qubit(), qp.Pulse(controls, 2.0))
+    assert scored.infidelity == pytest.approx(replay(controls), abs=1e-12)
+
+
+def test_a_pulse_that_breaks_a_limit_is_scored_unclipped_and_is_not_feasible():
+    controls = torch.zeros(3, 12, 2, dtype=torch.float64)
+    controls[1, 5, 0], controls[2, 0, 0] = 2.0, 0.5
+    scored = qp.evaluate(qubit(constraints=[qp.Bounds(-1, 1), qp.ZeroEnds()]), controls)
+    assert scored.feasible.tolist() == [True, False, False]
+    assert scored.infidelity.tolist() == pytest.approx([replay(u) for u in controls])
+
+
+@pytest.mark.parametrize(
+    ("kind", "samples"),
+    [
+        ("drift", None),
+        ("duration", None),
+        *((kind, 3) for kind in BOTH_ENGINES),
+    ],
+)
+def test_first_derivatives_match_finite_differences(kind, samples):
+    def scores(x, controls):
+        scored = qp.evaluate(CASES[kind](x, samples=samples), controls)
+        return scored.cost, scored.infidelity, scored.states[..., -1, :, :]
+
+    inputs = variable(), pulses(samples or 7, 2).requires_grad_()
+    assert torch.autograd.gradcheck(scores, inputs, atol=1e-7, rtol=1e-5, fast_mode=True)
+
+
+@pytest.mark.parametrize("kind", ["drift", "parameters", "jump rate", "virtual Z", "gate"])
+@pytest.mark.parametrize("size", [0.0, 1.0])
+def test_second_derivatives_match_finite_differences(kind, size):
+    def scores(x, controls):
+        scored = qp.evaluate(CASES[kind](x, samples=3), controls)
+        return scored.cost, scored.infidelity
+
+    inputs = variable(), (size * pulses(3, 2)).requires_grad_()
+    assert torch.autograd.gradgradcheck(scores, inputs, atol=1e-6, rtol=1e-4, fast_mode=True)
+
+
+def test_torch_func_differentiates_it_in_reverse_and_forward_mode_is_refused():
+    def cost(x):
+        return qp.evaluate(CASES["drift"](x), pulses(12, 2)).cost
+
+    x = variable()
+    torch.testing.assert_close(torch.func.grad(cost)(x), *torch.autograd.grad(cost(x), x))
+    with forward_ad.dual_level(), pytest.raises(RuntimeError, match="Use backward"):
+        cost(forward_ad.make_dual(*reals(0, 1)))
+
+
+def test_a_function_of_time_passes_on_the_gradient_of_what_it_closes_over():
+    def cost(height):
+        return qp.evaluate(qubit(), lambda t: height * reals(np.sin(t), 0.2)).cost
+
+    assert torch.autograd.gradcheck(cost, variable(0.7))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_network_in_low_precision_is_scored_in_double_precision(dtype):
+    controls = pulses(12, 2).to(dtype).requires_grad_()
+    with torch.autocast("cpu"):
+        scored = qp.evaluate(qubit(), controls)
+        scored.infidelity.backward()
+    assert scored.infidelity.item() == pytest.approx(replay(controls), abs=1e-12)
+    assert controls.grad.dtype == dtype and controls.grad.abs().sum() > 0
+    assert qp.evaluate(qubit(), controls, dtype=torch.float32).cost.dtype == torch.float32
+
+
+def test_a_pulse_that_turns_nan_does_not_reach_a_shared_tensor():
+    x, controls = variable(), pulses(3, 12, 2)
+    controls[1] = 60
+    problem = qubit(driven(lambda u, t: (1 + x) * u * (50 - u[0]).sqrt()))
+    scored, healthy = qp.evaluate(problem, controls), qp.evaluate(problem, controls[::2])
+    assert scored.status[1] == qp.Status.NOT_FINITE
+    slopes = [torch.autograd.grad(each.cost.nansum(), x) for each in (scored, healthy)]
+    torch.testing.assert_close(*slopes)
+
+
+@pytest.mark.parametrize(
+    "controls",
+    [pulses(11, 2), pulses(12, 3), pulses(12), pulses(2, 2, 12, 2), pulses(12, 2) / 0, None],
+)
+def test_bad_controls_are_refused_by_name(controls):
+    with pytest.raises((ValueError, TypeError), match="controls"):
+        qp.evaluate(qubit(), controls)

@@ -1,0 +1,160 @@
+"""Members without a strict minimum, and derivatives that are not on offer."""
+
+import warnings
+
+import pytest
+import torch
+from gradient_cases import BOTH_ENGINES, OUTPUTS, X, Y, Z, driven, qubit, reals, variable
+from torch.autograd import forward_ad
+
+import torch_qpronto as qp
+
+pytestmark = pytest.mark.filterwarnings("ignore::torch_qpronto.FarFromTargetWarning")
+FLIP = qp.StateTransfer([1, 0], [0, 1])
+
+
+def solve_with_one_warning(problem, reason, *arguments, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = qp.solve(problem, *arguments, **options)
+    (warning,) = [each for each in caught if each.category is qp.GradientWarning]
+    assert reason in str(warning.message)
+    assert warning.filename == __file__
+    return solution
+
+
+def slopes(solution, x, member=...):
+    outputs = (getattr(solution, name)[member].real.sum() for name in OUTPUTS)
+    return torch.stack([torch.autograd.grad(v, x, retain_graph=True)[0] for v in outputs])
+
+
+def tilted_flip(x, tilt, weight=0.05, **rest):
+    """Without a tilt, any phase of the pulse is as good as another."""
+    drift = (0.3 + x) * Z + tilt[..., None, None] * X
+    return qubit(qp.System(drift, [X / 2, Y / 2]), FLIP, costs=[qp.Effort(weight)], **rest)
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 1}, {"tol": 1e-4}])
+def test_a_symmetric_minimum_has_no_gradient_and_harms_no_other(options):
+    x = variable()
+    batch = tilted_flip(x, reals(0.0, 0.2))
+    solution = solve_with_one_warning(batch, "1 ended at a minimum that is not strict", **options)
+    alone = qp.solve(tilted_flip(x, reals(0.2)[0]), solution.controls[1])
+    torch.testing.assert_close(slopes(solution, x, 1), slopes(alone, x), rtol=1e-6, atol=0)
+    flat = slopes(solution, x, 0)
+    assert flat[0] == 0 and flat.isfinite().all()
+
+
+@pytest.mark.parametrize("limited", [False, True])
+def test_the_cost_of_a_flat_minimum_still_has_its_gradient(limited):
+    def build(x):
+        limits = [qp.AmplitudeLimit(0.9 + x)] * limited
+        return tilted_flip(x, reals(0)[0], 0.05 * (1 + x), constraints=limits)
+
+    x = variable()
+    solution = solve_with_one_warning(build(x), "not strict")
+    after, before = (qp.solve(build(h), solution, tol=1e-13).cost for h in (1e-4, -1e-4))
+    torch.testing.assert_close(slopes(solution, x)[2], (after - before) / 2e-4, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("rest", [{}, {"constraints": [qp.Bounds(-3, 3)]}, {"samples": None}])
+def test_without_a_running_cost_the_pulse_has_no_gradient(rest):
+    x = variable()
+    solution = solve_with_one_warning(qubit(duration=3 + x, costs=[], **rest), "add an Effort")
+    found = slopes(solution, x)
+    assert found[0] == 0 and found.isfinite().all() and abs(found[2]) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"max_iterations": 0}, "did not converge"),
+        ({"max_iterations": 2}, "did not converge"),
+        ({"infidelity": 0.05}, "stopped at the goal"),
+        ({"callbacks": [lambda record: True]}, "did not converge"),
+    ],
+)
+def test_a_pulse_that_is_no_minimum_is_differentiated_as_a_fixed_one(options, reason):
+    x = variable()
+    problem = BOTH_ENGINES["drift"](x)
+    solution = solve_with_one_warning(problem, reason, **options)
+    fixed = qp.evaluate(problem, solution.controls.detach())
+    expected = [
+        torch.autograd.grad(getattr(fixed, name).real.sum(), x, retain_graph=True)[0]
+        for name in OUTPUTS[1:]
+    ]
+    torch.testing.assert_close(slopes(solution, x), torch.stack([0 * x.detach(), *expected]))
+
+
+def test_an_unfinished_start_harms_no_other():
+    x = variable()
+    problem = BOTH_ENGINES["drift"](x)
+    alone = qp.solve(problem)
+    guesses = torch.stack([alone.controls.detach(), torch.full((12, 2), 3.0)])
+    solution = solve_with_one_warning(problem, "1 of 2", guesses, max_iterations=3)
+    torch.testing.assert_close(slopes(solution, x, 0), slopes(alone, x), rtol=1e-6, atol=0)
+
+
+def fragile(gain, edge):
+    """NaN once the first input passes `edge`."""
+
+    def coefficients(u, t, p):
+        return p["gain"] * u + 0 * (p["edge"] - u[0]).sqrt()
+
+    return qubit(driven(coefficients, gain=gain, edge=edge))
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 2}])
+def test_a_member_that_is_nan_does_not_reach_a_shared_tensor(options):
+    x, guess = variable(), torch.full((3, 12, 2), 0.1)
+    guess[1] = 60
+    problem = fragile(1 + x, reals(50, 50, 70))
+    guess[1, 0, 0] = 80
+    solution = solve_with_one_warning(problem, "1 became NaN", guess, **options)
+    alone = qp.solve(fragile(1 + x, 50.0), guess[0])
+    assert solution.status[1] == qp.Status.NOT_FINITE
+    torch.testing.assert_close(slopes(solution, x), 2 * slopes(alone, x), rtol=1e-6, atol=0)
+
+
+def test_when_all_members_are_nan_the_gradient_is_zero():
+    x = variable()
+    problem = qubit(driven(lambda u, t: (1 + x) * u * (50 - u[0]).sqrt()))
+    solution = solve_with_one_warning(problem, "1 became NaN", torch.full((12, 2), 60.0))
+    assert (slopes(solution, x) == 0).all()
+
+
+def test_nothing_warns_where_no_gradient_is_asked_for():
+    problem = qubit(duration=variable(3.0), costs=[])
+    with warnings.catch_warnings(), torch.no_grad():
+        warnings.simplefilter("error")
+        assert not qp.solve(problem).cost.requires_grad
+
+
+@pytest.mark.parametrize("name", OUTPUTS)
+@pytest.mark.parametrize("options", [{}, {"batch_size": 1}])
+def test_a_second_derivative_raises(name, options):
+    x = variable(1.0)
+    solution = qp.solve(qubit(duration=3 * x**2), starts=2, **options)
+    value = getattr(solution, name).real.sum()
+    (plain,) = torch.autograd.grad(value, x, retain_graph=True)
+    (first,) = torch.autograd.grad(value + x**3, x, create_graph=True)
+    torch.testing.assert_close(first, plain + 3)
+    with pytest.raises(RuntimeError, match="first derivatives only"):
+        torch.autograd.grad(first, x)
+
+
+def pulse_area(x):
+    return qp.solve(BOTH_ENGINES["weights"](x)).controls.sum()
+
+
+def by_forward_mode(x):
+    with forward_ad.dual_level():
+        return pulse_area(forward_ad.make_dual(x, torch.ones_like(x)))
+
+
+@pytest.mark.parametrize(
+    "transform", [by_forward_mode, torch.func.jacfwd(pulse_area), torch.func.grad(pulse_area)]
+)
+def test_other_modes_of_differentiation_raise(transform):
+    with pytest.raises(RuntimeError):
+        transform(reals(0)[0])
