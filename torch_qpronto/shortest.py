@@ -10,16 +10,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.checks import FarFromTargetWarning
+from torch_qpronto.checks import FarFromTargetWarning, warn
 from torch_qpronto.model.convert import as_choice, as_number
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.pulse import Pulse
 from torch_qpronto.solution import Solution
 from torch_qpronto.solve import solve
+from torch_qpronto.solver.guesses import Curve, as_pulse
 from torch_qpronto.solver.status import Status
 
 DURATIONS = 8  # tried at once
 DEFAULT_STARTS = 4
-MOST_ROUNDS = 8
+DEFAULT_PRECISION = 2e-3
+MOST_ROUNDS = 16
 
 Attempt = Callable[[Problem, Any], Solution]
 
@@ -30,24 +33,31 @@ def shortest(
     keep: str = "samples",
     *,
     guess: Any = None,
-    precision: float = 2e-3,
+    precision: float | None = None,
     **options: Any,
 ) -> Solution:
     """The solution of least duration, up to the problem's, that reaches `infidelity`.
 
-    `keep="samples"` shrinks the samples, and finds the duration to a relative `precision`.
-    `keep="dt"` drops samples instead. Other `options` go to `solve`. If even the longest duration
-    fails, a warning says so, and its best pulse comes back with `reached` false. The result
-    carries no gradient.
+    `keep="samples"` shrinks the samples, and finds the duration to a relative `precision`, by
+    default 0.002. `keep="dt"` drops samples instead. Other `options` go to `solve`. If even the
+    longest duration fails, a warning says so, and its best pulse comes back with `reached` false.
+    The result carries no gradient.
     """
-    _check(problem, as_choice(keep, "keep", ("samples", "dt")), options)
-    infidelity, precision = as_number(infidelity, "infidelity"), as_number(precision, "precision")
-    options, rounds = {"starts": DEFAULT_STARTS} | options, count(1)
+    _check(problem, as_choice(keep, "keep", ("samples", "dt")), precision, options)
+    infidelity = as_number(infidelity, "infidelity")
+    precision = DEFAULT_PRECISION if precision is None else as_number(precision, "precision")
+    several, rounds = _several_starts(guess, problem), count(1)
+    if options.get("starts") is None:
+        options["starts"] = DEFAULT_STARTS if several is None else len(several.controls)
+    if several is not None and keep == "samples":  # the durations' axis follows the starts
+        guess = Pulse(several.controls.unsqueeze(1), 1.0, several.smooth)
 
     def attempt(trial: Problem, guess: Any) -> Solution:
-        own = dict(options)
+        own, number = dict(options), next(rounds)
         if own.get("tensorboard") is not None:
-            own["tag"] = f"{own.get('tag') or 'shortest'}/round-{next(rounds)}"
+            own["tag"] = f"{own.get('tag') or 'shortest'}/round-{number}"
+        if number > 1 and isinstance(own["starts"], range):  # only start 0 keeps the best so far
+            own["starts"] = len(own["starts"])
         return solve(trial, guess, infidelity=infidelity, **own).best("infidelity")
 
     with torch.no_grad(), warnings.catch_warnings():
@@ -56,17 +66,16 @@ def shortest(
             solution = _fewest_samples(problem, guess, attempt)
         else:
             solution = _least_duration(problem, guess, attempt, precision)
-    if failed := int((~solution.reached).sum()):
-        warnings.warn(
+    if failed := int((~solution.reached & (solution.status != Status.INTERRUPTED)).sum()):
+        warn(
             f"Even the longest duration does not reach infidelity {infidelity:g} in {failed} "
             "problem(s). Lengthen the problem's duration, loosen its limits, or use more starts.",
             FarFromTargetWarning,
-            stacklevel=2,
         )
     return solution
 
 
-def _check(problem: Problem, keep: str, options: dict[str, Any]) -> None:
+def _check(problem: Problem, keep: str, precision: float | None, options: dict[str, Any]) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a qp.Problem, but got {type(problem).__name__}.")
     if problem.samples is None:
@@ -79,8 +88,17 @@ def _check(problem: Problem, keep: str, options: dict[str, Any]) -> None:
             "keep='dt' would give the problems of a batch different numbers of samples. Pass one "
             "problem at a time, or use keep='samples'."
         )
+    if keep == "dt" and precision is not None:
+        raise ValueError("precision is for keep='samples': keep='dt' finds whole samples. Drop it.")
     if options.get("checkpoint") is not None:
         raise ValueError("checkpoint holds one solve, and shortest runs several. Drop it.")
+
+
+def _several_starts(guess: Any, problem: Problem) -> Pulse | None:
+    """`guess` as a pulse, if it has an axis of starts."""
+    pulse = None if guess is None or isinstance(guess, Curve) else as_pulse(guess, problem, "guess")
+    has_starts = pulse is not None and pulse.controls.ndim - 2 > len(problem.batch_shape)
+    return pulse if has_starts else None
 
 
 def _least_duration(problem: Problem, guess: Any, attempt: Attempt, precision: float) -> Solution:

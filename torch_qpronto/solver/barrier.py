@@ -103,6 +103,10 @@ class Barrier:
         raised = torch.where(where[:, None], self.multipliers.maximum(central), self.multipliers)
         return Barrier(raised, self.weight, self.penalty)
 
+    def fine(self, limits: Limits, trajectory: Trajectory) -> Tensor:
+        """What the broken limits on the states add to the cost."""
+        return (self.penalty * _values(limits, trajectory).clamp(min=0)).sum(1)
+
     def gives_way(self, limits: Limits) -> Tensor:
         """Whether a limit on the states is worth breaking at the present price."""
         return (limits.on_states & (2 * self.multipliers > self.penalty)).any(1)

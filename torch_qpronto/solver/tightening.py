@@ -22,7 +22,7 @@ SHORT_STEP = 0.3
 SHRINK = (1e-3, 0.1)  # the range of the gap's factor, √(gap / cost)
 REGROWTH = 0.1  # of −Dg: the least gap after a short step
 LARGEST_GAP = 0.5  # of the cost, which it must lead on the way to zero
-SETTLED = 1e-3  # of the cost: with less to gain, a broken limit will not mend itself
+SETTLED = 1e-3  # of the cost: with less than this and the fine to gain, a broken limit stays broken
 LARGEST_PENALTY = 1e4  # times the cost, if that exceeds 1
 
 
@@ -38,7 +38,9 @@ def tighten_barrier(
 
     Also says for whom ρ can rise no further.
     """
-    gap, size = barrier.gap(limits), trajectory.cost.abs()
+    gap, cost = barrier.gap(limits), trajectory.cost.abs()
+    fine = torch.zeros_like(cost) if feasible.all() else barrier.fine(limits, trajectory)
+    size = cost + fine
     left = state.dg + HIDDEN_STEP * (state.dg * state.damping).sqrt()
     solved = (left < SOLVED * gap) & (state.step_size >= FULL_STEP) | (state.dg < thresholds.slope)
     shrunk = gap * (gap / size).sqrt().clamp(*SHRINK).nan_to_num(SHRINK[1])
@@ -46,8 +48,8 @@ def tighten_barrier(
     gap = torch.where(solved, shrunk, regrown)
     # A cost without an infidelity may pass through zero, which then says nothing of its scale.
     gap = gap.minimum(LARGEST_GAP * (size.clamp(min=1) if trajectory.infidelity is None else size))
-    hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY * size.clamp(min=1))
-    settled = solved | (state.dg < SETTLED * size)
+    hopeless = ~feasible & (barrier.penalty[:, 0] > LARGEST_PENALTY * cost.clamp(min=1))
+    settled = solved | (left < SETTLED * cost + fine)
     too_cheap = settled & ~feasible & ~hopeless & barrier.gives_way(limits)
     grown = gap > 2 * barrier.gap(limits)
     barrier = barrier.with_gap(limits, gap.maximum(thresholds.gap)).stiffened(too_cheap)
