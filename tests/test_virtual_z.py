@@ -107,5 +107,5 @@ def test_an_ensemble_shares_the_best_angles(rate):
 
 
 def test_a_gate_that_is_not_on_qubits_is_refused():
-    with pytest.raises(ValueError, match="virtual-z.*size 3"):
+    with pytest.raises(ValueError, match=r"virtual-z.*size 3"):
         qp.Gate(np.eye(3), phase="virtual-z")
