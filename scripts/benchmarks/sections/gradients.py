@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import gc
 import time
 from dataclasses import replace
 from statistics import median
+from typing import Any
 
 import numpy as np
 import psutil
@@ -18,30 +20,34 @@ from benchmarks.report import Report, Target, ratio, seconds
 from benchmarks.sections.memory import FLAT
 from benchmarks.settings import Settings
 from benchmarks.solvers import as_problem
-from benchmarks.timing import timed
 
 EFFORT = 0.01  # the paper's weight; without one, the optimum is not isolated
+TIGHT = 1e-12  # at a looser tolerance, the gradient first needs the iterations that were saved
+CASES = (("qubit", 1), ("qubit", 32), ("fluxonium_x", 1), ("beam_splitter", 1))
 
 
 def backward(settings: Settings) -> Report:
-    """The gradient of the optimal pulse with respect to the drift, in solver iterations."""
+    """The gradient of the optimal pulse and infidelity in the drift, in solver iterations."""
     report = Report()
-    for name in settings.size(("qubit", "fluxonium_x", "beam_splitter"), quick=("qubit",)):
-        case = CORE[name]()
-        _, *runs = (_measure(case, seed) for seed in (settings.seeds, *range(settings.seeds)))
-        finished = [run for run in runs if run is not None] or [(np.nan,) * 3]
-        iteration, forward, back = (median(column) for column in zip(*finished, strict=True))
+    for name, problems in settings.size(CASES, quick=CASES[:1]):
+        case, label = CORE[name](), name if problems == 1 else f"{name}, {problems} drifts"
+        seeds = (settings.seeds, *range(settings.seeds))  # the first one warms up
+        _, *runs = (_measure(case, problems, seed) for seed in seeds)
+        finished = [run for run in runs if run is not None] or [(np.nan,) * 4]
+        iteration, *prices = (median(column) for column in zip(*finished, strict=True))
+        loose, tight, back = (ratio(price / iteration) for price in prices)
         report.rows.append(
             {
-                "Case": name,
+                "Case": label,
                 "One iteration": seconds(iteration),
-                "Added to `solve`": seconds(forward),
-                "`backward()`": seconds(back),
+                "`backward()`": back,
+                f"Added to `solve`, `tol={TIGHT}`": tight,
+                "Added at the default `tol`": loose,
                 "Failures": runs.count(None),
             }
         )
-        price = ratio((forward + back) / iteration)
-        report.targets.append(Target.at_most(f"Both, over one iteration, {name}", price, ratio(3)))
+        what = f"`backward()` over one iteration, {label}"
+        report.targets.append(Target.at_most(what, back, ratio(3)))
 
     resident = in_fresh_process(_memory_by_step, settings.size(500, quick=20))
     tenth = len(resident) // 10
@@ -52,22 +58,35 @@ def backward(settings: Settings) -> Report:
     return report
 
 
-def _measure(case: Case, seed: int) -> tuple[float, float, float] | None:
-    """Seconds for an iteration, the gradient's part of `solve`, and `backward`, if it converges."""
+def _measure(case: Case, problems: int, seed: int) -> tuple[float, ...] | None:
+    """Seconds for an iteration, for what gradients add to two solves, and for `backward`."""
+    scales = torch.linspace(1, 1.05, problems, dtype=torch.float64, device="cpu")
+    drift = scales[:, None, None] * torch.tensor(case.drift, device="cpu")
+    plain, tracked = _with_drift(case, drift.clone()), _with_drift(case, drift.requires_grad_())
 
-    def solve(drift: torch.Tensor) -> tuple[qp.Solution, list[float], float]:
-        problem, stamps = _with_drift(case, drift), []
-        callbacks = [lambda record: stamps.append(time.perf_counter())]
-        solution = qp.solve(problem, case.guess(seed), callbacks=callbacks)
-        return solution, stamps, time.perf_counter() - stamps[-1]
+    def solve(problem: qp.Problem, guess: Any, **options: Any) -> tuple[qp.Solution, list[float]]:
+        """With the time of each iteration, and of the return."""
+        stamps: list[float] = []
+        gc.collect()
+        callbacks = [lambda record: stamps.append(time.process_time())]
+        solution = qp.solve(problem, guess, callbacks=callbacks, progress=False, **options)
+        return solution, [*stamps, time.process_time()]
 
-    drift = torch.tensor(case.drift, device="cpu")
-    _, stamps, plain_ending = solve(drift)
-    solution, _, tracked_ending = solve(drift.requires_grad_())
-    back, _ = timed(solution.controls.square().sum().backward)
-    if not solution.converged or drift.grad is None or not drift.grad.abs().sum() > 0:
+    def added(guess: Any, **options: Any) -> tuple[qp.Solution, list[float], float]:
+        _, stamps = solve(plain, guess, **options)
+        solution, later = solve(tracked, guess, **options)
+        return solution, stamps, (later[-1] - later[-2]) - (stamps[-1] - stamps[-2])
+
+    found, stamps, loose = added(case.guess(seed))
+    solution, _, tight = added(found.controls.detach(), tol=TIGHT)
+    start = time.process_time()
+    (solution.controls.square().sum() + solution.infidelity.sum()).backward()
+    back = time.process_time() - start
+    if not solution.converged.all() or not drift.grad.flatten(1).any(1).all():
         return None
-    return float(np.diff(stamps).mean()), max(0.0, tracked_ending - plain_ending), back
+    # Until the first member stops, an iteration is one of the whole batch.
+    whole = np.diff(stamps[: int(found.iterations.min())])
+    return float(whole.mean()), loose, tight, back
 
 
 def _with_drift(case: Case, drift: torch.Tensor) -> qp.Problem:
