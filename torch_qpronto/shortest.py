@@ -50,7 +50,7 @@ def shortest(
     if options.get("starts") is None:
         options["starts"] = DEFAULT_STARTS if several is None else len(several.controls)
     if several is not None and keep == "samples":  # the durations' axis follows the starts
-        guess = Pulse(several.controls.unsqueeze(1), 1.0, several.smooth)
+        guess = Pulse(several.controls.unsqueeze(1), several.controls.new_ones(()), several.smooth)
 
     def attempt(trial: Problem, guess: Any) -> Solution:
         own, number = dict(options), next(rounds)
