@@ -21,6 +21,7 @@ def test_events_hold_every_iteration_and_the_pulse(kind, tmp_path):
         assert steps(tmp_path, name) == list(range(1, int(solution.iterations) + 1))
         np.testing.assert_allclose(values(tmp_path, name), getattr(solution.history, name), 1e-6)
     assert values(tmp_path, "infidelity")[-1] == pytest.approx(solution.infidelity.item(), 1e-3)
+    assert values(tmp_path, "log10/dg")[0] == pytest.approx(solution.history.dg[0].log10().item())
     (image,) = read_events(tmp_path).Images("pulse")
     assert image.encoded_image_string.startswith(b"\x89PNG")
 

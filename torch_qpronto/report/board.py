@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import time
 from pathlib import Path
@@ -95,6 +96,9 @@ def _scalars(record: Record) -> dict[str, float]:
     if record.infidelity is not None:
         curves["infidelity"] = record.infidelity
     scalars = {name: record.best(values) for name, values in curves.items()}
+    for name in ("dg", "infidelity"):  # on TensorBoard's linear axes, both soon look like zero
+        if scalars.get(name, 0) > 0:
+            scalars[f"log10/{name}"] = math.log10(scalars[name])
     scalars["newton"] = record.best(record.newton.to(record.cost.dtype))
     scalars["running"] = float(record.running.sum())
     for name in ("cost", "infidelity"):
