@@ -122,7 +122,7 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(path, monkeypatch, 
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(os, step, fail)
-    with pytest.raises(OSError, match="No space"):
+    with pytest.raises(OSError, match=r"No space.*/solution\.qp'"):
         write_archive(path, "solution", 2, {}, {})
     assert read(path).facts == {"method": "paper"}
     assert list(path.parent.iterdir()) == [path]

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import signal
 import sys
 
 import numpy as np
@@ -72,6 +73,21 @@ def test_a_full_disk_under_the_events_does_not_cost_the_result(tmp_path, monkeyp
         solution = solve_kind("plain", tensorboard=tmp_path)
     assert len(caught) == 1
     assert_same_result(solution, solve_kind("plain"))
+
+
+@pytest.mark.parametrize("step", ["flush", "add_image"])
+def test_control_c_while_logging_loses_nothing_and_logs_nothing_twice(step, tmp_path, monkeypatch):
+    original, presses = getattr(SummaryWriter, step), [signal.SIGINT]
+
+    def interrupted(*arguments, **options):
+        if presses:
+            signal.raise_signal(presses.pop())
+        original(*arguments, **options)
+
+    monkeypatch.setattr(SummaryWriter, step, interrupted)
+    solution = solve_kind("plain", max_iterations=2, tensorboard=tmp_path)
+    assert steps(tmp_path) == {"flush": [1], "add_image": [1, 2]}[step]
+    assert (solution.iterations == steps(tmp_path)[-1]).all()
 
 
 class Terminal(io.StringIO):

@@ -40,6 +40,8 @@ def _replace(target: Path, draft: Path, contents: bytes) -> None:
         with suppress(OSError):  # there may be no old file, or no permissions on this file system
             shutil.copymode(target, draft)
         os.replace(draft, target)
+    except OSError as error:  # name the user's file, not its draft
+        raise OSError(error.errno, error.strerror or str(error), str(target)) from error
     finally:
         with suppress(OSError):
             draft.unlink()

@@ -62,8 +62,8 @@ class Board:
             self._writer.flush()
 
     def finish(self, solution: Solution) -> None:
-        """Log the pulse of a solution of one member."""
-        pixels = plot_pulse(solution).pixels()
+        """Log the best pulse of the first problem."""
+        pixels = plot_pulse(solution.best().first()).pixels()
         self._writer.add_image(self._prefix + "pulse", pixels, self._step, dataformats="HWC")
 
     def close(self) -> None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,6 +17,7 @@ from torch_qpronto.report.board import Board, check_board
 from torch_qpronto.report.checkpoint import Checkpoint
 from torch_qpronto.report.progress import Progress
 from torch_qpronto.solution import Solution
+from torch_qpronto.solver.interrupts import HeldInterrupt
 from torch_qpronto.solver.loop import Run
 from torch_qpronto.solver.record import Record
 from torch_qpronto.solver.status import Status
@@ -79,46 +80,48 @@ class Observers:
         self.latest, stop = run, False
         if self.displays or self.callbacks:
             record = self._record(run)
-            self._display(record)
-            stop = any([_asks_to_stop(callback, record) for callback in self.callbacks])  # noqa: C419
+            if self.displays:
+                with HeldInterrupt() as interrupt:  # or an iteration would be logged in part
+                    self._display(record)
+                stop = interrupt.pending
+            stop |= any([_asks_to_stop(callback, record) for callback in self.callbacks])  # noqa: C419
         if self.checkpoint is not None:
             self.checkpoint.write_if_due(run)
         return stop
 
     def save(self) -> None:
-        if self.checkpoint is not None:
-            self.checkpoint.write(self.latest)
-        if self.displays and self._displayed < self.latest.rounds:  # Ctrl-C came in between
-            self._display(self._record(self.latest))
+        """The solve is over, so Ctrl-C has nothing left to stop."""
+        if self.checkpoint is None and not self.displays:
+            return
+        with HeldInterrupt():
+            if self._displayed < self.latest.rounds:  # it came between an iteration and its report
+                self._display(self._record(self.latest))
+            if self.checkpoint is not None:
+                self.checkpoint.write(self.latest)
 
     def show(self, solution: Solution) -> None:
-        for display in list(self.displays):
-            if isinstance(display, Board):
-                with self._dropped_on_failure(display):
-                    display.finish(solution.best().first())
+        if self.displays:
+            with HeldInterrupt():
+                self._tell_displays(lambda display: display.finish(solution))
 
     def close(self) -> None:
-        for display in list(self.displays):
-            with self._dropped_on_failure(display):
-                display.close()
+        self._tell_displays(lambda display: display.close())
 
     def _display(self, record: Record) -> None:
-        for display in list(self.displays):
-            with self._dropped_on_failure(display):
-                display(record)
+        self._tell_displays(lambda display: display(record))
         self._displayed = record.iteration
 
-    @contextmanager
-    def _dropped_on_failure(self, display: Board | Progress) -> Iterator[None]:
-        """A full disk or a closed terminal must not cost the result."""
-        try:
-            yield
-        except OSError as error:
-            self.displays.remove(display)
-            with suppress(OSError):
-                display.close()
-            name = "TensorBoard's events" if isinstance(display, Board) else "The progress bar"
-            warn(f"{name} could not be written ({error}). The solve goes on.", RuntimeWarning)
+    def _tell_displays(self, tell: Callable[[Board | Progress], None]) -> None:
+        """A full disk or a closed terminal costs that display, and never the result."""
+        for display in list(self.displays):
+            try:
+                tell(display)
+            except OSError as error:
+                self.displays.remove(display)
+                with suppress(OSError):
+                    display.close()
+                name = "TensorBoard's events" if isinstance(display, Board) else "The progress bar"
+                warn(f"{name} could not be written ({error}). The solve goes on.", RuntimeWarning)
 
     def _record(self, run: Run) -> Record:
         def shaped(values: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from tqdm import tqdm
 
 if TYPE_CHECKING:
+    from torch_qpronto.solution import Solution
     from torch_qpronto.solver.record import Record
 
 # No estimate of the time left: the total is only a limit, which most solves stay well below.
@@ -34,6 +35,10 @@ class Progress:
             facts.append(f"{int(record.running.sum())} running")
         self._bar.set_postfix_str(", ".join(facts), refresh=False)
         self._bar.update(record.iteration - self._bar.n)
+
+    def finish(self, solution: Solution) -> None:
+        """End the bar's line, before any warning about the result."""
+        self.close()
 
     def close(self) -> None:
         self._bar.close()

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from types import FrameType
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.solver.interrupts import HeldInterrupt
 
 Item = TypeVar("Item")
 
@@ -56,21 +54,21 @@ class Ranks(Team):
     def __init__(self, group: dist.ProcessGroup | None) -> None:
         self.group = group
         self.rank, self.size = dist.get_rank(group), dist.get_world_size(group)
-        self._interrupted = False
+        self._interrupt = HeldInterrupt()  # until the next exchange, where all ranks raise it
 
     def mine(self, members: Tensor) -> Tensor:
         return members[members % self.size == self.rank]
 
     def gather(self, item: Item, device: torch.device) -> list[Item]:
-        letters = self._exchange(_Letter(map_tensors(Tensor.cpu, item), self._interrupted))
+        letters = self._exchange(_Letter(map_tensors(Tensor.cpu, item), self._interrupt.pending))
         if any(letter.interrupted for letter in letters):
-            self._interrupted = False
+            self._interrupt.pending = False
             raise KeyboardInterrupt
         return [map_tensors(lambda tensor: tensor.to(device), each.item) for each in letters]
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        with self._interrupts_deferred():
+        with self._interrupt:
             try:
                 yield
             except RankError:
@@ -94,29 +92,3 @@ class Ranks(Team):
             if received.failure is not None:
                 raise RankError(f"Rank {rank} failed with {received.failure}")
         return letters
-
-    @contextmanager
-    def _interrupts_deferred(self) -> Iterator[None]:
-        """Hold a `KeyboardInterrupt` until the next exchange, where all ranks raise it."""
-        allowed = threading.current_thread() is threading.main_thread()
-        numbers = (signal.SIGINT, signal.SIGTERM) if allowed else ()
-        handlers = {number: signal.getsignal(number) for number in numbers}
-        wrapped = {number: handler for number, handler in handlers.items() if callable(handler)}
-        for number, handler in wrapped.items():
-            signal.signal(number, self._deferring(handler))
-        try:
-            yield
-        finally:
-            for number, handler in wrapped.items():
-                signal.signal(number, handler)
-
-    def _deferring(self, handler: Callable[..., Any]) -> Callable[[int, FrameType | None], None]:
-        def handle(number: int, frame: FrameType | None) -> None:
-            try:
-                handler(number, frame)
-            except KeyboardInterrupt:
-                if self._interrupted:  # a second one will not wait
-                    raise
-                self._interrupted = True
-
-        return handle
