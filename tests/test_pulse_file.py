@@ -135,6 +135,9 @@ REFUSED_FORMS = {
     "mistyped time": ("0,1\n0.1,1\n0.201,1\n0.3,1\n0.4,1\n0.5,1\n", "line 3: the times are uneven"),
     "repeated time": ("t,u0\n0,1\n1,1\n1,1\n", "line 4: the time 1 does not come after 1"),
     "middles": ("t,u0\n0.5,1\n1.5,1\n", "line 2: the first time is 0.5"),
+    "sideways": ("0,1,2,3,4,5,6,7\n5,3,1,4,1,5,9,2\n", "line 1: the times seem to run along"),
+    "endless prose": ("some words\n" * 1001 + PLAIN, "no rows of numbers near its top"),
+    "endless spaces": ("0" + " " * 99_000 + "x\n", "line 1: column 2 holds 'x'"),
     "one column": ("0\n1\n2\n", "line 1: found one column"),
     "no time column": ("u0,u1\n0,1\n1,1\n", "line 1: found 0 time columns"),
     "missing input": ("t,u0,u2\n0,1,1\n1,1,1\n", "line 1: cannot tell the inputs' order"),
@@ -153,7 +156,7 @@ def test_refusals_name_the_line_and_the_cause(path, form):
         load(path, contents)
 
 
-@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_LINES", "MAX_LINE_LENGTH"])
+@pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_LINES", "MAX_LINE_LENGTH", "MAX_CELLS"])
 def test_oversized_files_are_refused(path, monkeypatch, limit):
     monkeypatch.setattr(table, limit, 3)
     with pytest.raises(ValueError, match="too large"):

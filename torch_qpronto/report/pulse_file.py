@@ -20,6 +20,7 @@ _DURATION_COMMENT = re.compile(r"\s*duration\s*=\s*(\d+([.,]\d+)?(e[-+]?\d+)?)[\
 
 _MAX_JITTER = 0.05  # of a step: times that stray further are uneven, however they were rounded
 _FLOAT32_JITTER = 1e-6  # of the last time, for times computed in single precision
+_FEWEST_SIDEWAYS_SAMPLES = 8  # fewer numbers may well rise evenly by chance
 
 
 def write_pulse(path: str | PathLike[str], controls: np.ndarray, duration: float) -> None:
@@ -58,6 +59,7 @@ def _choose_columns(table: Table) -> list[int]:
         columns = _order_by_name(table, header)
     else:
         table.check_widths(width, width)
+        _check_upright(table, width)
         columns = [column for column in range(width) if _is_filled(table, column)]
     if len(columns) < 2:
         raise table.error(
@@ -65,6 +67,19 @@ def _choose_columns(table: Table) -> list[int]:
             "found one column of values. Give the time and then each input, as in 't,u0'.",
         )
     return columns
+
+
+def _check_upright(table: Table, width: int) -> None:
+    """A row of times above a row of values could pass for two samples of very many inputs."""
+    if width < max(_FEWEST_SIDEWAYS_SAMPLES, 2 * len(table.rows)):
+        return
+    steps = np.diff([parse_number(cell) for cell in table.rows[0].cells])
+    if steps[0] > 0 and np.allclose(steps, steps[0], rtol=_MAX_JITTER, atol=0):
+        raise table.error(
+            table.rows[0],
+            "the times seem to run along this row. Transpose the table, so that each sample is a "
+            "row, or else add the header 't,u0,…'.",
+        )
 
 
 def _find_header(table: Table, width: int) -> Row | None:
@@ -98,7 +113,8 @@ def _order_by_name(table: Table, header: Row) -> list[int]:
     times = [column for column, name in names.items() if _TIME_NAME.fullmatch(name)]
     if len(times) != 1:
         raise table.error(
-            header, f"found {len(times)} time columns in {header.cells}. Name exactly one 't'."
+            header,
+            f"found {len(times)} time columns in {header.cells!s:.200}. Name exactly one 't'.",
         )
     del names[times[0]]
     if times[0] > 0 and 0 in names and _ROW_NUMBER_NAME.fullmatch(names[0]):

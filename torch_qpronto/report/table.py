@@ -18,6 +18,8 @@ import numpy as np
 MAX_BYTES = 128 * 2**20
 MAX_LINES = 2**20
 MAX_LINE_LENGTH = 100_000
+MAX_CELLS = 2**23
+MAX_TITLES = 1000  # lines above the numbers, comments aside
 SPACES = " "  # the delimiter that stands for any run of white space
 
 _BYTE_ORDER_MARKS = {
@@ -37,7 +39,7 @@ _COMMENT_MARK = re.compile(rf"""^[\s"']*({_HASH}|%|//|```)+""")
 _TRAILING_COMMENT = re.compile(rf"{_HASH}.*")
 _OPENS_WITH_NUMBER = re.compile(r"""[\s"',;|]*[-+]?[.,]?\d""")
 _SPACE_BETWEEN_NUMBERS = re.compile(r"""[\d."']\s+["']?[-+]?[.\d]""")
-_DETACHED_UNIT = re.compile(r"\s+(?=[(\[])")
+_DETACHED_UNIT = re.compile(r"(?<!\s)\s+(?=[(\[])")
 _NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 _PLAIN_CELLS = re.compile(r"[-+.,0-9eE\n]*")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -183,7 +185,7 @@ def read_table(path: Path) -> Table:
     lines = _read_lines(path)
     delimiter = _find_delimiter(lines)
     table = Table(path, delimiter, preamble=[], rows=Rows(), comments=[])
-    is_plain, rows = _plain_row(delimiter).fullmatch, table.rows
+    is_plain, rows, titles = _plain_row(delimiter).fullmatch, table.rows, 0
     for number, line in enumerate(lines, start=1):
         if rows.lines and is_plain(line):  # nearly all of a long file
             rows.lines.append(number)
@@ -200,11 +202,15 @@ def read_table(path: Path) -> Table:
             rows.texts.append("\n".join(row.cells))
         elif not table.rows:
             table.preamble.append(row)
+            if (titles := titles + (not commented)) > MAX_TITLES:
+                break
     if not table.rows:
         raise ValueError(
-            f"'{path}' is empty, or has no rows of numbers. "
+            f"'{path}' is empty, or has no rows of numbers near its top. "
             "Each row needs a time and then one value for each input."
         )
+    if rows.widths.sum() > MAX_CELLS:
+        raise _too_large(path, f"{MAX_CELLS:,} cells")
     return table
 
 
