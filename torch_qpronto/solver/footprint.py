@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 import torch
 
+from torch_qpronto.continuous.segments import SPAN
 from torch_qpronto.linalg.condense import block_length
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.costs import Population
@@ -19,7 +20,6 @@ from torch_qpronto.model.user_cost import RunningCost
 from torch_qpronto.sampled.model import OPTIMAL_BLOCKS, TRACKING_BLOCKS
 
 HISTORY_BYTES = 16_000  # for a few hundred iterations
-RICCATI_OUTPUTS = 400  # values of P that the continuous sweep holds at once
 
 
 @dataclass(frozen=True)
@@ -97,5 +97,7 @@ def _sweeps(sizes: _Sizes, smooth: bool, regulator: str) -> int:
     length = block_length(intervals, inputs, size)
     feedbacks = {"none": 1, "optimal": OPTIMAL_BLOCKS}.get(regulator, TRACKING_BLOCKS)
     blocks = max(-(-intervals // length), min(feedbacks, intervals))
-    squares = RICCATI_OUTPUTS if smooth else 6 * blocks + 8 if blocks > 1 else 6 / sizes.systems
+    squares = 6 * blocks + 8 if blocks > 1 else 6 / sizes.systems
+    if smooth:  # V is 2D × 2D, for each segment and for each of the integrator's stages
+        squares = 32 * intervals // SPAN + 250
     return 10 * intervals * inputs**2 * length + int(squares * size**2)

@@ -13,7 +13,7 @@ from torch_qpronto.solver.footprint import Footprint
 from torch_qpronto.solver.free_memory import free_memory
 
 FREE_SHARE = 0.7  # of the device's free memory
-RUNTIME = 0.4e9  # what Python and torch take themselves, counted against at most a quarter of it
+RUNTIME = 0.6e9  # for Python, torch and what all members share; at most a quarter of a budget
 CPU_WORKING_SET = 400e6  # larger chunks only fall out of the caches
 
 
