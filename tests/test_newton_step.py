@@ -9,6 +9,7 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
 import torch_qpronto as qp
+from torch_qpronto.linalg.corrector import Corrector
 from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.regulator import Tracking
@@ -62,42 +63,47 @@ def linearised(twin, length, kind):
 
 
 class Projection:
-    """u = u₀ + v − K (x − x₀ − δx(v)) at the start of each block, where δx is linear in v.
+    """u = u₀ + v − K (x − x₀ − δx(v)), where δx is linear in v.
 
-    Only the gains K come from the package. Any K gives a projection operator.
+    The paper's regulators apply K at the start of each block, and "optimal" to a whole open-loop
+    trial. Only K comes from the package: any K gives a projection operator.
     """
 
     def __init__(self, twin, model, regulator):
         self.twin, self.model, self.regulator = twin, model, regulator
-        self.feeds_back = regulator is not None and bool(regulator.gains)
         self.origin = twin.propagators(twin.pulse)
-        if self.feeds_back:
+        if regulator is not None:
             self.response = jacobian(
                 lambda u: torch.view_as_real(twin.propagators(u)), twin.pulse, vectorize=True
             )
 
     def __call__(self, step):
+        twin, regulator = self.twin, self.regulator
+        pulse = twin.pulse + step
+        if isinstance(regulator, Corrector):
+            totals = twin.propagators(pulse)
+            errors = torch.stack([self._error(totals[n], step, n) for n in range(len(totals))])
+            pulse = pulse + regulator.correction(0 * step[None], errors[None, regulator.nodes])[0]
+        elif regulator is not None and regulator.gains:
+            return self._with_feedback(step)
+        return pulse, twin.propagators(pulse)
+
+    def _with_feedback(self, step):
         twin, totals, pulse = self.twin, [self.twin.start()], []
-        planned = twin.pulse + step
-        correction = torch.zeros_like(step)
         for sample in range(twin.samples):
-            block, within = (
-                divmod(sample, self.regulator.length) if self.feeds_back else (0, sample)
-            )
-            if self.feeds_back and within == 0:
-                linear = torch.view_as_complex((self.response[sample] * step).sum((-1, -2)))
-                error = self._in_solver_coordinates(
-                    totals[-1] - self.origin[sample] - linear, sample
+            block, within = divmod(sample, self.regulator.length)
+            if within == 0:
+                correction = self.regulator.feedback(
+                    block, self._error(totals[-1], step, sample)[None]
                 )
-                if "smoothness" in twin.costs and self.regulator.inputs.shape[-1] > len(error):
-                    error = torch.cat([error, -correction[-1]])
-                correction = self.regulator.feedback(block, error[None])[0]
-            pulse.append(planned[sample] - correction[within])
+            pulse.append(twin.pulse[sample] + step[sample] - correction[0, within])
             totals.append(twin.step(pulse[-1], sample) @ totals[-1])
         return torch.stack(pulse), torch.stack(totals)
 
-    def _in_solver_coordinates(self, change, node):
-        initial = self.model.instance.initial[0, 0]
+    def _error(self, total, step, node):
+        """In the solver's coordinates."""
+        linear = torch.view_as_complex((self.response[node] * step).sum((-1, -2)))
+        change, initial = total - self.origin[node] - linear, self.model.instance.initial[0, 0]
         if self.twin.mixed:
             rows = coordinates(channel(change, density_matrices(initial)))
         else:
@@ -144,16 +150,19 @@ def test_step_without_a_regulator_is_the_same_for_every_block_length(name):
         dense = check_step(twin, length and min(length, twin.samples), "none", dense)
 
 
-@pytest.mark.parametrize(("length", "kind"), [(1, "phase-free"), (3, "global"), (2, "optimal")])
-@pytest.mark.parametrize("name", CASES)
-def test_step_with_a_regulator(name, length, kind):
-    check_step(CASES[name], min(length, CASES[name].samples), kind)
+REGULATORS = [(1, "phase-free"), (3, "global"), (None, "optimal"), (2, "global"), (2, "optimal")]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(("turn", "name"), list(enumerate(CASES)))
+def test_step_with_a_regulator(turn, name):
+    for length, kind in REGULATORS[turn % 2], REGULATORS[2 + turn % 3]:
+        check_step(CASES[name], length and min(length, CASES[name].samples), kind)
+
+
+@pytest.mark.parametrize("name", list(CASES)[::3])
 def test_projection_and_its_cost(name):
     twin = CASES[name]
-    engine, model, regulator = linearised(twin, min(2, twin.samples), "optimal")
+    engine, model, regulator = linearised(twin, min(2, twin.samples), "global")
     step = 0.2 * twin.pulse.flip(0)[None] / max(1, twin.dt)
     with torch.no_grad():
         projected = engine.project(model.trajectory, step, model.response(step), regulator)

@@ -125,7 +125,11 @@ class Job:
             options=options,
             reporting=Reporting.checked(**named("tensorboard tag callbacks progress")),
             budget=Budget.checked(
-                problem, options.dtype, options.device, **named("batch_size memory")
+                problem,
+                options.dtype,
+                options.device,
+                regulator=options.regulator.kind,
+                **named("batch_size memory"),
             ),
         )
 

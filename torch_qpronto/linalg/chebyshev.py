@@ -16,6 +16,8 @@ from torch_qpronto.linalg.real import as_native, as_real
 
 LEAST_ANGLE = 0.25  # a narrower range would cost the derivatives digits
 LARGEST_ANGLE = {1: 16.0, 2: 1.0}  # by variables; a wider range needs too many terms to pay
+LARGEST_ENTRIES = 2**13  # of the matrices, so that tables stay small
+ENTRIES_AT_ONCE = 2**16
 
 
 class ChebyshevTable:
@@ -85,7 +87,9 @@ class ChebyshevTables:
         degree = taylor_degree(variables * angle / 2, torch.finfo(self.like.dtype).eps / 4)
         nodes, terms, transform, slopes = map(torch.from_numpy, _fit(variables, degree))
         shifts = (nodes * ranges).to(self.offset.dtype) @ self.directions.flatten(1)
-        samples = exponential(self.offset + shifts.view(1, -1, *self.offset.shape), self.skew)
+        exponents = self.offset + shifts.view(1, -1, *self.offset.shape)
+        parts = exponents.split(max(1, ENTRIES_AT_ONCE // self.offset.numel()), 1)
+        samples = torch.cat([exponential(part, self.skew) for part in parts], 1)
         coefficients = as_native(transform @ as_real(samples).view(len(nodes), -1), samples)
         return ChebyshevTable(
             self._to_device(ranges),

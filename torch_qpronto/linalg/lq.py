@@ -34,12 +34,26 @@ class Dynamics:
         states = accumulate(self._columns(pushes), self.transitions).flatten(2)
         return torch.nn.functional.pad(states, (0, 0, 1, 0))
 
+    def final_response(self, step: Tensor) -> Tensor:
+        """z_N alone: (members, 1, D)."""
+        if self.transitions is not None:
+            return self.response(step)[:, -1:]
+        return torch.bmm(step.reshape(step.shape[0], 1, -1), self.inputs.flatten(1, 2))
+
     def costates(self, gradients: Tensor) -> Tensor:
         """χ_j = χ_{j+1} A_jᵀ + q_j, for q (members, N + 1, D)."""
         return accumulate_backward(self._columns(gradients), self.transitions).flatten(2)
 
+    def costates_from(self, final: Tensor) -> Tensor:
+        """`costates` where only q_N (members, 1, D) is not zero: just that node, if A = I."""
+        if self.transitions is None:
+            return final
+        return self.costates(torch.nn.functional.pad(final, (0, 0, self.inputs.shape[1], 0)))
+
     def gradient(self, costates: Tensor) -> Tensor:
         """γ_j = χ_{j+1} B_jᵀ."""
+        if costates.shape[1] == 1:
+            return torch.bmm(costates, self.inputs.flatten(1, 2).mT).view(self.inputs.shape[:3])
         return (self.inputs @ costates[:, 1:, :, None])[..., 0]
 
     def _columns(self, states: Tensor) -> Tensor:

@@ -104,8 +104,8 @@ class BoundFunction:
             raise TypeError(
                 f"torch.func cannot trace {self.usage} ({type(error).__name__}: {cause}). Write "
                 f"{self.name} for one member at one time, in torch operations alone: torch.stack "
-                "for torch.tensor or assignment, torch.where for if, and no NumPy, math, float() "
-                "or .item() on its arguments."
+                "for torch.tensor or assignment, torch.where for if, tensors for NumPy matrices, "
+                "and no NumPy, math, float() or .item() on its arguments."
             ) from error
 
 

@@ -21,7 +21,7 @@ KINDS = (*TRACKING, "optimal", "none")
 class Regulator:
     """ "global" and "phase-free" minimise ½ ∫ (‖δψ‖² + control_weight ‖δu‖²) dt, plus
     ½ terminal_weight ‖δψ(T)‖²; the second ignores errors of the global phase. "optimal" reuses
-    the quasi-Newton gains, and "none" applies no feedback."""
+    the quasi-Newton model, and "none" applies no feedback."""
 
     kind: str
     control_weight: float = 1.0

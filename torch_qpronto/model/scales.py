@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_qpronto.model.generator import Generator
 
 PROBE_TIMES = (0.137, 0.5, 0.781)  # of the duration; uneven, so that no carrier hides from all
-WIDEST_SCALE = 40.0  # inputs are sought between e⁻⁴⁰ and e⁴⁰
+WIDEST_SCALE = 40.0  # inputs are sought within a factor e⁴⁰ of what linear controls would need
 PROBES = 33
 
 
@@ -31,7 +31,8 @@ def input_units(generator: Generator, duration: Tensor) -> Tensor:
 def _nonlinear_unit(generator: Generator, duration: Tensor, others: Tensor, which: int) -> Tensor:
     """Where the input's effect first reaches a radian, or half of the most it can do."""
     steps = torch.linspace(0, 1, PROBES, dtype=duration.dtype, device=duration.device)[None]
-    lower, width = -WIDEST_SCALE * torch.ones_like(steps[:, :1]), 2 * WIDEST_SCALE
+    linear = duration[:, None] * generator.strengths().mean(1, keepdim=True)
+    lower, width = -WIDEST_SCALE - linear.log().nan_to_num(0.0, 0.0, 0.0), 2 * WIDEST_SCALE
     for zoomed in False, True:  # the second pass zooms in on the crossing
         effects = _effects(generator, duration, others, which, (lower + width * steps).exp())
         if not zoomed:
@@ -55,6 +56,7 @@ def _effects(
     amplitudes = generator.amplitudes(controls.repeat_interleave(len(PROBE_TIMES), 1), times)
     amplitudes = amplitudes.unflatten(1, (PROBES + 1, -1))
     change = (amplitudes[:, 1:] - amplitudes[:, :1]) * generator.strengths()[:, None, None, None]
+    change = change.where(amplitudes[:, :1].isfinite(), 0)  # singular at zero, it has no unit
     angles = change.square().sum(-1).mean((2, 3)).sqrt() * duration[:, None]
     return angles.nan_to_num(0.0, math.inf)
 

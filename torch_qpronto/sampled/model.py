@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.condense import Condensed, block_length, condense, transport
+from torch_qpronto.linalg.corrector import Corrector
 from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
 from torch_qpronto.linalg.gramian import factorise_gramian
 from torch_qpronto.linalg.lq import Dynamics, Factors, Hessian
@@ -21,8 +22,6 @@ from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.sampled.derivatives import Derivatives
 from torch_qpronto.sampled.stepper import Stepper
 
-TRACKING_BLOCKS = 32  # how often the paper's regulators feed back, at least
-OPTIMAL_BLOCKS = 8
 SMALL_STATE = 80  # a Gramian of this size is quicker than a sweep, however few the inputs
 
 
@@ -35,7 +34,7 @@ class SampledModel:
     running: Expansion
     terminal: TerminalExpansion
     dynamics: Dynamics
-    costates: Tensor  # λ (members, N + 1, D), of the open loop
+    costates: Tensor  # λ (members, N + 1 or 1, D), of the open loop
     gradient: Tensor
     metric: Tensor
     cost_scale: Tensor
@@ -56,16 +55,13 @@ class SampledModel:
         derivatives = stepper.derivatives(controls, states.shape[3])
         dynamics = linear_dynamics(instance, derivatives, trajectory)
 
-        final = terminal.gradient[:, None]
-        if running.state_gradient is None and dynamics.transitions is None:
-            costates = final.expand(-1, states.shape[1], -1)
-            gradient = torch.bmm(final, dynamics.inputs.flatten(1, 2).mT).view(controls.shape)
+        final = terminal.gradient.unsqueeze(1)
+        if running.state_gradient is None:
+            costates = dynamics.costates_from(final)
         else:
             sources = torch.nn.functional.pad(final, (0, 0, controls.shape[1], 0))
-            if running.state_gradient is not None:
-                sources = sources + frame.states(running.state_gradient)
-            costates = dynamics.costates(sources)
-            gradient = dynamics.gradient(costates)
+            costates = dynamics.costates(sources + frame.states(running.state_gradient))
+        gradient = dynamics.gradient(costates)
         if running.control_gradient is not None:
             gradient = gradient + _unpinned(instance, running.control_gradient)
         scales = damping_metric(instance, dynamics.inputs, terminal.convex)
@@ -77,26 +73,27 @@ class SampledModel:
 
     def quasi_newton(self, damping: Tensor, as_regulator: bool) -> Factors:
         hessian = self._hessian(self.running.convex, self.terminal.convex)
-        inputs, shift = self.dynamics.inputs, damping.unsqueeze(1) * self.metric
-        running = (hessian.state, hessian.cross, hessian.link, self.dynamics.transitions)
-        only_final = all(part is None for part in running)
-        few_states = inputs.shape[3] < max(inputs.shape[1] * inputs.shape[2], SMALL_STATE)
-        if only_final and few_states and not as_regulator and self.length is None:
-            just_damping = self.running.control is None and self.instance.limits is None
-            control = None if just_damping else hessian.control
-            return factorise_gramian(inputs, control, shift, hessian.terminal.dense())
-        return sweep(self._condense(hessian, OPTIMAL_BLOCKS if as_regulator else 1), shift)
+        factors = self._factorise(hessian, damping.unsqueeze(1) * self.metric)
+        if as_regulator:
+            return Corrector(factors, self.dynamics, hessian.terminal, hessian.state)
+        return factors
 
     def tracker(self, tracking: Tracking) -> Riccati:
         # In its own frame a closed system stands still at its final state.
         still = self.dynamics.transitions is None
         curve = self.trajectory.states[:, -1:] if still else self.trajectory.states
-        return sweep(self._condense(tracking.hessian(self.instance, curve), TRACKING_BLOCKS))
+        hessian, running = tracking.hessian(self.instance, curve), self.running.convex
+        if self.instance.limits is not None and running.control is not None:
+            # Feedback must feel the barrier, or it pushes inputs across their limits.
+            hessian = replace(hessian, control=hessian.control + running.control, link=running.link)
+            hessian = self.instance.limits.decouple(hessian, self.metric)
+        return sweep(self._condense(hessian, tracking_blocks(self.gradient.shape[1])))
 
     def newton(self, regulator: Factors | None) -> DampedProblem:
         """Add S̃_j = χ_{j+1} ∂U_j† and R̃_j = ⟨χ_{j+1}, x_j ∂²U_j⟩ for the closed-loop costate χ."""
         frame, states = self.trajectory.frame, self.trajectory.states
-        costates = states_as_native(self._closed_loop_costates(regulator)[:, 1:], states)
+        costates = self._closed_loop_costates(regulator).expand(-1, states.shape[1], -1)
+        costates = states_as_native(costates[:, 1:], states)
         costates = frame.at(slice(1, None)).inverse().native(costates)
         bends = self.stepper.bends(self.trajectory.controls)
         mixed, bend = self.derivatives.pull(states[:, :-1], costates, bends)
@@ -105,10 +102,12 @@ class SampledModel:
         return DampedProblem(self._condense(hessian, 1), self.metric)
 
     def _closed_loop_costates(self, regulator: Factors | None) -> Tensor:
+        if isinstance(regulator, Corrector):
+            return self.costates + regulator.costate_shift(self.gradient)
         if not (isinstance(regulator, Riccati) and regulator.gains):
             return self.costates
         jumps = regulator.costate_jumps(self.gradient)[..., : self.costates.shape[-1]]
-        sources = torch.zeros_like(self.costates)
+        sources = jumps.new_zeros(len(jumps), self.gradient.shape[1] + 1, jumps.shape[2])
         sources[:, : -1 : regulator.length] = jumps
         return self.costates + self.dynamics.costates(sources)
 
@@ -139,10 +138,25 @@ class SampledModel:
         limits = self.instance.limits
         return hessian if limits is None else limits.decouple(hessian, self.metric)
 
+    def _factorise(self, hessian: Hessian, shift: Tensor) -> Factors:
+        _, samples, count, size = self.dynamics.inputs.shape
+        running = (hessian.state, hessian.cross, hessian.link, self.dynamics.transitions)
+        only_final = all(part is None for part in running)
+        if not (only_final and size < max(samples * count, SMALL_STATE) and self.length is None):
+            return sweep(self._condense(hessian, 1), shift)
+        just_damping = self.running.control is None and self.instance.limits is None
+        control = None if just_damping else hessian.control
+        return factorise_gramian(self.dynamics.inputs, control, shift, hessian.terminal.dense())
+
     def _condense(self, hessian: Hessian, least_blocks: int) -> Condensed:
         _, samples, inputs, states = self.dynamics.inputs.shape
         length = self.length or block_length(samples, inputs, states, least_blocks)
         return condense(self.dynamics, hessian, length)
+
+
+def tracking_blocks(samples: int) -> int:
+    """How often the paper's regulators feed back: often enough to follow its continuous paths."""
+    return min(max(samples // 10, 32), 200)
 
 
 def linear_dynamics(instance: Instance, derivatives: Derivatives, curve: Trajectory) -> Dynamics:

@@ -14,7 +14,12 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.batch import per_member
-from torch_qpronto.linalg.chebyshev import LARGEST_ANGLE, ChebyshevTable, ChebyshevTables
+from torch_qpronto.linalg.chebyshev import (
+    LARGEST_ANGLE,
+    LARGEST_ENTRIES,
+    ChebyshevTable,
+    ChebyshevTables,
+)
 from torch_qpronto.linalg.exponential import exponential
 from torch_qpronto.linalg.frechet import exponential_derivatives
 from torch_qpronto.linalg.real import identity
@@ -138,6 +143,6 @@ def _tables(generator: Generator, drift: Tensor, length: Tensor) -> ChebyshevTab
     operators = generator.operators
     if operators is None or operators.shape[1] not in LARGEST_ANGLE:
         return None
-    if len(drift) > 1 or len(operators) > 1:
+    if len(drift) > 1 or len(operators) > 1 or drift.numel() > LARGEST_ENTRIES:
         return None
     return ChebyshevTables(drift[0], operators[0] * length, generator.space.unitary)

@@ -16,8 +16,9 @@ from torch_qpronto.linalg.condense import block_length
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.costs import Population
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.regulator import TRACKING
 from torch_qpronto.model.user_cost import RunningCost
-from torch_qpronto.sampled.model import OPTIMAL_BLOCKS, TRACKING_BLOCKS
+from torch_qpronto.sampled.model import tracking_blocks
 
 HISTORY_BYTES = 16_000  # for a few hundred iterations
 
@@ -95,7 +96,7 @@ def _sweeps(sizes: _Sizes, smooth: bool, regulator: str) -> int:
     """The condensed blocks, the terminal Hessian, and the D × D matrices of Riccati sweeps."""
     intervals, inputs, size = sizes.intervals, sizes.inputs, sizes.size
     length = block_length(intervals, inputs, size)
-    feedbacks = {"none": 1, "optimal": OPTIMAL_BLOCKS}.get(regulator, TRACKING_BLOCKS)
+    feedbacks = tracking_blocks(intervals) if regulator in TRACKING else 1
     blocks = max(-(-intervals // length), min(feedbacks, intervals))
     squares = 6 * blocks + 8 if blocks > 1 else 6 / sizes.systems
     if smooth:  # V is 2D × 2D, for each segment and for each of the integrator's stages

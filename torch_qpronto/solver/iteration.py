@@ -7,18 +7,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import is_empty, members_where, not_finite, put, take
+from torch_qpronto.linalg.batch import not_finite
+from torch_qpronto.linalg.corrector import Corrector
 from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.regulator import TRACKING, Tracking
 from torch_qpronto.model.trajectory import Trajectory
-from torch_qpronto.solver import saddle
 from torch_qpronto.solver.barrier import Barrier, is_feasible, step_to_boundary
 from torch_qpronto.solver.direction import Direction
 from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.line_search import Landing, Ray, merit, search
-from torch_qpronto.solver.methods import METHODS, capped_step_size
+from torch_qpronto.solver.methods import METHODS, Outcome
 from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.saddle import check_stationary, is_lost
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 from torch_qpronto.solver.stopping import Thresholds
@@ -40,109 +41,80 @@ def iterate(
 ) -> tuple[Trajectory, State]:
     method, limits, barrier = METHODS[options.method], engine.instance.limits, state.barrier
     extra = Expansion() if limits is None or barrier is None else barrier.expand(limits, trajectory)
-    model = engine.linearise(trajectory, extra)
-    regulator, convex = _design_regulator(engine, model, state, options)
-    direction = method.direction(model, regulator, convex, state, engine.least_damping)
+    model, damping = (
+        engine.linearise(trajectory, extra),
+        method.damping(state, engine.least_damping),
+    )
+    regulator, convex = _design_regulator(engine, model, damping, options)
+    direction = method.direction(model, regulator, convex, state, damping)
 
     thresholds = Thresholds(engine, model, state, options)
-    direction, leaving = _check_stationary(
-        engine, model, regulator, direction, state, thresholds, options
-    )
+    direction, leaving = check_stationary(direction, regulator, thresholds)
     stationary = (direction.slope < thresholds.slope) & ~leaving
-    ray = _ray(engine, trajectory, model, regulator, direction, state, options)
-    landing, fall, longest = _step(ray, thresholds, stationary, leaving, options)
-
+    ray = _ray(trajectory, regulator, direction, thresholds)
+    landing, outcome = _step(ray, thresholds, stationary, leaving)
     if not landing.size.all():
-        stationary |= (landing.size == 0) & (leaving | (direction.slope < thresholds.unresolvable))
-    adapted, stalled = method.adapt(state, model, direction, landing.size, longest, fall)
+        settled = torch.where(leaving, ~is_lost(state), direction.slope < thresholds.unresolvable)
+        stationary |= (landing.size == 0) & settled
+
     state = replace(
-        adapted,
+        method.adapt(state, model, direction, outcome),
         iterations=state.iterations + 1,
         dg=direction.slope,
         step_size=landing.size,
         newton=direction.newton,
-        status=state.status.masked_fill(stalled, Status.STALLED),
     )
     state = _with_verdict(engine, model, trajectory, landing, state, stationary, thresholds)
     return landing.trajectory, _scored(engine, landing.trajectory, state, options)
 
 
 def _design_regulator(
-    engine: Engine, model: Model, state: State, options: Options
+    engine: Engine, model: Model, damping: Tensor, options: Options
 ) -> tuple[Factors | None, Factors | None]:
     """The regulator, and the quasi-Newton factors if it is made of them."""
     if options.regulator.kind in TRACKING:
         return model.tracker(Tracking.of(options.regulator, engine.instance)), None
     if options.regulator.kind == "none":
         return None, None
-    damping = METHODS[options.method].damping(state, engine.least_damping)
     convex = model.quasi_newton(damping, as_regulator=True)
     return convex, convex
 
 
-def _check_stationary(
-    engine: Engine,
-    model: Model,
-    regulator: Factors | None,
-    direction: Direction,
-    state: State,
-    thresholds: Thresholds,
-    options: Options,
-) -> tuple[Direction, Tensor]:
-    """A small −Dg proves nothing under damping or at a saddle. Also says who is leaving one."""
-    if not (small := direction.slope < thresholds.slope).any():
-        return direction, small
-    on_plateau = (state.iterations == 0) & ~(state.infidelity < 0.5)
-    proven = direction.newton & (direction.damping <= thresholds.damping) & ~on_plateau
-    doubtful = small & ~proven & ~thresholds.at_floor & thresholds.gap_closed
-    if is_empty(members := members_where(doubtful)):
-        return direction, doubtful
-    known_shift = torch.where(direction.newton, direction.damping, 0)
-    whole = model, regulator, thresholds.damping, known_shift, on_plateau, engine.instance.limits
-    return put((direction, doubtful), members, saddle.examine(*take(whole, members), options.seed))
-
-
 def _ray(
-    engine: Engine,
-    trajectory: Trajectory,
-    model: Model,
-    regulator: Factors | None,
-    direction: Direction,
-    state: State,
-    options: Options,
+    origin: Trajectory, regulator: Factors | None, direction: Direction, thresholds: Thresholds
 ) -> Ray:
-    method = METHODS[options.method]
-    needs_response = regulator is not None or method.caps_steps
+    engine, barrier = thresholds.engine, thresholds.state.barrier
+    method = METHODS[thresholds.options.method]
+    feeds_back = regulator is not None and not isinstance(regulator, Corrector)
     return Ray(
         engine,
-        trajectory,
+        origin,
         regulator,
-        state.barrier,
+        barrier,
         direction.step,
-        model.response(direction.step) if needs_response else None,
-        ceiling=merit(engine, state.barrier, trajectory),
-        slope=method.armijo * direction.slope,
-        shortest=torch.where(direction.found, method.shortest, 1.0),
+        thresholds.model.response(direction.step) if feeds_back else None,
+        direction.slope,
+        ceiling=merit(engine, barrier, origin),
+        shortest=torch.full_like(origin.cost, method.shortest).masked_fill_(~direction.found, 1),
+        armijo=method.armijo,
+        shrink=method.shrink,
     )
 
 
 def _step(
-    ray: Ray, thresholds: Thresholds, stationary: Tensor, leaving: Tensor, options: Options
-) -> tuple[Landing, Tensor, Tensor]:
-    """Search along `ray`: where it lands, how much the merit fell, and the first size tried."""
-    method, instance, before = METHODS[options.method], ray.engine.instance, ray.ceiling
-    size = torch.ones_like(before)
-    if method.caps_steps and ray.response is not None:
-        size = capped_step_size(instance, ray.response).nan_to_num(1.0)
-    if instance.limits is not None:
-        size = size.minimum(step_to_boundary(instance.limits, ray.origin.controls, ray.step))
+    ray: Ray, thresholds: Thresholds, stationary: Tensor, leaving: Tensor
+) -> tuple[Landing, Outcome]:
+    limits, before = ray.engine.instance.limits, ray.ceiling
+    size = METHODS[thresholds.options.method].first_size(thresholds.model, ray)
+    if limits is not None:
+        size = size.minimum(step_to_boundary(limits, ray.origin.controls, ray.step))
     shortest, ceiling = ray.shortest, before + thresholds.noise
     if (stationary | leaving).any():
         # A last step only polishes, so it gets one trial. Leaving a saddle must gain more than tol.
         shortest = shortest.masked_fill(leaving, SHORTEST_ESCAPE).masked_fill(stationary, 1.0)
         ceiling = torch.where(leaving, before - thresholds.slope, ceiling)
-    landing = search(replace(ray, ceiling=ceiling, shortest=shortest * size), size, method.shrink)
-    return landing, before - landing.merit, size
+    landing = search(replace(ray, ceiling=ceiling, shortest=shortest * size), size)
+    return landing, Outcome(landing.size, size, before - landing.merit)
 
 
 def _with_verdict(

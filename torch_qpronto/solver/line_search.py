@@ -9,10 +9,16 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.batch import is_empty, members_where, put, take
+from torch_qpronto.linalg.corrector import Corrector
 from torch_qpronto.linalg.lq import Factors
+from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.engine import Engine
+
+MOST_CORRECTIONS = 6
+ENOUGH = 0.95  # of the model's promise: a trial that gains this much needs no correction
+WORTHWHILE = 0.2  # of what was missing: after a correction that gains this much, try another
 
 
 @dataclass(frozen=True)
@@ -25,9 +31,11 @@ class Ray:
     barrier: Barrier | None
     step: Tensor
     response: Tensor | None
+    slope: Tensor  # −Dg
     ceiling: Tensor  # the merit to beat at σ = 0
-    slope: Tensor  # α times −Dg
     shortest: Tensor  # the least σ worth trying
+    armijo: float  # α
+    shrink: float  # of σ, after a failed trial
 
 
 @dataclass(frozen=True)
@@ -40,28 +48,63 @@ class Landing:
 
 
 def merit(engine: Engine, barrier: Barrier | None, trajectory: Trajectory) -> Tensor:
-    limits = engine.instance.limits
-    if barrier is None or limits is None:
-        return trajectory.cost
-    return trajectory.cost + barrier.merit(limits, trajectory)
+    """What the search lowers. It is NaN unless it is finite."""
+    limits, value = engine.instance.limits, trajectory.cost
+    if barrier is not None and limits is not None:
+        value = value + barrier.merit(limits, trajectory)
+    return value.nan_to_num(math.nan, math.nan, math.nan)
 
 
-def search(ray: Ray, size: Tensor, shrink: float) -> Landing:
+def search(ray: Ray, size: Tensor) -> Landing:
     """Only the members that fail a trial are projected again."""
+    landing = _trial(ray, size)
+    passed = landing.merit <= torch.addcmul(ray.ceiling, size, ray.slope, value=-ray.armijo)
+    if passed.all():
+        return landing
+
+    size = size * ray.shrink
+    hopeful = size >= ray.shortest.clamp(min=torch.finfo(size.dtype).eps)
+    if not is_empty(lost := members_where(~passed & ~hopeful)):
+        stay = Landing(ray.origin, torch.zeros_like(size), ray.ceiling)
+        landing = put(landing, lost, take(stay, lost))
+    if not is_empty(again := members_where(~passed & hopeful)):
+        landing = put(landing, again, search(*take((ray, size), again)))
+    return landing
+
+
+def _trial(ray: Ray, size: Tensor) -> Landing:
     scale = size.view(-1, 1, 1)
     response = None if ray.response is None else ray.response * scale
     trial = ray.engine.project(ray.origin, ray.step * scale, response, ray.regulator)
     landing = Landing(trial, size, merit(ray.engine, ray.barrier, trial))
-    required = torch.addcmul(ray.ceiling, size, ray.slope, value=-1)
-    passed = landing.merit.nan_to_num(math.nan, math.nan, math.nan) <= required
-    if passed.all():
+    if not isinstance(ray.regulator, Corrector):
         return landing
+    promise = ray.slope * size * (1 - size / 2)
+    ideal, enough = ray.ceiling - promise, ray.ceiling - ENOUGH * promise
+    return _corrected(ray, landing, landing.merit > enough, ideal, enough, MOST_CORRECTIONS)
 
-    size, failed = size * shrink, ~passed
-    hopeful = size >= ray.shortest.clamp(min=torch.finfo(size.dtype).eps)
-    if not is_empty(lost := members_where(failed & ~hopeful)):
-        stay = Landing(ray.origin, torch.zeros_like(size), ray.ceiling)
-        landing = put(landing, lost, take(stay, lost))
-    if not is_empty(again := members_where(failed & hopeful)):
-        landing = put(landing, again, search(*take((ray, size), again), shrink))
-    return landing
+
+def _corrected(
+    ray: Ray, landing: Landing, wanting: Tensor, ideal: Tensor, enough: Tensor, rounds: int
+) -> Landing:
+    """Correct the trials that are `wanting`, for as long as that pays."""
+    if rounds == 0 or is_empty(members := members_where(wanting)):
+        return landing
+    ray, old, ideal, enough = take((ray, landing, ideal, enough), members)
+    trajectory = ray.engine.rollout(_corrected_controls(ray, old))
+    new = Landing(trajectory, old.size, merit(ray.engine, ray.barrier, trajectory))
+    gained = old.merit - new.merit
+    wanting = (new.merit > enough) & (gained > WORTHWHILE * (old.merit - ideal))
+    if not is_empty(worse := members_where(~(gained > 0))):
+        new = put(new, worse, take(old, worse))
+    return put(landing, members, _corrected(ray, new, wanting, ideal, enough, rounds - 1))
+
+
+def _corrected_controls(ray: Ray, landing: Landing) -> Tensor:
+    assert isinstance(ray.regulator, Corrector)
+    origin, trial, nodes = ray.origin, landing.trajectory, ray.regulator.nodes
+    change = origin.frame.at(nodes).native(trial.states[:, nodes] - origin.states[:, nodes])
+    correction = ray.regulator.correction(
+        trial.controls - origin.controls, as_real(change).flatten(2)
+    )
+    return origin.controls + ray.step * landing.size.view(-1, 1, 1) + correction

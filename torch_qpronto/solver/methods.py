@@ -2,25 +2,45 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.lq import Factors
-from torch_qpronto.model.instance import Instance
 from torch_qpronto.solver.direction import Direction, descent_direction
 from torch_qpronto.solver.engine import Model
+from torch_qpronto.solver.line_search import Ray
 from torch_qpronto.solver.state import State
+from torch_qpronto.solver.status import Status
+
+NEWTON_BELOW = 0.05  # of the cost: with a smaller −Dg, quasi-Newton steps have run their course
+NEWTON_ATTEMPTS = 8
+LEAST_SHIFT = 0.01  # of the last −Dg: a Newton model rarely turns definite with less damping
+LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
+FASTEST_EASING = 0.1  # of the damping, after a step that kept its promise
+LEAST_REMAINDER = 1e-2  # of the cost, where a barrier makes the merit fall by more than that
+BLOCKED = 0.3  # a first trial that limits cut below this raises the damping
+LARGEST_DAMPING = 1e8
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of a line search."""
+
+    size: Tensor  # zero if it failed
+    longest: Tensor  # the first size tried
+    fall: Tensor  # of the merit
 
 
 class Method(Protocol):
     armijo: float
     shrink: float
     shortest: float  # the least step size tried, relative to the first
-    caps_steps: bool
 
     def damping(self, state: State, least: float) -> Tensor:
         """Of the quasi-Newton model."""
@@ -31,25 +51,19 @@ class Method(Protocol):
         regulator: Factors | None,
         convex: Factors | None,
         state: State,
-        least: float,
+        damping: Tensor,
     ) -> Direction: ...
 
-    def adapt(
-        self,
-        state: State,
-        model: Model,
-        direction: Direction,
-        size: Tensor,
-        longest: Tensor,
-        fall: Tensor,
-    ) -> tuple[State, Tensor]:
-        """Learn from a step of `size` that lowered the merit by `fall`, and say who has stalled."""
+    def first_size(self, model: Model, ray: Ray) -> Tensor: ...
+
+    def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
+        """Learn from a step, and mark who has stalled."""
 
 
 class Paper:
     """Undamped Newton, or quasi-Newton where that has no minimum."""
 
-    armijo, shrink, shortest, caps_steps = 0.4, 0.7, 1e-8, True
+    armijo, shrink, shortest = 0.4, 0.7, 1e-8
 
     def damping(self, state: State, least: float) -> Tensor:
         return torch.zeros_like(state.damping)
@@ -60,34 +74,27 @@ class Paper:
         regulator: Factors | None,
         convex: Factors | None,
         state: State,
-        least: float,
+        damping: Tensor,
     ) -> Direction:
-        none, everyone = self.damping(state, least), torch.ones_like(state.wants_newton)
-        return descent_direction(model, regulator, convex, none, everyone, none, attempts=1)
+        everyone = torch.ones_like(state.wants_newton)
+        return descent_direction(model, regulator, convex, damping, everyone, damping, attempts=1)
 
-    def adapt(
-        self,
-        state: State,
-        model: Model,
-        direction: Direction,
-        size: Tensor,
-        longest: Tensor,
-        fall: Tensor,
-    ) -> tuple[State, Tensor]:
-        return state, size == 0
+    def first_size(self, model: Model, ray: Ray) -> Tensor:
+        """σ = min(1, 0.6 ‖x_0‖ / max‖z‖), for the system that moves most."""
+        instance = ray.engine.instance
+        response = model.response(ray.step) if ray.response is None else ray.response
+        largest = response.unflatten(-1, (instance.mixture.shape[1], -1)).norm(dim=-1).amax((1, 2))
+        start = vector_norm(instance.initial, dim=(1, 2, 3))
+        return (0.6 * start / largest).clamp(max=1).nan_to_num(1.0)
 
-
-def capped_step_size(instance: Instance, response: Tensor) -> Tensor:
-    """The paper's first trial, σ = min(1, 0.6 ‖x_0‖ / max‖z‖), for the system that moves most."""
-    by_system = response.unflatten(-1, (instance.mixture.shape[1], -1))
-    start = torch.linalg.vector_norm(instance.initial, dim=(1, 2, 3))
-    return (0.6 * start / by_system.norm(dim=-1).amax((1, 2))).clamp(max=1)
+    def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
+        return replace(state, status=state.status.masked_fill(outcome.size == 0, Status.STALLED))
 
 
 class Damped:
     """Levenberg–Marquardt steps: quasi-Newton while those cut the cost well, then exact Newton."""
 
-    armijo, shrink, shortest, caps_steps = 1e-3, 0.5, 1e-2, False
+    armijo, shrink, shortest = 1e-3, 0.5, 1e-2
 
     def damping(self, state: State, least: float) -> Tensor:
         return state.damping.clamp(min=least)
@@ -98,38 +105,43 @@ class Damped:
         regulator: Factors | None,
         convex: Factors | None,
         state: State,
-        least: float,
+        damping: Tensor,
     ) -> Direction:
-        damping = self.damping(state, least)
-        shift = torch.maximum(damping, state.shift / 4)
-        return descent_direction(model, regulator, convex, damping, state.wants_newton, shift, 8)
-
-    def adapt(
-        self,
-        state: State,
-        model: Model,
-        direction: Direction,
-        size: Tensor,
-        longest: Tensor,
-        fall: Tensor,
-    ) -> tuple[State, Tensor]:
-        step, before = direction.step, state.cost.abs()
-        damped_part = direction.damping * dot(step * model.metric[:, None], step)
-        promised = size * direction.slope - size.square() * (direction.slope - damped_part) / 2
-        gain = (fall / promised).nan_to_num(1.0)
-        remaining = (1 - fall / before).nan_to_num(1.0).clamp(0, 1)
-        after_full = (1 - (2 * gain.clamp(0, 1) - 1) ** 3).clamp(
-            min=torch.where(direction.newton, 0.1, 0.1)
-        ) * remaining.sqrt()
-        factor = torch.where(
-            size == longest,
-            torch.where(size > 0.3, after_full, 1),
-            2 / (size / longest).clamp(min=self.shortest),
+        shift = damping.fmax(LEAST_SHIFT * state.dg / model.cost_scale)
+        return descent_direction(
+            model, regulator, convex, damping, state.wants_newton, shift, NEWTON_ATTEMPTS
         )
+
+    def first_size(self, model: Model, ray: Ray) -> Tensor:
+        """On a plateau the model is flat, and any pulse passes the Armijo test, however absurd."""
+        unit = ray.engine.instance.unit.unsqueeze(1)
+        allowed = LONGEST_STEP * math.sqrt(ray.step.shape[1] * ray.step.shape[2])
+        length = vector_norm(ray.step / unit, dim=(1, 2))
+        if float(length.max()) <= allowed:
+            return torch.ones_like(length)
+        pulse = vector_norm(ray.origin.controls / unit, dim=(1, 2))
+        return (pulse.clamp(min=allowed) / length).clamp(max=1)
+
+    def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
+        """Nielsen's rule in the ratio of gain to promise, times the root of the cost's ratio."""
+        step, size, slope, before = direction.step, outcome.size, direction.slope, state.cost.abs()
+        curvature = slope - direction.damping * dot(step * model.metric.unsqueeze(1), step)
+        promised = size * torch.addcmul(slope, size, curvature, value=-0.5)
+        gain = (outcome.fall / promised).nan_to_num(1.0).clamp(0, 1)
+        least = 0 if state.barrier is None else LEAST_REMAINDER
+        remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
+        factor = (1 - (2 * gain - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
+        if float(size.min()) < 1:
+            after_search = 2 / (size / outcome.longest).clamp(min=self.shortest)
+            factor = factor.masked_fill(size <= BLOCKED, 3)
+            factor = torch.where(size == outcome.longest, factor, after_search)
         damping = (direction.damping * factor).clamp(min=torch.finfo(factor.dtype).eps)
-        wants = direction.slope < 0.05 * before
-        shift = torch.where(direction.newton, direction.damping, 0) * 0
-        return replace(state, damping=damping, shift=shift, wants_newton=wants), damping > 1e8
+        return replace(
+            state,
+            damping=damping,
+            wants_newton=slope < NEWTON_BELOW * before,
+            status=state.status.masked_fill(damping > LARGEST_DAMPING, Status.STALLED),
+        )
 
 
 METHODS: dict[str, Method] = {"damped": Damped(), "paper": Paper()}

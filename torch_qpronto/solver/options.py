@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from torch_qpronto.continuous.integrator import Integrator
+from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.convert import as_choice, as_count, as_number
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.regulator import Regulator
@@ -68,8 +69,9 @@ def _regulator(regulator: Any, method: str, problem: Problem) -> Regulator:
     if regulator is None and method == "paper":
         regulator = "global" if problem.target.phase == "fixed" else "phase-free"
     elif regulator is None:
-        # Feedback pays where running costs bend the valley of good pulses.
-        regulator = "optimal" if problem.costs else "none"
+        # Feedback pays where running costs or limits on the states bend the valley of good pulses.
+        bent = problem.costs or any(isinstance(c, PopulationLimit) for c in problem.constraints)
+        regulator = "optimal" if bent else "none"
     return regulator if isinstance(regulator, Regulator) else Regulator(regulator)
 
 

@@ -14,17 +14,47 @@ from torch_qpronto.model.limits import Limits
 from torch_qpronto.solver.direction import SHIFT_GROWTH, Direction, newton_direction
 from torch_qpronto.solver.engine import Model, Quadratic
 from torch_qpronto.solver.random_pulses import random_pulses
+from torch_qpronto.solver.state import State
+from torch_qpronto.solver.stopping import Thresholds
 
 INVERSE_ITERATIONS = 6
 SHIFT_ATTEMPTS = 30
+PLATEAU = 1 - 1e-4  # an infidelity at which the cost may be flat to a high order
+PLATEAU_PROBES = 5
+PROBE_GROWTH = 3.0
 
 
-def examine(
+def is_lost(state: State) -> Tensor:
+    """Who has yet to find any overlap with the target, and has longer probes left to try."""
+    return (state.iterations < PLATEAU_PROBES) & (state.infidelity > PLATEAU)
+
+
+def check_stationary(
+    direction: Direction, regulator: Factors | None, thresholds: Thresholds
+) -> tuple[Direction, Tensor]:
+    """A small −Dg proves nothing under damping or at a saddle. Also says who is leaving one."""
+    if not (small := direction.slope < thresholds.slope).any():
+        return direction, small
+    state, lost = thresholds.state, is_lost(thresholds.state)
+    on_plateau = lost | ((state.iterations == 0) & ~(state.infidelity < 0.5))
+    proven = direction.newton & (direction.damping <= thresholds.damping) & ~on_plateau
+    doubtful = small & ~proven & ~thresholds.at_floor & thresholds.gap_closed
+    if is_empty(members := members_where(doubtful)):
+        return direction, doubtful
+    known_shift = torch.where(direction.newton, direction.damping, 0)
+    angle = (PROBE_GROWTH ** (state.iterations * lost)).to(known_shift)
+    whole = thresholds.model, regulator, thresholds.damping, known_shift, on_plateau, angle
+    limits, seed = take(thresholds.engine.instance.limits, members), thresholds.options.seed
+    return put((direction, doubtful), members, _examine(*take(whole, members), limits, seed))
+
+
+def _examine(
     model: Model,
     regulator: Factors | None,
     negligible: Tensor,
     known_shift: Tensor,
     on_plateau: Tensor,
+    angle: Tensor,
     limits: Limits | None,
     seed: int,
 ) -> tuple[Direction, Tensor]:
@@ -43,9 +73,8 @@ def examine(
     probe = pattern.to(model.metric) * model.metric.rsqrt()[:, None]
     probe = probe if limits is None else limits.unpinned(probe)
     shift = torch.maximum(negligible, known_shift / SHIFT_GROWTH**2)
-    part = take(
-        (quadratic.coarse, model.gradient, model.metric, model.cost_scale, probe, shift), saddles
-    )
+    scale = model.cost_scale * angle.square()
+    part = take((quadratic.coarse, model.gradient, model.metric, scale, probe, shift), saddles)
     return put(direction, saddles, _most_negative_curvature(*part)), leaving
 
 
@@ -57,7 +86,7 @@ def _most_negative_curvature(
     step: Tensor,
     shift: Tensor,
 ) -> Direction:
-    """Inverse iteration on the barely definite model, scaled to turn the state by a radian."""
+    """Inverse iteration on the barely definite model, for a step whose squared norm is `scale`."""
     shifted = newton_direction(quadratic, gradient, shift, SHIFT_ATTEMPTS)
     factors = quadratic.factorise(shifted.damping)
     for _ in range(INVERSE_ITERATIONS):

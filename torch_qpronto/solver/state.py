@@ -31,7 +31,6 @@ class State:
     step_size: Tensor
     newton: Tensor
     damping: Tensor
-    shift: Tensor  # the damping that last made the Newton model definite
     wants_newton: Tensor
     barrier: Barrier | None
 
@@ -55,7 +54,6 @@ class State:
             step_size=unknown,
             newton=no,
             damping=full(FIRST_DAMPING),
-            shift=full(0.0),
             wants_newton=no,
             barrier=barrier,
         )

@@ -2,6 +2,8 @@
 
 from enum import IntEnum
 
+from torch import Tensor
+
 
 class Status(IntEnum):
     """The values of `Solution.status`. Files store the numbers, so they never change."""
@@ -16,6 +18,11 @@ class Status(IntEnum):
     INFEASIBLE = 7
     UNRESOLVED = 8
     EVALUATED = 9
+
+    @classmethod
+    def _missing_(cls, value: object) -> "Status | None":
+        """So that `Status(solution.status)` works for one member."""
+        return cls(int(value)) if isinstance(value, Tensor) and value.numel() == 1 else None
 
     @property
     def advice(self) -> str:
