@@ -49,7 +49,6 @@ def test_x_gate():
     assert float(1 - solution.average_gate_fidelity) < 1e-5
 
 
-@pytest.mark.xfail(strict=False, reason="long feedback blocks stop elsewhere in a flat valley")
 def test_x_gate_that_avoids_level_two():
     solution = qp.examples.x_gate_avoid(samples=2000).solve()
     assert solution.converged

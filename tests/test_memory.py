@@ -131,9 +131,7 @@ def measure_growth(name, growth):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak from /proc")
 @pytest.mark.parametrize("name", LARGE)
-def test_the_real_peak_stays_within_the_budget(name, request):
-    if name in ("feedback", "many levels"):
-        request.applymarker(pytest.mark.xfail(reason="not yet in the estimate", strict=False))
+def test_the_real_peak_stays_within_the_budget(name):
     growth = context().Value("q")
     assert exit_code(start(measure_growth, name, growth)) == 0
     assert growth.value < BUDGET

@@ -64,6 +64,8 @@ SADDLES = {
     "maximum of an observable": qubit(target=qp.Expectation([1, 0], Z + np.eye(2))),
     "opposite phase": qubit(drift=0 * Z, target=qp.StateTransfer([1, 0], [-1, 0], "fixed")),
     "flat to fourth order": ladder(3),
+    "flat to sixth order": ladder(4),
+    "flat to tenth order": ladder(6),
     "squared input": qubit().replace(
         system=qp.System(Z, [X], coefficients=lambda u, t: u**2, inputs=1), costs=[]
     ),
@@ -75,6 +77,7 @@ def test_a_saddle_point_is_left(name):
     problem = SADDLES[name]
     solution = qp.solve(problem, np.zeros((problem.samples, 1)))
     assert solution.converged and solution.cost < 0.05
+    assert solution.controls.abs().max() < 30  # on a plateau, an absurd pulse is downhill too
 
 
 def test_the_papers_method_leaves_a_saddle_point_too():

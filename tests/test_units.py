@@ -44,4 +44,4 @@ def test_rescaling_nonlinear_controls():
     plain, scaled = (solved(saturating, rate, np.ones(2), False) for rate in (1.0, 1e6))
     assert plain.converged.all()
     assert scaled.iterations.tolist() == plain.iterations.tolist()
-    assert_close(scaled.controls / 1e6, plain.controls, 1e-2)
+    assert_close(scaled.controls / 1e6, plain.controls, 1e-6)

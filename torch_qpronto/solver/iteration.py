@@ -41,10 +41,8 @@ def iterate(
 ) -> tuple[Trajectory, State]:
     method, limits, barrier = METHODS[options.method], engine.instance.limits, state.barrier
     extra = Expansion() if limits is None or barrier is None else barrier.expand(limits, trajectory)
-    model, damping = (
-        engine.linearise(trajectory, extra),
-        method.damping(state, engine.least_damping),
-    )
+    model = engine.linearise(trajectory, extra)
+    damping = method.damping(state, engine.least_damping)
     regulator, convex = _design_regulator(engine, model, damping, options)
     direction = method.direction(model, regulator, convex, state, damping)
 

@@ -24,6 +24,7 @@ LEAST_SHIFT = 0.01  # of the last −Dg: a Newton model rarely turns definite wi
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
 FASTEST_EASING = 0.1  # of the damping, after a step that kept its promise
 LEAST_REMAINDER = 1e-2  # of the cost, where a barrier makes the merit fall by more than that
+QUADRATIC_RATIO = 100.0  # −Dg that falls by more than this eases the damping faster
 BLOCKED = 0.3  # a first trial that limits cut below this raises the damping
 LARGEST_DAMPING = 1e8
 
@@ -130,6 +131,10 @@ class Damped:
         gain = (outcome.fall / promised).nan_to_num(1.0).clamp(0, 1)
         least = 0 if state.barrier is None else LEAST_REMAINDER
         remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
+        if (
+            state.wants_newton.any()
+        ):  # damping must vanish with the gradient, for quadratic convergence
+            remainder = remainder.fmin(QUADRATIC_RATIO * slope / state.dg)
         factor = (1 - (2 * gain - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
         if float(size.min()) < 1:
             after_search = 2 / (size / outcome.longest).clamp(min=self.shortest)
