@@ -30,10 +30,10 @@ def test_optimum_is_reached_quadratically(name, method):
 
     slopes = solution.history.dg.numpy()
     last = np.flatnonzero(slopes > 1e-12)[-1]
-    before, middle, after = np.log(slopes[last - 1 : last + 2])
+    falls = -np.diff(np.log(slopes[last - 1 :]))
     assert solution.history.newton[last - 1 :].all()
-    assert (after - middle) / (middle - before) > 1.4  # the order: 1 if linear, 2 if quadratic
-    assert after - middle < np.log(1e-3) and len(slopes) <= last + 3
+    assert falls[-1] / falls[0] > 1.4  # the order: 1 if linear, 2 if quadratic
+    assert falls[1] > np.log(1e3) and len(slopes) <= last + 3
 
 
 @pytest.mark.parametrize(("name", "peak"), [("lambda", 0.925), ("lambda-avoid", 0.183)])

@@ -50,7 +50,7 @@ def iterate(
     direction, leaving = check_stationary(direction, regulator, thresholds)
     stationary = (direction.slope < thresholds.slope) & ~leaving
     ray = _ray(trajectory, regulator, direction, thresholds)
-    landing, outcome = _step(ray, thresholds, stationary, leaving)
+    landing, outcome = _step(ray, direction, thresholds, stationary, leaving)
     if not landing.size.all():
         settled = torch.where(leaving, ~is_lost(state), direction.slope < thresholds.unresolvable)
         stationary |= (landing.size == 0) & settled
@@ -100,10 +100,10 @@ def _ray(
 
 
 def _step(
-    ray: Ray, thresholds: Thresholds, stationary: Tensor, leaving: Tensor
+    ray: Ray, direction: Direction, thresholds: Thresholds, stationary: Tensor, leaving: Tensor
 ) -> tuple[Landing, Outcome]:
     limits, before = ray.engine.instance.limits, ray.ceiling
-    size = METHODS[thresholds.options.method].first_size(thresholds.model, ray)
+    size = METHODS[thresholds.options.method].first_size(thresholds.model, direction, ray)
     if limits is not None:
         size = size.minimum(step_to_boundary(limits, ray.origin.controls, ray.step))
     shortest, ceiling = ray.shortest, before + thresholds.noise

@@ -25,7 +25,7 @@ LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself i
 FASTEST_EASING = 0.1  # of the damping, after a step that kept its promise
 LEAST_REMAINDER = 1e-2  # of the cost, where a barrier makes the merit fall by more than that
 QUADRATIC_RATIO = 100.0  # −Dg that falls by more than this eases the damping faster
-BLOCKED = 0.3  # a first trial that limits cut below this raises the damping
+BLOCKED = 0.3  # a first trial that was cut below this raises the damping
 LARGEST_DAMPING = 1e8
 
 
@@ -55,7 +55,7 @@ class Method(Protocol):
         damping: Tensor,
     ) -> Direction: ...
 
-    def first_size(self, model: Model, ray: Ray) -> Tensor: ...
+    def first_size(self, model: Model, direction: Direction, ray: Ray) -> Tensor: ...
 
     def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
         """Learn from a step, and mark who has stalled."""
@@ -80,13 +80,8 @@ class Paper:
         everyone = torch.ones_like(state.wants_newton)
         return descent_direction(model, regulator, convex, damping, everyone, damping, attempts=1)
 
-    def first_size(self, model: Model, ray: Ray) -> Tensor:
-        """σ = min(1, 0.6 ‖x_0‖ / max‖z‖), for the system that moves most."""
-        instance = ray.engine.instance
-        response = model.response(ray.step) if ray.response is None else ray.response
-        largest = response.unflatten(-1, (instance.mixture.shape[1], -1)).norm(dim=-1).amax((1, 2))
-        start = vector_norm(instance.initial, dim=(1, 2, 3))
-        return (0.6 * start / largest).clamp(max=1).nan_to_num(1.0)
+    def first_size(self, model: Model, direction: Direction, ray: Ray) -> Tensor:
+        return _size_for_reach(0.6, model, ray)
 
     def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
         return replace(state, status=state.status.masked_fill(outcome.size == 0, Status.STALLED))
@@ -113,15 +108,19 @@ class Damped:
             model, regulator, convex, damping, state.wants_newton, shift, NEWTON_ATTEMPTS
         )
 
-    def first_size(self, model: Model, ray: Ray) -> Tensor:
-        """On a plateau the model is flat, and any pulse passes the Armijo test, however absurd."""
+    def first_size(self, model: Model, direction: Direction, ray: Ray) -> Tensor:
+        """A barely definite Newton model would leap to another valley. On a plateau either model
+        is flat, and any pulse passes the Armijo test, however absurd."""
         unit = ray.engine.instance.unit.unsqueeze(1)
         allowed = LONGEST_STEP * math.sqrt(ray.step.shape[1] * ray.step.shape[2])
         length = vector_norm(ray.step / unit, dim=(1, 2))
+        size = torch.ones_like(length)
+        if direction.newton.any():
+            size = torch.where(direction.newton, _size_for_reach(1.0, model, ray), size)
         if float(length.max()) <= allowed:
-            return torch.ones_like(length)
+            return size
         pulse = vector_norm(ray.origin.controls / unit, dim=(1, 2))
-        return (pulse.clamp(min=allowed) / length).clamp(max=1)
+        return size.fmin(pulse.clamp(min=allowed) / length)
 
     def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
         """Nielsen's rule in the ratio of gain to promise, times the root of the cost's ratio."""
@@ -131,9 +130,7 @@ class Damped:
         gain = (outcome.fall / promised).nan_to_num(1.0).clamp(0, 1)
         least = 0 if state.barrier is None else LEAST_REMAINDER
         remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
-        if (
-            state.wants_newton.any()
-        ):  # damping must vanish with the gradient, for quadratic convergence
+        if state.wants_newton.any():  # for quadratic convergence, damping vanishes with −Dg
             remainder = remainder.fmin(QUADRATIC_RATIO * slope / state.dg)
         factor = (1 - (2 * gain - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
         if float(size.min()) < 1:
@@ -147,6 +144,15 @@ class Damped:
             wants_newton=slope < NEWTON_BELOW * before,
             status=state.status.masked_fill(damping > LARGEST_DAMPING, Status.STALLED),
         )
+
+
+def _size_for_reach(reach: float, model: Model, ray: Ray) -> Tensor:
+    """σ = min(1, reach · ‖x_0‖ / max‖z‖), for the system that moves most."""
+    instance = ray.engine.instance
+    response = model.response(ray.step) if ray.response is None else ray.response
+    largest = response.unflatten(-1, (instance.mixture.shape[1], -1)).norm(dim=-1).amax((1, 2))
+    start = vector_norm(instance.initial, dim=(1, 2, 3))
+    return (reach * start / largest).clamp(max=1).nan_to_num(1.0)
 
 
 METHODS: dict[str, Method] = {"damped": Damped(), "paper": Paper()}

@@ -95,4 +95,6 @@ def _most_negative_curvature(
     step = step.nan_to_num(0.0, 0.0, 0.0)
     rise = dot(gradient, step)
     downhill = torch.where(per_member(rise > 0, step), -step, step)
-    return replace(shifted, step=downhill, slope=rise.abs())
+    return replace(
+        shifted, step=downhill, slope=rise.abs(), newton=torch.zeros_like(shifted.newton)
+    )
