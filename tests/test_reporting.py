@@ -40,6 +40,13 @@ def test_curves_follow_the_best_start_averaged_over_problems(tmp_path):
         np.testing.assert_allclose(values(tmp_path, f"sweep/{name}"), curve, 1e-6)
 
 
+def test_reports_do_not_use_the_default_device(tmp_path):
+    with torch.device("meta"):
+        solution = solve_kind("limited", max_iterations=2, tensorboard=tmp_path, progress=True)
+        assert solution.plot().axes
+    assert steps(tmp_path) == [1, 2]
+
+
 def test_a_target_without_infidelity_logs_none(tmp_path):
     solve_kind("expectation", max_iterations=1, tensorboard=tmp_path)
     names = read_events(tmp_path).Tags()["scalars"]
