@@ -65,7 +65,12 @@ class FreePhase:
         return as_real(-along if self.leaky else x - along)
 
     def derivatives(self, x: Tensor) -> Derivatives:
-        return Derivatives(self.gradient(x), *self._hessians)
+        exact, projector = self._hessians
+        if self.leaky:
+            return Derivatives(self.gradient(x), exact, projector)
+        # Twice, or rounding would leave a pull on the global phase that only damping resists.
+        rows, matrix = as_real(x), projector[:, 0, 0]
+        return Derivatives((rows.flatten(2) @ matrix @ matrix).view(rows.shape), exact, projector)
 
     @cached_property
     def _hessians(self) -> tuple[Tensor, Tensor]:

@@ -34,6 +34,10 @@ class SampledEngine:
     def least_damping(self) -> float:
         return 1e3 * torch.finfo(self.instance.unit.dtype).eps
 
+    @property
+    def cost_precision(self) -> float:
+        return 0.0  # the gradient is exact
+
     def rollout(self, controls: Tensor) -> Trajectory:
         return Trajectory.through(self.instance, controls, self.stepper.matrices(controls))
 

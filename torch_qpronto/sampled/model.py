@@ -11,7 +11,7 @@ from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.condense import Condensed, block_length, condense, transport
 from torch_qpronto.linalg.corrector import Corrector
 from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
-from torch_qpronto.linalg.gramian import factorise_gramian
+from torch_qpronto.linalg.gramian import FinalCost, Gramian
 from torch_qpronto.linalg.lq import Dynamics, Factors, Hessian
 from torch_qpronto.linalg.riccati import DampedProblem, Riccati, sweep
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
@@ -144,9 +144,13 @@ class SampledModel:
         only_final = all(part is None for part in running)
         if not (only_final and size < max(samples * count, SMALL_STATE) and self.length is None):
             return sweep(self._condense(hessian, 1), shift)
-        just_damping = self.running.control is None and self.instance.limits is None
-        control = None if just_damping else hessian.control
-        return factorise_gramian(self.dynamics.inputs, control, shift, hessian.terminal.dense())
+        gradient = self.terminal.gradient.unsqueeze(1)
+        if self.instance.costs or self.instance.limits is not None:
+            control, in_inputs = hessian.control, self.dynamics.gradient(gradient)
+        else:
+            control, in_inputs = None, self.gradient
+        final = FinalCost(hessian.terminal.dense(), gradient, in_inputs)
+        return Gramian.of(self.dynamics.inputs, control, shift, final)
 
     def _condense(self, hessian: Hessian, least_blocks: int) -> Condensed:
         _, samples, inputs, states = self.dynamics.inputs.shape

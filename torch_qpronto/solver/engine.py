@@ -54,6 +54,10 @@ class Engine(Protocol):
     def least_damping(self) -> float:
         """Below it, the engine's own errors would decide the step."""
 
+    @property
+    def cost_precision(self) -> float:
+        """A relative gain below this may be no more than the error of the gradient."""
+
     def rollout(self, controls: Tensor) -> Trajectory: ...
 
     def linearise(self, trajectory: Trajectory, extra: Expansion) -> Model:

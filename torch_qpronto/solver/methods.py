@@ -15,6 +15,7 @@ from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.solver.direction import Direction, descent_direction
 from torch_qpronto.solver.engine import Model
 from torch_qpronto.solver.line_search import Ray
+from torch_qpronto.solver.saddle import PLATEAU
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 
@@ -22,6 +23,7 @@ NEWTON_BELOW = 0.05  # of the cost: with a smaller −Dg, quasi-Newton steps hav
 NEWTON_ATTEMPTS = 8
 LEAST_SHIFT = 0.01  # of the last −Dg: a Newton model rarely turns definite with less damping
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
+PLATEAU_STEP = 5.0
 FASTEST_EASING = 0.1  # of the damping, after a step that kept its promise
 LEAST_REMAINDER = 1e-2  # of the cost, where a barrier makes the merit fall by more than that
 QUADRATIC_RATIO = 100.0  # −Dg that falls by more than this eases the damping faster
@@ -112,15 +114,18 @@ class Damped:
         """A barely definite Newton model would leap to another valley. On a plateau either model
         is flat, and any pulse passes the Armijo test, however absurd."""
         unit = ray.engine.instance.unit.unsqueeze(1)
-        allowed = LONGEST_STEP * math.sqrt(ray.step.shape[1] * ray.step.shape[2])
+        one = math.sqrt(ray.step.shape[1] * ray.step.shape[2])  # the norm of a unit pulse
         length = vector_norm(ray.step / unit, dim=(1, 2))
         size = torch.ones_like(length)
         if direction.newton.any():
             size = torch.where(direction.newton, _size_for_reach(1.0, model, ray), size)
-        if float(length.max()) <= allowed:
+        if float(length.max()) <= PLATEAU_STEP * one:
             return size
+        allowed = torch.full_like(length, LONGEST_STEP * one)
+        if ray.origin.infidelity is not None:
+            allowed.masked_fill_(ray.origin.infidelity > PLATEAU, PLATEAU_STEP * one)
         pulse = vector_norm(ray.origin.controls / unit, dim=(1, 2))
-        return size.fmin(pulse.clamp(min=allowed) / length)
+        return size.fmin(pulse.maximum(allowed) / length)
 
     def adapt(self, state: State, model: Model, direction: Direction, outcome: Outcome) -> State:
         """Nielsen's rule in the ratio of gain to promise, times the root of the cost's ratio."""

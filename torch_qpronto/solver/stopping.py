@@ -33,7 +33,8 @@ class Thresholds:
         # smaller it is.
         drift = 2 * torch.finfo(cost.dtype).eps * instance.grid.intervals**0.5
         squared = instance.space.unitary and not instance.space.mixed
-        return drift * (cost + ((cost * scale).clamp(min=drift**2).sqrt() if squared else scale))
+        exposure = (cost * scale).clamp(min=drift**2).sqrt() if squared else scale
+        return torch.add(drift * exposure, cost, alpha=max(drift, self.engine.cost_precision))
 
     @cached_property
     def slope(self) -> Tensor:
