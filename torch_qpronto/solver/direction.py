@@ -11,7 +11,6 @@ from torch_qpronto.linalg.batch import (
     dot,
     is_empty,
     members_where,
-    not_finite,
     per_member,
     put,
     take,
@@ -37,9 +36,11 @@ class Direction:
         found = factors.definite
         step = factors.solve(gradient) if found.any() else torch.zeros_like(gradient)
         slope = -dot(gradient, step)
-        if (missing := ~found | not_finite(slope)).any():
-            step = step.masked_fill(per_member(missing, step), 0)
-            slope, found = slope.masked_fill(missing, torch.nan), ~missing
+        if not (found & (slope.nan_to_num(-1.0, -1.0) >= 0)).all():
+            found = found & slope.isfinite()
+            step = torch.where(per_member(slope < 0, step), -step, step)  # errors turned it uphill
+            step = torch.where(per_member(found, step), step, 0)
+            slope = torch.where(found, slope.abs(), torch.nan)
         return cls(step, slope, damping, torch.full_like(found, newton), found)
 
 
