@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_qpronto.continuous.resolution import FEWEST_INTERVALS
 from torch_qpronto.model.convert import as_count, as_number
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.solver.footprint import Footprint
@@ -43,10 +44,15 @@ class Budget:
         else:
             total, source = as_number(memory, "memory"), "memory"
             total -= min(RUNTIME, total / 4)
-        return cls(problem, dtype, device, total, size, source, regulator)
+        budget = cls(problem, dtype, device, total, size, source, regulator)
+        if problem.samples is None:  # before a grid is chosen, which itself builds the generators
+            budget.plan(1, FEWEST_INTERVALS, smooth=True)
+        return budget
 
     def plan(self, members: int, intervals: int, smooth: bool) -> tuple[int, bool]:
         """The size of a chunk, and whether all trajectories can be kept between iterations."""
+        if self.problem.samples is None and not smooth:
+            self.plan(members, intervals, smooth=True)  # refuse before the search, not after it
         each = Footprint.of(self.problem, intervals, smooth, self.dtype, self.regulator)
         room = self.total - members * each.lasting
         if each.working + each.lasting > self.total:
