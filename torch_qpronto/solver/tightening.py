@@ -16,10 +16,10 @@ from torch_qpronto.solver.state import State
 from torch_qpronto.solver.stopping import Thresholds
 
 SOLVED = 0.05  # of the gap: a barrier problem with less left to gain is solved
-HIDDEN_STEP = 1e-3  # radians: the gain over such a step counts, even if damping held it back
+HIDDEN_STEP = 2.0  # radians: the gain over such a step counts, even if damping held it back
 FULL_STEP = 0.9
 SHORT_STEP = 0.3
-SHRINK = (1e-3, 0.1)  # the range of the gap's factor, √(gap / cost)
+SHRINK = (1e-2, 0.2)  # the range of the gap's factor, √(gap / cost)
 REGROWTH = 0.1  # of −Dg: the least gap after a short step
 LARGEST_GAP = 0.5  # of the cost, which it must lead on the way to zero
 SETTLED = 1e-3  # of the cost: with less than this and the fine to gain, a broken limit stays broken
