@@ -9,6 +9,8 @@ from device_replay import FLIP, X, Y, Z, random_hermitian, random_kets
 
 import torch_qpronto as qp
 
+pytestmark = pytest.mark.filterwarnings("ignore::torch_qpronto.checks.FarFromTargetWarning")
+
 QUBIT = qp.System(0.3 * Z, [X / 2, Y / 2])
 SAMPLES, DURATION = 20, 6.0
 STEP = DURATION / SAMPLES
@@ -119,6 +121,24 @@ def test_a_long_wild_guess_is_brought_inside_a_tight_slew_limit(size, dtype):
     u = values(qp.solve(problem, guesses, max_iterations=0, dtype=dtype))
     assert rates(u, DURATION / 1000).max() <= 0.05
     assert not u[:, [0, -1]].any()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_limits_drawn_tightly_around_a_pulse_are_no_contradiction(seed):
+    rng, samples = np.random.default_rng(seed), 150
+    hidden, room = rng.normal(size=(samples, 2)).cumsum(0) / 5, 10.0 ** -rng.integers(1, 5)
+
+    def near(values, shift):
+        loose = np.where(rng.random(values.shape) < 0.6, math.inf, room)
+        table = values + shift * loose
+        return lambda t: table[min(int(t / DURATION * samples - 0.25), len(table) - 1)]
+
+    limits = [
+        qp.Bounds(near(hidden, -1), near(hidden, 1)),
+        qp.AmplitudeLimit(near(np.linalg.norm(hidden, axis=1), 1)),
+        qp.SlewLimit(near(rates(hidden, DURATION / samples), 1)),
+    ]
+    assert qp.solve(flip(*limits, samples=samples), starts=2, max_iterations=1).feasible.all()
 
 
 def test_a_guess_with_slack_is_left_as_it_is():

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.lq import Hessian
-from torch_qpronto.model.constraints import Constraint, Limit, bounds_meet
+from torch_qpronto.model.constraints.base import Constraint, Limit, bounds_meet
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.layout import Layout
 

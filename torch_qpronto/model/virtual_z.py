@@ -42,6 +42,7 @@ class VirtualZ:
     gate_space: Observable
     frequencies: Tensor  # (1, 3^q, q)
     candidates: Tensor  # (1, count, q)
+    candidate_weights: Tensor  # (1, 3^q, count): of each θ_g
 
     @classmethod
     def over(
@@ -50,7 +51,10 @@ class VirtualZ:
         qubits = gate_space.space.kets.bit_length() - 1
         count = min(16, max(3, round(SEARCH_POINTS ** (1 / qubits))))
         candidates = _lattice([2 * math.pi * i / count for i in range(count)], qubits)
-        tables = (table[None].to(mixture) for table in (_lattice([-1, 0, 1], qubits), candidates))
+        frequencies = _lattice([-1, 0, 1], qubits)
+        offsets = candidates - frequencies[:, None] * (2 * math.pi / 3)
+        weights = ((1 + 2 * offsets.cos()) / 3).prod(-1)  # the sum over n factorises
+        tables = (table[None].to(mixture) for table in (frequencies, candidates, weights))
         return cls(form, mixture, gate_space, *tables)
 
     def value(self, x: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -102,8 +106,7 @@ class VirtualZ:
 
     def _best_angles(self, costs: Tensor) -> Tensor:
         known = costs.detach().nan_to_num(0.0, 0.0, 0.0)
-        candidates = self.candidates[0]
-        angles = candidates[(known @ self._kernel(candidates)[0].T).argmin(1)]
+        angles = self.candidates[0, (known @ self.candidate_weights[0]).argmin(1)]
         for _ in range(NEWTON_STEPS):
             _, slopes, bends = self._kernel(angles)
             gradient = slopes @ known[..., None]

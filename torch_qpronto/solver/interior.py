@@ -16,6 +16,7 @@ MARGINS = (1e-1, 1e-2, 1e-4, 1e-6, 1e-9)  # of each limit's size; the first that
 RETRACTIONS = 3
 NEWTON_STEPS = 40
 HALVINGS = 20
+RESISTANCE = 0.1  # of the largest excess: the slack below which a limit resists a step
 LEAST_GAIN = 1e-4  # of the squared excess, for a Newton step to count
 
 
@@ -33,6 +34,9 @@ def move_inside(limits: Limits, controls: Tensor, unit: Tensor) -> Tensor:
             controls = _search(limits, controls, unit, torch.full_like(worst, margin))
     broken = limits.split(limits.values(controls, None) >= 0)
     names = [name for name, mask in zip(limits.names, broken, strict=True) if mask.any()]
+    if len(names) == 1:  # no limit contradicts itself, so the others share the blame
+        parts = zip(limits.names, limits.parts, strict=True)
+        names = [name for name, part in parts if not part.on_states]
     if names:
         raise contradiction([*names, *limits.pinning])
     return controls
@@ -67,7 +71,7 @@ def _improve(
         return (limits.values(candidate, None) + margin[:, None]).clamp(min=0)
 
     now = excess(controls)
-    step = _newton_step(limits, controls, unit, now)
+    step = _newton_step(limits, controls, unit, limits.values(controls, None) + margin[:, None])
     improved, size = torch.zeros_like(working), 1.0
     for _ in range(HALVINGS):
         trial = controls + size * step
@@ -80,9 +84,13 @@ def _improve(
     return controls, improved
 
 
-def _newton_step(limits: Limits, controls: Tensor, unit: Tensor, excess: Tensor) -> Tensor:
-    """The LQ solver without dynamics solves the banded system."""
-    model = limits.expand(controls, None, excess, excess, (excess > 0).to(excess.dtype))
+def _newton_step(limits: Limits, controls: Tensor, unit: Tensor, shifted: Tensor) -> Tensor:
+    """For `shifted` = c + margin. The LQ solver without dynamics solves the banded system."""
+    excess, slack = shifted.clamp(min=0), (-shifted).clamp(min=0)
+    # Limits that hold resist too, the more the nearer they are, or they would block every step.
+    largest = excess.amax(1, keepdim=True)
+    weights = (largest / (largest + slack / RESISTANCE)).square().nan_to_num(1.0)
+    model = limits.expand(controls, None, excess, excess, weights)
     assert model.control is not None and model.control_gradient is not None
     stiffest = (model.control.diagonal(dim1=2, dim2=3) * unit[:, None].square()).amax((1, 2))
     rounding = torch.finfo(controls.dtype).eps ** (2 / 3)

@@ -1,0 +1,80 @@
+"""A limit on the norm of an I/Q pair."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.model.constraints.base import (
+    Limit,
+    ScheduledConstraint,
+    bounds_meet,
+    reciprocal,
+    rounding,
+)
+from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.layout import Layout
+from torch_qpronto.model.operators import as_indices, check_indices
+from torch_qpronto.model.schedule import Schedule, not_negative
+
+
+class AmplitudeLimit(ScheduledConstraint):
+    """√(u_a² + u_b²) ≤ limit for the I/Q `pair` of inputs (a, b)."""
+
+    def __init__(self, limit: Any, pair: tuple[int, int] = (0, 1)) -> None:
+        self.limit = Schedule(limit, "AmplitudeLimit's limit", not_negative, infinite=True)
+        self.pair = as_indices(pair) or []
+        if len(self.pair) != 2 or self.pair[0] == self.pair[1]:
+            raise ValueError(f"pair must be two different inputs, as in (0, 1), but got {pair!r}.")
+
+    def bind(self, layout: Layout) -> Limit:
+        check_indices(self.pair, layout.inputs, "AmplitudeLimit's pair", "input")
+        limit = self.limit.table(layout, 1).expand(-1, layout.grid.intervals, -1)
+        chosen = torch.from_numpy(np.isin(np.arange(layout.inputs), self.pair)).to(limit.device)
+        roomy = chosen & ~bounds_meet(-limit, limit, layout.unit)
+        scale = reciprocal(torch.where(roomy, limit, 0))
+        return _Disc(limit, chosen[None, None], scale, tuple(self.pair))
+
+
+@dataclass(frozen=True)
+class _Disc(Limit):
+    """c = (‖u / limit‖² − 1) / 2."""
+
+    limit: Tensor  # (members, N, 1)
+    chosen: Tensor  # (1, 1, m)
+    scale: Tensor  # (members, N, m)
+    pair: tuple[int, ...]
+
+    def values(self, controls: Tensor, states: Tensor) -> Tensor:
+        scaled = torch.where(self.scale > 0, controls * self.scale, 0)
+        return (scaled.square().sum(-1) - 1) / 2 + rounding(controls)
+
+    def expand(
+        self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor
+    ) -> Expansion:
+        bend = self.scale.square()
+        slope = controls * bend
+        outer = (weights[..., None] * slope).unsqueeze(-1) * slope.unsqueeze(-2)
+        hessian = outer + torch.diag_embed(multipliers[..., None] * bend)
+        return Expansion(control_gradient=pulls[..., None] * slope, control=hessian)
+
+    def box(self) -> tuple[Tensor, Tensor]:
+        reach = torch.where(self.chosen, self.limit, math.inf)
+        return -reach, reach
+
+    def admits(self, lower: Tensor, upper: Tensor) -> bool:
+        weakest = torch.zeros_like(lower).clamp(lower, upper)
+        return not (self.values(weakest, weakest) > 2 * rounding(lower)).any()
+
+    def retract(self, controls: Tensor, lower: Tensor, upper: Tensor, margin: Tensor) -> Tensor:
+        radius = (controls * self.scale).norm(dim=-1, keepdim=True)
+        shrink = ((1 - 2 * margin).sqrt() / radius).clamp(max=1)
+        return torch.where(self.chosen, shrink * controls, controls)
+
+    def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
+        return {f"amplitude {self.pair[0]} {self.pair[1]}": self.limit[..., 0]}

@@ -1,0 +1,91 @@
+"""Lower and upper bounds on each input."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.model.constraints.base import (
+    Constraint,
+    Limit,
+    bounds_meet,
+    reciprocal,
+    rounding,
+)
+from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.layout import Layout
+from torch_qpronto.model.schedule import Schedule, any_values
+
+WIDEST = 4  # input units: slack is measured against no more, however far apart the bounds are
+
+
+class Bounds(Constraint):
+    """lower ≤ u ≤ upper for each input. `None` or an infinite entry leaves that side open."""
+
+    def __init__(self, lower: Any = None, upper: Any = None) -> None:
+        if lower is None and upper is None:
+            raise TypeError("Bounds needs lower, upper or both. Pass at least one.")
+        self.lower, self.upper = (
+            Schedule(absent if value is None else value, name, any_values, infinite=True)
+            for value, name, absent in (
+                (lower, "Bounds' lower", -math.inf),
+                (upper, "Bounds' upper", math.inf),
+            )
+        )
+        lower, upper = self.lower.constant, self.upper.constant
+        if lower is not None and upper is not None and lower.shape == upper.shape:
+            _check_order(lower, upper.to(lower.device))
+
+    def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
+        return self.lower.tensors(time) | self.upper.tensors(time)
+
+    def bind(self, layout: Layout) -> Limit:
+        tables = [side.table(layout, layout.inputs) for side in (self.lower, self.upper)]
+        shape = (-1, layout.grid.intervals, -1)
+        lower, upper = (table.expand(shape) for table in torch.broadcast_tensors(*tables))
+        _check_order(lower, upper)
+        scale = reciprocal(((upper - lower).detach() / 2).minimum(WIDEST * layout.unit[:, None]))
+        edges = torch.stack([-lower, upper], 1)
+        present = edges.isfinite()
+        edges = torch.where(present, edges, 0)
+        edges = edges - rounding(edges) * edges.detach().abs()
+        scale = torch.where(bounds_meet(lower, upper, layout.unit), 0, scale)
+        return _Box(lower, upper, edges, scale[:, None] * present)
+
+
+def _check_order(lower: Tensor, upper: Tensor) -> None:
+    if ((lower > upper) | (lower == math.inf) | (upper == -math.inf)).any():
+        raise ValueError("Bounds contradict themselves: lower exceeds upper. Swap or widen them.")
+
+
+@dataclass(frozen=True)
+class _Box(Limit):
+    lower: Tensor
+    upper: Tensor
+    edges: Tensor  # (members, 2, N, m): the limits of −u and u
+    scale: Tensor
+
+    def values(self, controls: Tensor, states: Tensor) -> Tensor:
+        excess = torch.stack([-controls, controls], 1) - self.edges
+        return torch.where(self.scale > 0, excess * self.scale, -1)
+
+    def expand(
+        self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor
+    ) -> Expansion:
+        down, up = (pulls * self.scale).unbind(1)
+        stiffness = (weights * self.scale.square()).sum(1)
+        return Expansion(control_gradient=up - down, control=torch.diag_embed(stiffness))
+
+    def box(self) -> tuple[Tensor, Tensor]:
+        return self.lower, self.upper
+
+    def retract(self, controls: Tensor, lower: Tensor, upper: Tensor, margin: Tensor) -> Tensor:
+        edges = torch.where(self.scale > 0, self.edges - margin[:, None] / self.scale, math.inf)
+        return controls.clamp(-edges[:, 0], edges[:, 1])
+
+    def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
+        return {"lower": self.lower, "upper": self.upper}

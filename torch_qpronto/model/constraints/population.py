@@ -1,0 +1,75 @@
+"""A limit on the population of some states."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_qpronto.model.constraints.base import (
+    Limit,
+    ScheduledConstraint,
+    reciprocal,
+    rounding,
+)
+from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.layout import Layout
+from torch_qpronto.model.operators import Subspace
+from torch_qpronto.model.schedule import Schedule, positive
+from torch_qpronto.model.space import Observable, for_all_rows
+
+
+class PopulationLimit(ScheduledConstraint):
+    """Each ket's population of the levels or kets `states` is at most `limit`, at every node."""
+
+    def __init__(self, states: Any, limit: Any) -> None:
+        self.states = Subspace(states, "PopulationLimit's states")
+        self.limit = Schedule(limit, "PopulationLimit's limit", positive, infinite=True)
+
+    def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
+        return self.states.tensors | super().tensors(time)
+
+    def bind(self, layout: Layout) -> Limit:
+        space, nodes = layout.space, layout.grid.intervals + 1
+        observable = Observable(space, layout.batch.rows(self.states.projector(space.levels), 2))
+        limit = self.limit.table(layout, 1, np.linspace(0, 1, nodes)).expand(-1, nodes, -1)
+        start = observable.values(layout.initial[:, None])
+        if (start > limit[:, :1, None] + rounding(limit) + 1e-9).any():
+            raise ValueError(
+                "PopulationLimit contradicts the initial state, which already holds "
+                f"{float(start.detach().max()):.6g} in those states. Raise the limit at t = 0."
+            )
+        return _Cap(observable, limit[..., 0], reciprocal(limit[:, 1:, None]))
+
+
+@dataclass(frozen=True)
+class _Cap(Limit):
+    """c = population / limit − 1, on every node after the first."""
+
+    observable: Observable
+    limit: Tensor  # (members, nodes)
+    scale: Tensor  # (members, nodes − 1, 1, 1)
+    on_states: ClassVar[bool] = True
+
+    def values(self, controls: Tensor, states: Tensor) -> Tensor:
+        return self.observable.values(states)[:, 1:] * self.scale - 1
+
+    def expand(
+        self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor
+    ) -> Expansion:
+        def by_row(values: Tensor) -> Tensor:
+            on_nodes = torch.nn.functional.pad(values * self.scale, (0, 0, 0, 0, 1, 0))
+            return for_all_rows(on_nodes, states).flatten(2)[..., None]
+
+        slopes = self.observable.gradients(states).flatten(2, 3)
+        hessian = (by_row(weights * self.scale) * slopes).unsqueeze(-1) * slopes.unsqueeze(-2)
+        if (bend := self.observable.hessian()) is not None:
+            hessian = hessian + by_row(multipliers)[..., None] * bend[:, None, None]
+        return Expansion(state_gradient=(by_row(pulls) * slopes).flatten(2), state=hessian)
+
+    def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
+        occupied = self.observable.values(states).transpose(1, 2)
+        return {f"population {index}": self.limit, f"occupied {index}": occupied}
