@@ -178,6 +178,20 @@ SAMPLED = {
     "many samples of two inputs": lambda x: qubit(
         qp.System((0.3 + x) * Z, [X / 2, (0.5 + x) * Y]), samples=250
     ),
+    "many samples of nonlinear controls": lambda x: qubit(
+        qp.System(
+            (0.3 + x) * Z,
+            [X / 2, Y / 2],
+            coefficients=lambda u, t, p: torch.cat([p["gain"] * u.tanh(), u.square()]),
+            inputs=1,
+            parameters={"gain": 1.2 + x},
+        ),
+        costs=[qp.Effort(0.05)],
+        samples=250,
+    ),
+    "many samples of an operator that is zero": lambda x: qubit(
+        qp.System((0.3 + x) * Z, [X / 2 + Y, x * Y]), samples=100
+    ),
     "small weights": lambda x: qubit(costs=[qp.Effort([1e-4, 2e-4])], duration=4 + x),
     "small unit of time": lambda x: qubit(
         qp.System(1e6 * (0.3 + x) * Z, [X / 2, Y / 2]), None, 3e-6, [qp.Effort([5e-8, 8e-8])]

@@ -95,6 +95,20 @@ def test_an_unfinished_start_harms_no_other():
     torch.testing.assert_close(slopes(solution, x, 0), slopes(alone, x), rtol=1e-6, atol=0)
 
 
+def test_a_pulse_on_a_shoulder_does_not_get_the_gradient_of_the_minimum_below():
+    # The cost is convex and nearly flat at u = 1, and has its only minimum at u = 4.
+    def shoulder(psi, u, t):
+        v = u[0] - 1
+        return v**4 / 4 - v**3 - (1e-7 + x) * v
+
+    x = variable()
+    idle = qp.TerminalCost([1, 0], lambda psi: 0 * psi.real.sum())
+    problem = qubit(qp.System(0 * Z, [X]), idle, 1.0, [qp.RunningCost(shoulder)], samples=2)
+    solution = solve_with_one_warning(problem, "not strict", [[0.5]] * 2, tol=1e-3)
+    assert solution.converged and (abs(solution.controls - 1) < 0.1).all()
+    assert torch.autograd.grad(solution.controls.sum(), x)[0] == 0
+
+
 def fragile(gain, edge):
     """NaN once the first input passes `edge`."""
 

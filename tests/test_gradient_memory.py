@@ -72,6 +72,12 @@ def test_chunks_keep_little_more_than_the_results():
     assert chunked < 3 * (solution.states.nbytes + solution.controls.nbytes) < whole / 5
 
 
+def test_a_memory_budget_brings_chunks_about():
+    problem = CASES["drift"](variable(), samples=30)
+    whole, _ = bytes_saved_for_backward(problem, starts=12)
+    assert bytes_saved_for_backward(problem, starts=12, memory=2 * whole)[0] < whole / 5
+
+
 def test_a_function_that_changes_before_a_chunked_backward_pass_is_refused():
     settings = {"gain": 1.2}
     problem = qubit(driven(lambda u, t: saturating(u, t, settings)), duration=variable(3.0))

@@ -79,7 +79,7 @@ class _Tracker:
         self.scorer, self.state, self.options = scorer, state, options
         self.grid, self.instance = scorer.grid(state.controls), scorer.instance(state.controls)
         self.values = {name: value for name, value in figures.items() if _follows_pulse(name)}
-        self.chunks = scorer.chunks(state.controls)
+        self.chunks = _chunks(scorer, state.controls)
         # One chunk's graph is all that fits, so the backward pass builds each in its turn. It
         # cannot hand a gradient to a tensor that only a user's function knows.
         self.defers = len(self.chunks) > 1 and not self._closed_over()
@@ -154,6 +154,13 @@ class _Tracker:
                 "calls it again for the gradient. Hand it its values with parameters=, or call "
                 "backward() before they change."
             )
+
+
+def _chunks(scorer: Scorer, controls: Tensor) -> tuple[Tensor, ...]:
+    size, _ = scorer.budget.plan(len(controls), *scorer.grid(controls))
+    if scorer.budget.source == "memory":  # a graph takes about twice what an iteration does
+        size = max(1, size // 2)
+    return torch.arange(len(controls), device=controls.device).split(size)
 
 
 def _held(controls: Tensor, multipliers: Tensor | None, engines: _Engines) -> Trajectory:

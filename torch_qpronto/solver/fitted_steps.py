@@ -1,12 +1,14 @@
 """Propagators that are cheap to differentiate.
 
-With few linear controls and many samples, all U_j lie on one polynomial in the inputs. Autograd
-then sees the exponentials at its Chebyshev nodes alone, and one real product.
+With few driven operators and many samples, all U_j lie on one polynomial in their amplitudes.
+Autograd then sees the exponentials at its Chebyshev nodes alone, and one real product.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -16,35 +18,46 @@ from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.sampled.engine import SampledEngine
 
 ACCURACY = 1e-11
-LEAST_DEGREE = 2
-MARGIN = 0.1  # in units of the inputs: a narrower range would cost the slopes digits
+MARGIN = 0.1  # radians over the whole pulse: a narrower range would cost the slopes digits
+WIDEST = 16.0  # radians per sample
 FEWEST_SAMPLES_PER_NODE = 3
 
 
 def tracked_steps(engine: SampledEngine, controls: Tensor) -> Tensor:
     """U_j (members, N, systems, d, d), with derivatives in `controls` and the problem's tensors."""
-    instance, generator = engine.instance, engine.instance.generator
-    if generator.function is not None or generator.operators is None:
-        return engine.stepper.matrices(controls)
+    stepper, generator = engine.stepper, engine.instance.generator
+    if generator.operators is None or stepper.pieces > 1:
+        return stepper.matrices(controls)
+    amplitudes = generator.amplitudes(controls, engine.instance.grid.times)
+    if amplitudes.shape[2] > 1:  # each system has its own
+        return stepper.matrices(controls)
+    linear = replace(stepper, generator=replace(generator, function=None))
     with torch.no_grad():
-        least, most = controls.aminmax(dim=1, keepdim=True)
-        middle, reach = (least + most) / 2, 0.51 * (most - least) + MARGIN * instance.unit[:, None]
         norms = generator.operators.abs().sum(-1).amax((2, 3))
-        angles = (reach[:, 0] * norms * instance.grid.step[:, None]).amax(0).tolist()
-    samples = controls.shape[1]
-    # One degree more, for the derivative in the operators.
-    counts = [2 + max(LEAST_DEGREE, taylor_degree(min(a / 2, 100), ACCURACY)) for a in angles]
-    if max(angles) > 100 or FEWEST_SAMPLES_PER_NODE * math.prod(counts) > samples:
-        return engine.stepper.matrices(controls)
+        angles = norms * engine.instance.grid.step[:, None]
+    if not angles.all():  # an operator that is zero gives its amplitude no scale
+        return linear.matrices(amplitudes[:, :, 0])
+    return _fitted(linear.matrices, amplitudes[:, :, 0], angles[:, None])
 
-    positions = ((controls - middle) / reach).unbind(-1)
+
+def _fitted(exact: Callable[[Tensor], Tensor], amplitudes: Tensor, angles: Tensor) -> Tensor:
+    """`exact(amplitudes)`, where a unit of each amplitude turns by at most `angles` per sample."""
+    samples = amplitudes.shape[1]
+    least, most = amplitudes.detach().aminmax(dim=1, keepdim=True)
+    middle, reach = (least + most) / 2, 0.51 * (most - least) + MARGIN / (samples * angles)
+    widest = (reach * angles).amax((0, 1)).tolist()
+    # One degree more, for the derivative in the operators.
+    counts = [2 + taylor_degree(min(angle, WIDEST) / 2, ACCURACY) for angle in widest]
+    if max(widest) > WIDEST or FEWEST_SAMPLES_PER_NODE * math.prod(counts) > samples:
+        return exact(amplitudes)
+
+    positions = ((amplitudes - middle) / reach).unbind(-1)
     nodes, weights = zip(*map(_interpolation, positions, counts), strict=True)
-    grid = torch.cartesian_prod(*nodes).view(-1, len(counts))
     joint = weights[0]
     for factor in weights[1:]:
         joint = (joint[..., None] * factor[..., None, :]).flatten(-2)
-    exact = engine.stepper.matrices(middle + reach * grid)
-    return as_native(joint @ as_real(exact).flatten(2), exact).unflatten(-1, exact.shape[2:])
+    known = exact(middle + reach * torch.cartesian_prod(*nodes).view(-1, len(counts)))
+    return as_native(joint @ as_real(known).flatten(2), known).unflatten(-1, known.shape[2:])
 
 
 def _interpolation(positions: Tensor, count: int) -> tuple[Tensor, Tensor]:

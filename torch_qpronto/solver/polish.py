@@ -16,7 +16,8 @@ from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 
-MOST_STEPS = 100
+MOST_STEPS = 50
+FARTHEST = 0.25  # relative to the pulse
 POLISHED = 1e-11  # −Dg before a last Newton step
 POLISHED_SHARE = 1e-8  # of the cost: small weights make a flat minimum, which needs more
 WITH_LIMITS = 1e-13  # the tolerance that decides how much of the barrier is left
@@ -25,7 +26,7 @@ WITH_LIMITS = 1e-13  # the tolerance that decides how much of the barrier is lef
 def polish(
     engine: Engine, state: State, options: Options, same_model: bool
 ) -> tuple[Trajectory, State]:
-    """Members that get there have the status `CONVERGED`.
+    """Members that get there have the status `CONVERGED`, and the others stay where they were.
 
     `same_model` says that `state` was solved on this grid and in this precision.
     """
@@ -38,6 +39,7 @@ def polish(
     regulator = Regulator("optimal" if engine.instance.costs else "none")
     tol = WITH_LIMITS if limited else torch.finfo(state.cost.dtype).eps
     options = replace(options, method="damped", regulator=regulator, tol=tol, goal=None)
+    given = trajectory, replace(state, status=torch.full_like(state.status, Status.STALLED))
     state = replace(state, status=state.status.where(done, Status.RUNNING))
     state = replace(
         assess(engine, trajectory, state, options),
@@ -52,9 +54,22 @@ def polish(
         if not limited:
             own = replace(own, status=own.status.masked_fill(_settled(own), Status.CONVERGED))
         trajectory, state = put((trajectory, state), members, (moved, own))
+
     # A search may fail on rounding alone, so close to the minimum.
     close = (state.status == Status.STALLED) & (state.dg < POLISHED)
-    return trajectory, replace(state, status=state.status.masked_fill(close, Status.CONVERGED))
+    state = replace(state, status=state.status.masked_fill(close, Status.CONVERGED))
+    strayed = _strayed(given[0].controls, state.controls, engine.instance.unit)
+    if is_empty(failed := members_where(strayed | (state.status != Status.CONVERGED))):
+        return trajectory, state
+    return put((trajectory, state), failed, take(given, failed))
+
+
+def _strayed(given: Tensor, polished: Tensor, unit: Tensor) -> Tensor:
+    """Who stood on a shoulder and slid off. The minimum below it is another pulse altogether."""
+    size, distance = (
+        (pulse / unit[:, None]).square().mean((1, 2)).sqrt() for pulse in (given, polished - given)
+    )
+    return distance > FARTHEST * size.clamp(min=1)
 
 
 def _settled(state: State) -> Tensor:
