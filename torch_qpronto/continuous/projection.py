@@ -13,8 +13,6 @@ from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.trajectory import Trajectory
 
-LENIENCY = 10  # an error here only bends the search path: the pulse is propagated anew after it
-
 
 def project_step(
     instance: Instance,
@@ -70,7 +68,7 @@ def project_step(
         return as_real(rate).reshape(error.shape) * length
 
     start = torch.zeros_like(response[:, :1])
-    size = LENIENCY * response.abs().amax((1, 2), keepdim=True)
+    size = response.abs().amax((1, 2), keepdim=True)
     errors = integrator.integrate(field, start, grid.intervals, size)
     return origin.controls + step - (gains * errors.transpose(0, 1)).sum(-1)
 

@@ -29,7 +29,7 @@ from torch_qpronto.linalg.blocks import dense
 from torch_qpronto.linalg.lq import Factors, Hessian
 from torch_qpronto.linalg.real import identity
 
-GROUP_ENTRIES = 2**17  # segments are integrated in groups that fit the caches
+GROUP_ENTRIES = 2**14  # in one call: more would outgrow the caches, and share too many small steps
 END_STIFFNESS = 2.0  # in units of the P at which B̂ P matches Ŝ
 FASTEST_FEEDBACK = 0.5  # per interval: the pulse's nodes could not follow a faster one
 
@@ -141,7 +141,7 @@ class Sweep:
         rows = segments.join_covectors(rows)
         gains = solve_triangular(problem.root.mT, rows[:, :, :-1], upper=True)
         excess = segments.join_scalars(rates).abs() / (4 * FASTEST_FEEDBACK)
-        return Feedback(gains / (1 + excess**4)[..., None, None] ** 0.25, rows[:, :, -1])
+        return Feedback(gains / excess.clamp(min=1)[..., None, None], rows[:, :, -1])
 
     def _coupled(self) -> tuple[Tensor, Tensor]:
         """V at each segment's start, and Ĉ on its nodes, for the state (z, 1, λ)."""

@@ -22,6 +22,7 @@ from torch_qpronto.solver.status import Status
 
 REVIEW_PERIOD = 4  # iterations between checks of a running member's grid
 SEARCH_ERROR = 0.05  # in the final states, between a sampled pulse and its smooth version
+PATIENCE = 50  # iterations in which a search may overshoot: its coarse grid tames the spikes
 FEW = 8  # members to propagate at once outside the loop, which alone knows the memory budget
 
 
@@ -34,13 +35,11 @@ class Refinement:
         """Hand over the searches that have ended, and refine those that exploit their samples."""
         intervals, alive = search.controls.shape[1], state.status != Status.NOT_FINITE
         ended = alive & (state.status != Status.RUNNING)
-        abrupt = resolution.is_abrupt(
-            search.controls, self.engine(intervals, members).instance.unit
-        )
-        due = alive & abrupt & (state.iterations > 0)
-        misled = _among(due, self._misleads, members, search)
-        if not (ended | misled).any():
+        due = ended | alive & (state.iterations >= PATIENCE)
+        if not due.any():
             return state
+        due &= resolution.is_abrupt(search.controls, self.engine(intervals, members).instance.unit)
+        misled = _among(due, self._misleads, members, search)
         state = _moved(state, ended & ~misled, (intervals, False), (intervals, True))
         if intervals < MOST_FOR_SHAPE:
             return _moved(state, misled, (intervals, False), (2 * intervals, False))
