@@ -80,7 +80,7 @@ def test_what_cannot_fit_is_refused_at_once(arguments, message):
         qp.solve(**arguments | {"problem": asked})
 
 
-@pytest.mark.parametrize(("duration", "memory"), [(3, 4e8), (300, 1.5e9)])
+@pytest.mark.parametrize(("duration", "memory"), [(3, 4e8), (1000, 1.5e9)])
 def test_a_continuous_problem_is_refused_before_its_search(duration, memory, chunk_sizes):
     large = random_problem(12, 12, None).replace(duration=duration)
     with pytest.raises(ValueError, match="One member needs"):
