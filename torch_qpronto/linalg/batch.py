@@ -16,13 +16,18 @@ Tree = TypeVar("Tree")
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
-    """Apply `function` to the matching tensors of equally built trees."""
+    """Apply `function` to the matching tensors of equally built trees.
+
+    A part that one of them lacks, such as a cache, is dropped.
+    """
     return _map(function, tree, others)
 
 
 def _map(function: Callable[..., Tensor], tree: Any, others: Sequence[Any]) -> Any:
     if isinstance(tree, Tensor):
         return function(tree, *others)
+    if tree is None or any(other is None for other in others):
+        return None
     if isinstance(tree, tuple):
         return tuple(_map(function, item, [o[i] for o in others]) for i, item in enumerate(tree))
     if isinstance(tree, dict):

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_qpronto.linalg.exponential import exponential, taylor_degree
 from torch_qpronto.linalg.real import as_native, as_real
 
-LEAST_ANGLE = 0.25  # a narrower range would cost the derivatives digits
+LEAST_ANGLE = 0.125  # a narrower range would cost the derivatives digits
 LARGEST_ANGLE = {1: 16.0, 2: 1.0}  # by variables; a wider range needs too many terms to pay
 LARGEST_ENTRIES = 2**13  # of the matrices, so that tables stay small
 ENTRIES_AT_ONCE = 2**16
@@ -84,8 +84,8 @@ class ChebyshevTables:
 
     def _build(self, angle: float) -> ChebyshevTable:
         variables, ranges = len(self.norms), angle / self.norms
-        degree = taylor_degree(variables * angle / 2, torch.finfo(self.like.dtype).eps / 4)
-        nodes, terms, transform, slopes = map(torch.from_numpy, _fit(variables, degree))
+        fit = _fit(variables, angle, torch.finfo(self.like.dtype).eps / 4)
+        nodes, terms, transform, slopes = map(torch.from_numpy, fit)
         shifts = (nodes * ranges).to(self.offset.dtype) @ self.directions.flatten(1)
         exponents = self.offset + shifts.view(1, -1, *self.offset.shape)
         parts = exponents.split(max(1, ENTRIES_AT_ONCE // self.offset.numel()), 1)
@@ -103,15 +103,16 @@ class ChebyshevTables:
 
 
 @cache
-def _fit(variables: int, degree: int) -> tuple[np.ndarray, ...]:
+def _fit(variables: int, angle: float, tolerance: float) -> tuple[np.ndarray, ...]:
     """Nodes, terms, the map from values at the nodes to coefficients, and the derivative maps."""
-    count = degree + 1
+    count = taylor_degree(angle / 2, tolerance) + 1
     angles = np.pi * (np.arange(count) + 0.5) / count
     cosines = np.cos(np.outer(np.arange(count), angles)) * 2 / count
     cosines[0] /= 2
     derivative = np.vstack([np.polynomial.chebyshev.chebder(np.eye(count)), np.zeros(count)])
     grid = np.indices([count] * variables).reshape(variables, -1)
-    terms = grid[:, grid.sum(0) <= degree]
+    sizes = np.cumprod([1, *(angle / 2 / np.arange(1, count))])  # these bound the coefficients
+    terms = grid[:, sizes[grid].prod(0) > tolerance]
     transform = np.prod([cosines[np.ix_(t, g)] for t, g in zip(terms, grid, strict=True)], 0)
     same = terms[:, :, None] == terms[:, None]
     slopes = [

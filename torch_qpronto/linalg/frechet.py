@@ -7,17 +7,16 @@ A_a stand side by side, as (members or 1, steps or 1, systems, d, m, d). Derivat
 
 from __future__ import annotations
 
-import math
-
+import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.exponential import count_squarings, radius_bounds
 from torch_qpronto.linalg.series import Series, Squaring, series_degree
-from torch_qpronto.linalg.spectral import Spectral
+from torch_qpronto.linalg.spectral import Spectral, Spectrum
 
 SERIES_RADIUS = 4.0  # beyond it the series loses digits to cancellation
-USUAL_DEGREE = 10
 EIGH_PRODUCTS = 20  # what a small eigendecomposition costs, in matrix products
+TAYLOR_PRODUCTS = 8  # and an exponential
 
 Frechet = Series | Squaring | Spectral
 
@@ -27,18 +26,23 @@ def exponential_derivatives(
 ) -> Frechet:
     """The cheapest way for that many `rows`. `skew` promises that X† = −X and A† = −A."""
     size, count = directions.shape[-3:-1]
-    stage = (2 * count + 1) * rows / size + 0.5  # products in a stage of the series
-    spectral = EIGH_PRODUCTS + 2 * count + stage if skew and exponents.is_complex() else math.inf
-    if spectral < USUAL_DEGREE * stage:  # which spares finding the radius
-        return Spectral.of(exponents, directions)
+    has_spectrum = skew and exponents.is_complex()
+    if has_spectrum and spectrum_pays(size, count, rows, 0.1):  # which spares finding the radius
+        return Spectral.of(Spectrum.of(exponents), directions)
     square = exponents @ exponents if skew else None
     radii = radius_bounds(exponents, None if square is None else square @ square)
     largest = float(radii.max())
-    if (
-        largest <= SERIES_RADIUS
-        and (degree := series_degree(largest, radii.dtype)) * stage < spectral
-    ):
-        return Series(exponents, directions, degree)
-    if spectral < math.inf:
-        return Spectral.of(exponents, directions)
+    if has_spectrum and spectrum_pays(size, count, rows, largest):
+        return Spectral.of(Spectrum.of(exponents), directions)
+    if largest <= SERIES_RADIUS:
+        return Series(exponents, directions, series_degree(largest, radii.dtype))
     return Squaring.of(exponents, directions, count_squarings(radii, 1.0), skew)
+
+
+def spectrum_pays(size: int, count: int, rows: int, radius: float, reused: bool = False) -> bool:
+    """By a count of matrix products. A spectrum that is `reused` gives the exponential too."""
+    if not radius <= SERIES_RADIUS:
+        return True
+    stage = (2 * count + 1) * rows / size + 0.5
+    by_series = series_degree(radius, torch.float64) * stage + reused * TAYLOR_PRODUCTS
+    return EIGH_PRODUCTS + 2 * count + stage < by_series

@@ -79,7 +79,7 @@ def sweep(problem: Condensed, shift: Tensor | None = None) -> Riccati:
         root, failure = cholesky_ex(matrix)
         roots.append(root)
         failures.append(failure)
-        if value is None:
+        if value is None or failure.all():
             break
         if problem.transitions is not None:
             transition = problem.transitions[:, block]
@@ -90,6 +90,9 @@ def sweep(problem: Condensed, shift: Tensor | None = None) -> Riccati:
             value = value + problem.state[:, block]
         gains.append(solve_triangular(root, weighted, upper=False))
         value = torch.baddbmm(value, gains[-1].mT, gains[-1], alpha=-1)
+    # If every member has failed, the remaining factors mean nothing, and any will do.
+    roots += roots[-1:] * (blocks - len(roots))
+    gains += [weighted] * (blocks - len(gains) if blocks > 1 else 0)
     definite = ~torch.stack(failures).any(0) & roots[-1][:, -1, -1].isfinite()
     return Riccati(
         problem.length,

@@ -13,23 +13,42 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.real import as_real
+from torch_qpronto.linalg.exponential import LARGEST_RADIUS
+from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.linalg.series import SecondOrder, times_directions
 
 
 @dataclass(frozen=True)
-class Spectral:
+class Spectrum:
     angles: Tensor  # (..., d): a / i
     basis: Tensor  # V
+
+    @classmethod
+    def of(cls, exponents: Tensor) -> Spectrum:
+        """What cannot be decomposed has NaN for its angles, and leaves the others alone."""
+        hermitian = as_real(-1j * exponents)
+        finite = as_native(hermitian.nan_to_num(0.0, 0.0, 0.0), exponents)
+        angles, basis = torch.linalg.eigh(finite)
+        sizes = torch.linalg.vector_norm(hermitian, dim=-1)
+        return cls(torch.where(sizes < LARGEST_RADIUS, angles, torch.nan), basis)
+
+    def exponential(self) -> Tensor:
+        return (self.basis * (1j * self.angles).exp().unsqueeze(-2)) @ self.basis.mH
+
+
+@dataclass(frozen=True)
+class Spectral:
+    angles: Tensor
+    basis: Tensor
     first: Tensor  # F[a_p, a_q]
     directions: Tensor  # Ã: (..., d, m, d)
 
     @classmethod
-    def of(cls, exponents: Tensor, directions: Tensor) -> Spectral:
-        angles, basis = torch.linalg.eigh((-1j * exponents).nan_to_num(0.0, 0.0, 0.0))
+    def of(cls, spectrum: Spectrum, directions: Tensor) -> Spectral:
+        angles, basis = spectrum.angles, spectrum.basis
         turned = _times(times_directions(basis.mH, directions), basis)
         halves = (0.5j * angles).exp()
-        first = halves.unsqueeze(-1) * halves.unsqueeze(-2) * _sinc(_gaps(angles) / 2)
+        first = halves.unsqueeze(-1) * halves.unsqueeze(-2) * _sinc(_gaps(angles / 2))
         return cls(angles, basis, first, turned)
 
     def push(self, rows: Tensor) -> Tensor:

@@ -77,6 +77,9 @@ class Generator:
                 amplitudes.contiguous().unflatten(-1, (levels, levels, 2))
             )
             return self.space.generator((matrix + matrix.mH) / 2 if self.hermitian else matrix)
+        if amplitudes.shape[2:-1] == (1,):  # the usual case, in few calls
+            flat = amplitudes.squeeze(2).to(self.drift.dtype) @ self.operators.flatten(2)
+            return flat.view(*flat.shape[:2], *self.operators.shape[2:])
         operators = as_real(self.operators)
         if amplitudes.shape[2] > 1:
             return as_native(

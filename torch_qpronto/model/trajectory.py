@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_qpronto.linalg.frame import Frame
 from torch_qpronto.linalg.real import real_matrix
 from torch_qpronto.linalg.scan import prefix_products, suffix_products
+from torch_qpronto.linalg.spectral import Spectrum
 from torch_qpronto.model.instance import Instance
 
 
@@ -23,9 +24,12 @@ class Trajectory:
     steps: Tensor | None  # (members, nodes − 1, systems, d, d)
     cost: Tensor  # (members,)
     infidelity: Tensor | None
+    spectrum: Spectrum | None = None  # of the steps' exponents, if they were made from it
 
     @classmethod
-    def through(cls, instance: Instance, controls: Tensor, steps: Tensor) -> Trajectory:
+    def through(
+        cls, instance: Instance, controls: Tensor, steps: Tensor, spectrum: Spectrum | None = None
+    ) -> Trajectory:
         """From the propagator of each interval."""
         if instance.space.unitary:
             onward = suffix_products(steps)
@@ -34,7 +38,7 @@ class Trajectory:
         else:
             states = instance.initial[:, None] @ prefix_products(steps)
             frame, kept = Frame(None), steps
-        return cls(controls, states, frame, kept, *instance.score(controls, states))
+        return cls(controls, states, frame, kept, *instance.score(controls, states), spectrum)
 
     def transitions(self) -> Tensor | None:
         return None if self.steps is None else real_matrix(self.steps)

@@ -39,7 +39,9 @@ class SampledEngine:
         return 0.0  # the gradient is exact
 
     def rollout(self, controls: Tensor) -> Trajectory:
-        return Trajectory.through(self.instance, controls, self.stepper.matrices(controls))
+        return Trajectory.through(
+            self.instance, controls, *self.stepper.matrices_and_spectrum(controls)
+        )
 
     def linearise(self, trajectory: Trajectory, extra: Expansion) -> SampledModel:
         return SampledModel.about(self.instance, self.stepper, trajectory, extra, self.length)
@@ -69,7 +71,7 @@ class SampledEngine:
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         """The controls that project a curve which need not be a trajectory."""
         curve = replace(self.rollout(controls), states=states)
-        derivatives = self.stepper.derivatives(controls, states.shape[3])
+        derivatives = self.stepper.derivatives(controls, states.shape[3], curve.spectrum)
         dynamics = linear_dynamics(self.instance, derivatives, curve)
         hessian = tracking.hessian(self.instance, curve.frame.native(states))
         regulator = sweep(condense(dynamics, hessian, length=1))

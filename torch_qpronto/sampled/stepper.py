@@ -21,9 +21,10 @@ from torch_qpronto.linalg.chebyshev import (
     ChebyshevTables,
 )
 from torch_qpronto.linalg.exponential import exponential
-from torch_qpronto.linalg.frechet import exponential_derivatives
+from torch_qpronto.linalg.frechet import Frechet, exponential_derivatives, spectrum_pays
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.linalg.scan import total_product
+from torch_qpronto.linalg.spectral import Spectral, Spectrum
 from torch_qpronto.model.generator import Generator
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.scales import PROBE_TIMES, depends_on_time
@@ -31,6 +32,7 @@ from torch_qpronto.sampled.derivatives import ByExponents, ByPieces, ByTable, De
 
 GAUSS_OFFSET = math.sqrt(3) / 6
 NEARER_SHARE = 0.5 + math.sqrt(3) / 3  # of its own Gauss point in an exponential
+USUAL_DRIVE = 0.5  # radians in a sample
 
 Reader = Callable[[Tensor, Tensor], Tensor | None]
 
@@ -44,6 +46,7 @@ class Stepper:
     offset: Tensor  # (members, 1, systems, d, d): a piece's drift, less the middle of its spectrum
     phase: Tensor | None  # what that middle contributes
     tables: ChebyshevTables | None
+    keeps_spectrum: bool
 
     @classmethod
     def of(cls, instance: Instance, substeps: int) -> Stepper:
@@ -64,37 +67,47 @@ class Stepper:
         length = grid.step / pieces
         drift = generator.drift * per_member(length, generator.drift)
         tables = _tables(generator, drift, length)
-        phase = None
+        phase, keeps_spectrum = None, False
         if generator.space.unitary and drift.is_complex():  # centring shortens every series
             least, most = drift.detach().imag.diagonal(dim1=-2, dim2=-1).aminmax(dim=-1)
             middle = 0.5j * (least + most)[..., None, None]
             drift, phase = drift - middle * identity(drift.shape[-1], drift), middle.exp()[:, None]
-        return cls(generator, pieces, times, length, drift[:, None], phase, tables)
+            # Running costs bring corrections, whose rollouts are never differentiated.
+            keeps_spectrum = pieces == 1 and not instance.costs and _spectrum_pays(instance, drift)
+        return cls(generator, pieces, times, length, drift[:, None], phase, tables, keeps_spectrum)
 
     def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
         """U_j (members, count, systems, d, d) of `samples`, whose inputs are `controls`."""
-        matrices = self._exponentials(self._read(self.generator.amplitudes, controls, samples))
-        if self.pieces == 1:
-            return matrices
-        by_sample = matrices.reshape(-1, self.pieces, *matrices.shape[2:])
-        return total_product(by_sample).unflatten(0, (len(matrices), -1))
+        amplitudes = self._read(self.generator.amplitudes, controls, samples)
+        return self._by_sample(self._exponentials(amplitudes, self._table(amplitudes)))
 
-    def derivatives(self, controls: Tensor, rows: int) -> Derivatives:
+    def matrices_and_spectrum(self, controls: Tensor) -> tuple[Tensor, Spectrum | None]:
+        """With the spectrum of the pieces, where `derivatives` will be glad of it."""
+        amplitudes = self._read(self.generator.amplitudes, controls)
+        table = self._table(amplitudes)
+        if table is not None or not (self.keeps_spectrum and torch.is_inference_mode_enabled()):
+            return self._by_sample(self._exponentials(amplitudes, table)), None
+        spectrum = Spectrum.of(self._exponents(amplitudes))
+        return self._by_sample(self._with_phase(spectrum.exponential())), spectrum
+
+    def derivatives(self, controls: Tensor, rows: int, spectrum: Spectrum | None) -> Derivatives:
         """To be applied to that many rows."""
         generator = self.generator
-        amplitudes = self._read(generator.amplitudes, controls)
         slopes = None if generator.function is None else self._read(generator.slopes, controls)
+        if spectrum is not None and self.pieces == 1:
+            return self._by_exponents(Spectral.of(spectrum, self._directions(slopes)))
+        amplitudes = self._read(generator.amplitudes, controls)
         pieces: Derivatives
         if (table := self._table(amplitudes)) is not None:
             pieces = ByTable.of(table, amplitudes, slopes)
         else:
-            directions = self._scaled(generator.directions(slopes)).transpose(-2, -3)
-            exponents = self._exponents(amplitudes)
+            exponents, directions = self._exponents(amplitudes), self._directions(slopes)
             frechet = exponential_derivatives(exponents, directions, rows, self._skew)
-            pieces = ByExponents(frechet, self.phase, generator, self.length)
+            pieces = self._by_exponents(frechet)
         if self.pieces == 1:
             return pieces
-        return ByPieces(pieces, self._exponentials(amplitudes).unflatten(1, (-1, self.pieces)))
+        matrices = self._exponentials(amplitudes, table)
+        return ByPieces(pieces, matrices.unflatten(1, (-1, self.pieces)))
 
     def bends(self, controls: Tensor) -> Tensor | None:
         linear = self.generator.function is None
@@ -113,11 +126,22 @@ class Stepper:
         pairs = values.unflatten(1, (-1, 2))
         return (NEARER_SHARE * pairs + (1 - NEARER_SHARE) * pairs.flip(2)).flatten(1, 2)
 
-    def _exponentials(self, amplitudes: Tensor) -> Tensor:
-        if (table := self._table(amplitudes)) is not None:
+    def _exponentials(self, amplitudes: Tensor, table: ChebyshevTable | None) -> Tensor:
+        if table is not None:
             return table.combine(table.basis(amplitudes))
-        matrices = exponential(self._exponents(amplitudes), self._skew)
+        return self._with_phase(exponential(self._exponents(amplitudes), self._skew))
+
+    def _with_phase(self, matrices: Tensor) -> Tensor:
         return matrices if self.phase is None else matrices * self.phase
+
+    def _by_sample(self, matrices: Tensor) -> Tensor:
+        if self.pieces == 1:
+            return matrices
+        by_sample = matrices.reshape(-1, self.pieces, *matrices.shape[2:])
+        return total_product(by_sample).unflatten(0, (len(matrices), -1))
+
+    def _by_exponents(self, frechet: Frechet) -> ByExponents:
+        return ByExponents(frechet, self.phase, self.generator, self.length)
 
     def _table(self, amplitudes: Tensor) -> ChebyshevTable | None:
         if self.tables is None or torch.is_grad_enabled() or amplitudes.shape[2] > 1:
@@ -125,17 +149,21 @@ class Stepper:
         return self.tables.covering(amplitudes)
 
     def _exponents(self, amplitudes: Tensor) -> Tensor:
-        return self.offset + self._drive(amplitudes)
+        return self.offset + self.generator.drive(amplitudes * per_member(self.length, amplitudes))
 
-    def _drive(self, amplitudes: Tensor) -> Tensor:
-        return self.generator.drive(self._scaled(amplitudes))
-
-    def _scaled(self, tensor: Tensor) -> Tensor:
-        return tensor * per_member(self.length, tensor)
+    def _directions(self, slopes: Tensor | None) -> Tensor:
+        directions = self.generator.directions(slopes)
+        return (directions * per_member(self.length, directions)).transpose(-2, -3)
 
     @property
     def _skew(self) -> bool:
         return self.generator.space.unitary
+
+
+def _spectrum_pays(instance: Instance, drift: Tensor) -> bool:
+    radius = float(drift.detach().abs().sum(-1).max()) + USUAL_DRIVE
+    sizes = drift.shape[-1], instance.generator.inputs, instance.initial.shape[2]
+    return spectrum_pays(*sizes, radius, reused=True)
 
 
 def _tables(generator: Generator, drift: Tensor, length: Tensor) -> ChebyshevTables | None:

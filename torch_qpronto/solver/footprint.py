@@ -43,7 +43,9 @@ class Footprint:
         per_node = problem.space.kets * sizes.width * (2 if problem.space.mixed else 1)
         exported = 8 * (intervals + 1) * sizes.systems * per_node
         lasting = 3 * exported + 6 * state * dtype.itemsize + HISTORY_BYTES
-        return cls(dtype.itemsize * working, dtype.itemsize * (sizes.steps + sizes.states), lasting)
+        return cls(
+            dtype.itemsize * working, dtype.itemsize * (2 * sizes.steps + sizes.states), lasting
+        )
 
 
 @dataclass(frozen=True)
