@@ -80,6 +80,15 @@ def test_what_cannot_fit_is_refused_at_once(arguments, message):
         qp.solve(**arguments | {"problem": asked})
 
 
+@pytest.mark.parametrize(("levels", "samples"), [(300, 10), (2, 10**11)])
+@pytest.mark.parametrize("call", [qp.solve, lambda problem: qp.evaluate(problem, lambda t: 0.0)])
+def test_a_problem_too_large_even_to_describe_is_refused(call, levels, samples):
+    one = torch.eye(levels)
+    system, target = qp.System(one, [one], jumps=[one]), qp.StateTransfer(one[0], one[1])
+    with pytest.raises(ValueError, match="One member needs"):
+        call(qp.Problem(system, target, 1.0, samples=samples))
+
+
 @pytest.mark.parametrize(("duration", "memory"), [(3, 4e8), (1000, 1.5e9)])
 def test_a_continuous_problem_is_refused_before_its_search(duration, memory, chunk_sizes):
     large = random_problem(12, 12, None).replace(duration=duration)

@@ -107,8 +107,8 @@ def check_gradients(status: Tensor, strict: Tensor) -> None:
             ~converged & ~lost & (status != Status.REACHED)
         ),
         "became NaN or infinite (check the problem's functions)": lost,
-        "ended at a minimum that is not strict (add an Effort cost, or break the problem's "
-        "symmetry)": converged & ~strict,
+        "ended at a minimum that is not strict (add an Effort cost, break the problem's "
+        "symmetry, or lower tol)": converged & ~strict,
     }
     counted = [f"{count} {cause}" for cause, mask in causes.items() if (count := int(mask.sum()))]
     if counted:

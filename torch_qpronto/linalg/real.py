@@ -20,7 +20,9 @@ def as_native(rows: Tensor, like: Tensor) -> Tensor:
     """Undo `as_real`, if `like` is complex."""
     if not like.is_complex():
         return rows
-    return torch.view_as_complex(rows.contiguous().view(*rows.shape[:-1], rows.shape[-1] // 2, 2))
+    if not rows.is_contiguous() or rows.storage_offset() % 2:
+        rows = rows.clone(memory_format=torch.contiguous_format)
+    return torch.view_as_complex(rows.view(*rows.shape[:-1], rows.shape[-1] // 2, 2))
 
 
 def real_matrix(matrix: Tensor) -> Tensor:

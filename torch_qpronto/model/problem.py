@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,6 +30,8 @@ from torch_qpronto.model.system import System
 from torch_qpronto.model.targets import Target
 
 CHECKED_INTERVALS = 64  # a continuous problem's functions of t are checked on this grid
+# Entries of propagators. Binding a larger problem waits until `solve` has found that it fits.
+LARGEST_CHECKED = 3e8
 
 
 class Problem(Part):
@@ -78,6 +81,11 @@ class Problem(Part):
         unitary = self.plant.hermitian and not decays
         self.space = Space(self.plant.levels, target.kets, decays or target.mixed, unitary)
         self.batch_shape, self.device = self._survey()
+        entries = math.prod(self.ensemble_shape) * self.space.levels ** (2 + 2 * self.space.mixed)
+        if entries * ((self.samples or 0) + CHECKED_INTERVALS) < LARGEST_CHECKED:
+            self._check_parts_together()
+
+    def _check_parts_together(self) -> None:
         with torch.no_grad():
             instance = self.bind(self.samples or CHECKED_INTERVALS, self.samples is None)
         times = instance.grid.times[:, :: 1 + instance.grid.intervals // 16]

@@ -45,8 +45,8 @@ class Budget:
             total, source = as_number(memory, "memory"), "memory"
             total -= min(RUNTIME, total / 4)
         budget = cls(problem, dtype, device, total, size, source, regulator)
-        if problem.samples is None:  # before a grid is chosen, which itself builds the generators
-            budget.plan(1, FEWEST_INTERVALS, smooth=True)
+        # Refuse before anything is built: even choosing a grid takes the generators.
+        budget.plan(1, problem.samples or FEWEST_INTERVALS, smooth=problem.samples is None)
         return budget
 
     def plan(self, members: int, intervals: int, smooth: bool) -> tuple[int, bool]:

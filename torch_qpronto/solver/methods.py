@@ -136,7 +136,7 @@ class Damped:
         least = 0 if state.barrier is None else LEAST_REMAINDER
         remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
         if state.wants_newton.any():  # for quadratic convergence, damping vanishes with −Dg
-            remainder = remainder.fmin(QUADRATIC_RATIO * slope / state.dg)
+            remainder = remainder.fmin(QUADRATIC_RATIO * slope / (state.dg * state.wants_newton))
         factor = (1 - (2 * gain - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
         if float(size.min()) < 1:
             after_search = 2 / (size / outcome.longest).clamp(min=self.shortest)
