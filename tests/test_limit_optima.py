@@ -164,3 +164,23 @@ def test_a_cap_that_no_pulse_can_keep_is_a_status():
     assert solution.status.tolist() == [qp.Status.INFEASIBLE, qp.Status.CONVERGED]
     assert solution.feasible.tolist() == [False, True]
     assert solution.controls.abs().max() <= 0.1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_capped_problems_converge_within_their_caps(seed):
+    rng = np.random.default_rng(seed)
+    drift, *operators = (random_hermitian(rng, 3) for _ in range(3))
+    drift, cap = np.diag(np.diag(drift)), rng.uniform(0.03, 0.2)
+    problem = qp.Problem(
+        qp.System(drift, operators),
+        qp.StateTransfer(LEVELS[0], LEVELS[1]),
+        5.0,
+        samples=16,
+        costs=[qp.Effort(1e-3)] * (seed % 2),
+        constraints=[qp.PopulationLimit([2], cap), qp.Bounds(-2, 2)],
+    )
+    solution = qp.solve(problem, starts=2, seed=seed)
+    assert solution.converged.all()
+    for u in solution.controls:
+        psi = propagators(schroedinger(drift, operators), u, 5.0)[:, :, 0]
+        assert (abs(psi[:, 2]) ** 2).max() <= cap + 1e-8

@@ -17,6 +17,8 @@ from torch_qpronto.linalg.real import as_real, identity, squared_norm
 from torch_qpronto.model.space import Observable
 from torch_qpronto.model.user_cost import StateFunction
 
+LEAST_CURVATURE = 0.1  # of a channel's convex model, relative to that at the target
+
 
 @dataclass(frozen=True)
 class Derivatives:
@@ -121,8 +123,10 @@ class ChannelFidelity:
 
     def derivatives(self, x: Tensor) -> Derivatives:
         # F is linear. Without decay the cost equals ‖x − τ‖² / 4k, which lends it a Hessian.
-        unit = _identity_blocks(x)
-        return Derivatives(self.gradient(x), 0 * unit, unit / (2 * self.kets))
+        # Far from a gate the true curvature is lower by about F, which is 1 / k² for a random one.
+        unit, least = _identity_blocks(x), max(LEAST_CURVATURE, 1 / self.kets**2)
+        share = overlap(self.target, x).clamp(least, 1)[..., None]
+        return Derivatives(self.gradient(x), 0 * unit, unit * (share / (2 * self.kets)))
 
 
 @dataclass(frozen=True)
