@@ -22,6 +22,7 @@ from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.limits import Limits
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.sampled.engine import SampledEngine
+from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
@@ -33,6 +34,7 @@ LEAST_SLACK = 1e-8
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
+BALANCING = 1e-5  # a damping that is slight beside the springs
 
 
 @dataclass(frozen=True)
@@ -53,10 +55,8 @@ class Minimum:
         extra, pulls, stiffness = Expansion(), None, None
         none = torch.zeros_like(state.damping)
         if limits is not None and barrier is not None:
-            pulls = barrier.multipliers
-            stiffest = pulls.amax(1, keepdim=True) / LEAST_SLACK if pulls.numel() else pulls
-            stiffness = barrier.factors(limits, trajectory)[1].minimum(stiffest)
-            pulls = _balanced(engine, limits, trajectory, pulls, stiffness)
+            pulls = _balanced(engine, limits, trajectory, barrier)
+            stiffness = _stiffness(limits, trajectory, replace(barrier, multipliers=pulls))
             extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
         model = engine.linearise(trajectory, extra)
         quadratic = model.newton(None)
@@ -95,16 +95,22 @@ def held(engine: Engine, controls: Tensor, multipliers: Tensor | None = None) ->
     return replace(trajectory, controls=controls, cost=trajectory.cost + charges)
 
 
-def _balanced(
-    engine: Engine, limits: Limits, trajectory: Trajectory, pulls: Tensor, stiffness: Tensor
-) -> Tensor:
+def _stiffness(limits: Limits, trajectory: Trajectory, barrier: Barrier) -> Tensor:
+    pulls = barrier.multipliers
+    stiffest = pulls.amax(1, keepdim=True) / LEAST_SLACK if pulls.numel() else pulls
+    return barrier.factors(limits, trajectory)[1].minimum(stiffest)
+
+
+def _balanced(engine: Engine, limits: Limits, trajectory: Trajectory, barrier: Barrier) -> Tensor:
     """Multipliers that cancel the cost's gradient: the barrier's have the rounding of its slacks.
 
-    They are what the springs would pull with after one Newton step.
+    They are what the springs would pull with after one step. That is a quasi-Newton step, because
+    wrong multipliers can make the exact model indefinite.
     """
+    pulls, stiffness = barrier.multipliers, _stiffness(limits, trajectory, barrier)
     point = trajectory.controls, trajectory.states
     model = engine.linearise(trajectory, limits.expand(*point, pulls, pulls, stiffness))
-    factors = model.newton(None).factorise(torch.full_like(trajectory.cost, STRICTNESS))
+    factors = model.quasi_newton(torch.full_like(trajectory.cost, BALANCING), as_regulator=False)
     step = factors.solve(model.gradient)
     _, stretch = jvp(limits.values, point, (step, _response(model, trajectory, step)))
     return torch.where(factors.definite[:, None], (pulls + stiffness * stretch).clamp(min=0), pulls)
