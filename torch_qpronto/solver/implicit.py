@@ -30,7 +30,7 @@ from torch_qpronto.solver.variation import Variation, change_of
 
 # An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
 # and a stiffer one swamps the rest of H.
-LEAST_SLACK = 2e-8
+LEAST_SLACK = 1e-8
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
