@@ -58,8 +58,8 @@ def test_a_zero_guess_leaves_its_saddle(method):
 
 
 @pytest.mark.parametrize("method", ["damped", "paper"])
-def test_a_tight_tolerance_ends_at_the_integrations_own(method):
-    solution = qp.solve(flip(), sine, tol=1e-12, method=method)
+def test_a_tolerance_of_zero_ends_at_the_integrations_own(method):
+    solution = qp.solve(flip(), sine, tol=0, method=method)
     assert solution.converged and solution.iterations < 25
 
 

@@ -16,7 +16,7 @@ from torch_qpronto.continuous.integrator import Integrator
 from torch_qpronto.continuous.model import ContinuousModel, track
 from torch_qpronto.continuous.projection import project_curve, project_step
 from torch_qpronto.continuous.propagators import find_switches, propagators
-from torch_qpronto.continuous.resolution import distance
+from torch_qpronto.continuous.resolution import MOST_FOR_SHAPE, distance
 from torch_qpronto.continuous.riccati import feedback_of
 from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.linalg.scan import total_product
@@ -24,6 +24,8 @@ from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.regulator import Tracking
 from torch_qpronto.model.trajectory import Trajectory
+
+JUMP_ERROR = 0.05  # of the cost of one interval
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,9 @@ class ContinuousEngine:
     @property
     def cost_precision(self) -> float:
         """A relative gain below this may be no more than the error of the gradient."""
+        intervals = self.instance.grid.intervals
+        if self.switches is not None and intervals >= MOST_FOR_SHAPE:
+            return JUMP_ERROR / intervals  # the grid stays as it is, and quadrature blurs the jump
         return self.integrator.tolerance**1.5
 
     def rollout(self, controls: Tensor) -> Trajectory:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_qpronto.continuous.integrator import Integrator
 from torch_qpronto.continuous.table import Table
-from torch_qpronto.linalg.batch import per_member
+from torch_qpronto.linalg.batch import map_tensors, per_member
 from torch_qpronto.linalg.frame import states_as_native
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.instance import Instance
@@ -33,6 +33,7 @@ def project_step(
     step, and cannot move the optimum. The feedback is of that order too, so G is tabulated as
     linear in it, which keeps the user's functions out of the right-hand side.
     """
+    origin, gains = map_tensors(lambda t: t.expand(len(step), *t.shape[1:]), (origin, gains))
     generator, grid, like = instance.generator, instance.grid, origin.states
     before, change, excess, slopes = _amplitudes(instance, origin.controls, step)
     moved = origin.frame.inverse().native(states_as_native(response, like))

@@ -43,6 +43,8 @@ class Refinement:
         state = _moved(state, ended & ~misled, (intervals, False), (intervals, True))
         if intervals < MOST_FOR_SHAPE:
             return _moved(state, misled, (intervals, False), (2 * intervals, False))
+        # The pulse has no smooth limit. The finest grid at least keeps what it does.
+        state = _moved(state, misled, (intervals, False), (MOST_INTERVALS, False))
         return replace(state, status=torch.where(misled, Status.UNRESOLVED, state.status))
 
     def review(self, members: Tensor, trajectory: Trajectory, state: State) -> State:
