@@ -148,5 +148,5 @@ def _open_model(case: Case) -> dict[str, Any]:
         "initial": to_super(Qobj(case.initial)),
         "target": to_super(Qobj(case.final)),
         "dyn_type": "GEN_MAT",
-        "fid_params": {"phase_option": "SU"},
+        "fid_params": {"phase_option": "PSU"},
     }

@@ -14,6 +14,7 @@ from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
 from torch_qpronto.linalg.gramian import FinalCost, Gramian
 from torch_qpronto.linalg.lq import Dynamics, Factors, Hessian
 from torch_qpronto.linalg.riccati import DampedProblem, Riccati, sweep
+from torch_qpronto.linalg.scan import suffix_products
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.metric import damping_metric
@@ -139,23 +140,29 @@ class SampledModel:
         return hessian if limits is None else limits.decouple(hessian, self.metric)
 
     def _factorise(self, hessian: Hessian, shift: Tensor) -> Factors:
-        _, samples, count, size = self.dynamics.inputs.shape
-        running = (hessian.state, hessian.cross, hessian.link, self.dynamics.transitions)
-        only_final = all(part is None for part in running)
-        if not (only_final and size < max(samples * count, SMALL_STATE) and self.length is None):
+        if any(part is not None for part in (hessian.state, hessian.cross)):
             return sweep(self._condense(hessian, 1), shift)
+        # Only the final state counts, so all that matters of an input is its effect there.
+        inputs = self.dynamics.inputs
+        if self.dynamics.transitions is not None:
+            inputs = transport(inputs, suffix_products(self.dynamics.transitions)[:, 1:])
+        _, samples, count, size = inputs.shape
+        if size >= max(samples * count, SMALL_STATE) or hessian.link is not None or self.length:
+            return sweep(condense(Dynamics(inputs), hessian, self._length(1)), shift)
         gradient = self.terminal.gradient.unsqueeze(1)
         if self.instance.costs or self.instance.limits is not None:
-            control, in_inputs = hessian.control, self.dynamics.gradient(gradient)
+            control, in_inputs = hessian.control, Dynamics(inputs).gradient(gradient)
         else:
             control, in_inputs = None, self.gradient
         final = FinalCost(hessian.terminal.dense(), gradient, in_inputs)
-        return Gramian.of(self.dynamics.inputs, control, shift, final)
+        return Gramian.of(inputs, control, shift, final)
 
     def _condense(self, hessian: Hessian, least_blocks: int) -> Condensed:
-        _, samples, inputs, states = self.dynamics.inputs.shape
-        length = self.length or block_length(samples, inputs, states, least_blocks)
-        return condense(self.dynamics, hessian, length)
+        return condense(self.dynamics, hessian, self._length(least_blocks))
+
+    def _length(self, least_blocks: int) -> int:
+        _, samples, count, size = self.dynamics.inputs.shape
+        return self.length or block_length(samples, count, size, least_blocks)
 
 
 def tracking_blocks(samples: int) -> int:
