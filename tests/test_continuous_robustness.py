@@ -5,6 +5,7 @@ import pytest
 import torch
 from continuous_cases import (
     HADAMARD,
+    LOWER,
     QUBIT_OPTIMUM,
     X,
     Y,
@@ -141,3 +142,21 @@ def test_an_indefinite_member_alone_falls_back_to_quasi_newton():
     solution = qp.solve(flip(), guesses, method="paper", max_iterations=1)
     assert solution.history.newton[:, 0].tolist() == [True, False]
     assert (solution.history.step_size > 0).all()
+
+
+def test_a_control_operator_may_jump():
+    def coefficients(u, t):
+        return u * torch.where(t < 1.234, 1.0, 0.3)
+
+    solution = qp.solve(flip(qp.System(Z, [Y], coefficients=coefficients, inputs=1), 3.0), sine)
+    assert solution.converged and solution.iterations < 40
+    assert_flip_replays(
+        lambda u, t: Z + u[0] * (1 if t < 1.234 else 0.3) * Y, solution, 1e-6, breaks=[1.234]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*too fast or stiff")
+def test_a_search_that_turns_into_a_kick_keeps_its_gain():
+    """With decay and no effort, the best pulse is ever later and sharper."""
+    solution = qp.solve(flip(qp.System(0 * Z, [X, Y], jumps=[0.15 * LOWER]), 4.0, costs=[]))
+    assert solution.infidelity < 2e-3
