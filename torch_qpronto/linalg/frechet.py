@@ -9,12 +9,15 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torch_qpronto.linalg.exponential import count_squarings, radius_bounds
+from torch_qpronto.linalg.real import as_real
 from torch_qpronto.linalg.series import Series, Squaring, series_degree
 from torch_qpronto.linalg.spectral import Spectral, Spectrum
 
 SERIES_RADIUS = 4.0  # beyond it the series loses digits to cancellation
+SMALL_RADIUS = 0.1  # if the spectrum pays even here, the true radius need not be found
 EIGH_PRODUCTS = 20  # what a small eigendecomposition costs, in matrix products
 TAYLOR_PRODUCTS = 8  # and an exponential
 
@@ -27,22 +30,31 @@ def exponential_derivatives(
     """The cheapest way for that many `rows`. `skew` promises that X† = −X and A† = −A."""
     size, count = directions.shape[-3:-1]
     has_spectrum = skew and exponents.is_complex()
-    if has_spectrum and spectrum_pays(size, count, rows, 0.1):  # which spares finding the radius
+    if has_spectrum and _spectrum_pays(size, count, rows, SMALL_RADIUS):
         return Spectral.of(Spectrum.of(exponents), directions)
     square = exponents @ exponents if skew else None
     radii = radius_bounds(exponents, None if square is None else square @ square)
     largest = float(radii.max())
-    if has_spectrum and spectrum_pays(size, count, rows, largest):
+    if has_spectrum and _spectrum_pays(size, count, rows, largest):
         return Spectral.of(Spectrum.of(exponents), directions)
     if largest <= SERIES_RADIUS:
         return Series(exponents, directions, series_degree(largest, radii.dtype))
     return Squaring.of(exponents, directions, count_squarings(radii, 1.0), skew)
 
 
-def spectrum_pays(size: int, count: int, rows: int, radius: float, reused: bool = False) -> bool:
-    """By a count of matrix products. A spectrum that is `reused` gives the exponential too."""
+def spectrum_is_worth_keeping(exponents: Tensor, count: int, rows: int) -> bool:
+    """Whether to make exp(X) from its spectrum, for the sake of derivatives in `count` directions."""
+    size = exponents.shape[-1]
+    if _spectrum_pays(size, count, rows, SMALL_RADIUS, TAYLOR_PRODUCTS):
+        return True
+    # Twice the root mean square of the eigenvalues is a fair guess at the largest.
+    radius = 2 * float(vector_norm(as_real(exponents).flatten(-2), dim=-1).max()) / size**0.5
+    return _spectrum_pays(size, count, rows, radius, TAYLOR_PRODUCTS)
+
+
+def _spectrum_pays(size: int, count: int, rows: int, radius: float, spared: int = 0) -> bool:
+    """By a count of matrix products."""
     if not radius <= SERIES_RADIUS:
         return True
     stage = (2 * count + 1) * rows / size + 0.5
-    by_series = series_degree(radius, torch.float64) * stage + reused * TAYLOR_PRODUCTS
-    return EIGH_PRODUCTS + 2 * count + stage < by_series
+    return EIGH_PRODUCTS + 3 * count + stage < series_degree(radius, torch.float64) * stage + spared

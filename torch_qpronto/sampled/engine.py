@@ -71,7 +71,7 @@ class SampledEngine:
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         """The controls that project a curve which need not be a trajectory."""
         curve = replace(self.rollout(controls), states=states)
-        derivatives = self.stepper.derivatives(controls, states.shape[3], curve.spectrum)
+        derivatives = self.stepper.derivatives(controls, curve.spectrum)
         dynamics = linear_dynamics(self.instance, derivatives, curve)
         hessian = tracking.hessian(self.instance, curve.frame.native(states))
         regulator = sweep(condense(dynamics, hessian, length=1))

@@ -53,7 +53,7 @@ class SampledModel:
         controls, states, frame = trajectory.controls, trajectory.states, trajectory.frame
         running = instance.expand_running(controls, states, extra)
         terminal = instance.terminal.expand(states[:, -1])
-        derivatives = stepper.derivatives(controls, states.shape[3], trajectory.spectrum)
+        derivatives = stepper.derivatives(controls, trajectory.spectrum)
         dynamics = linear_dynamics(instance, derivatives, trajectory)
 
         final = terminal.gradient.unsqueeze(1)

@@ -21,7 +21,7 @@ from torch_qpronto.linalg.chebyshev import (
     ChebyshevTables,
 )
 from torch_qpronto.linalg.exponential import exponential
-from torch_qpronto.linalg.frechet import Frechet, exponential_derivatives, spectrum_pays
+from torch_qpronto.linalg.frechet import Frechet, exponential_derivatives, spectrum_is_worth_keeping
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.linalg.scan import total_product
 from torch_qpronto.linalg.spectral import Spectral, Spectrum
@@ -32,7 +32,6 @@ from torch_qpronto.sampled.derivatives import ByExponents, ByPieces, ByTable, De
 
 GAUSS_OFFSET = math.sqrt(3) / 6
 NEARER_SHARE = 0.5 + math.sqrt(3) / 3  # of its own Gauss point in an exponential
-USUAL_DRIVE = 0.5  # radians in a sample
 
 Reader = Callable[[Tensor, Tensor], Tensor | None]
 
@@ -46,6 +45,7 @@ class Stepper:
     offset: Tensor  # (members, 1, systems, d, d): a piece's drift, less the middle of its spectrum
     phase: Tensor | None  # what that middle contributes
     tables: ChebyshevTables | None
+    rows: int  # of a state, to which derivatives are applied
     keeps_spectrum: bool
 
     @classmethod
@@ -73,8 +73,9 @@ class Stepper:
             middle = 0.5j * (least + most)[..., None, None]
             drift, phase = drift - middle * identity(drift.shape[-1], drift), middle.exp()[:, None]
             # Running costs bring corrections, whose rollouts are never differentiated.
-            keeps_spectrum = pieces == 1 and not instance.costs and _spectrum_pays(instance, drift)
-        return cls(generator, pieces, times, length, drift[:, None], phase, tables, keeps_spectrum)
+            keeps_spectrum = pieces == 1 and not instance.costs
+        offset, rows = drift[:, None], instance.initial.shape[2]
+        return cls(generator, pieces, times, length, offset, phase, tables, rows, keeps_spectrum)
 
     def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
         """U_j (members, count, systems, d, d) of `samples`, whose inputs are `controls`."""
@@ -85,13 +86,16 @@ class Stepper:
         """With the spectrum of the pieces, where `derivatives` will be glad of it."""
         amplitudes = self._read(self.generator.amplitudes, controls)
         table = self._table(amplitudes)
-        if table is not None or not (self.keeps_spectrum and torch.is_inference_mode_enabled()):
+        if table is not None:
             return self._by_sample(self._exponentials(amplitudes, table)), None
-        spectrum = Spectrum.of(self._exponents(amplitudes))
+        exponents = self._exponents(amplitudes)
+        pays = self.keeps_spectrum and torch.is_inference_mode_enabled()
+        if not (pays and spectrum_is_worth_keeping(exponents, controls.shape[2], self.rows)):
+            return self._by_sample(self._with_phase(exponential(exponents, self._skew))), None
+        spectrum = Spectrum.of(exponents)
         return self._by_sample(self._with_phase(spectrum.exponential())), spectrum
 
-    def derivatives(self, controls: Tensor, rows: int, spectrum: Spectrum | None) -> Derivatives:
-        """To be applied to that many rows."""
+    def derivatives(self, controls: Tensor, spectrum: Spectrum | None) -> Derivatives:
         generator = self.generator
         slopes = None if generator.function is None else self._read(generator.slopes, controls)
         if spectrum is not None and self.pieces == 1:
@@ -102,7 +106,7 @@ class Stepper:
             pieces = ByTable.of(table, amplitudes, slopes)
         else:
             exponents, directions = self._exponents(amplitudes), self._directions(slopes)
-            frechet = exponential_derivatives(exponents, directions, rows, self._skew)
+            frechet = exponential_derivatives(exponents, directions, self.rows, self._skew)
             pieces = self._by_exponents(frechet)
         if self.pieces == 1:
             return pieces
@@ -158,12 +162,6 @@ class Stepper:
     @property
     def _skew(self) -> bool:
         return self.generator.space.unitary
-
-
-def _spectrum_pays(instance: Instance, drift: Tensor) -> bool:
-    radius = float(drift.detach().abs().sum(-1).max()) + USUAL_DRIVE
-    sizes = drift.shape[-1], instance.generator.inputs, instance.initial.shape[2]
-    return spectrum_pays(*sizes, radius, reused=True)
 
 
 def _tables(generator: Generator, drift: Tensor, length: Tensor) -> ChebyshevTables | None:

@@ -28,6 +28,16 @@ def free_memory(device: torch.device) -> float:
     return min([psutil.virtual_memory().available, *quotas]) / ranks
 
 
+@cache
+def hold_freed_memory() -> None:
+    """Spare each iteration the page faults of its temporary arrays, which can double its time.
+
+    glibc hands large freed blocks back to the system, until it has seen a larger one freed. This
+    is about the largest that counts. Other allocators ignore it, and it is never written to.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
+
+
 @dataclass(frozen=True)
 class ControlGroup:
     """Linux's quota for a container or a cluster's job, of which psutil knows nothing."""

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_qpronto.linalg.batch import is_empty, join, map_tensors, members_where, put, take
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solver.engine import Engine
+from torch_qpronto.solver.free_memory import hold_freed_memory
 from torch_qpronto.solver.grids import Grid, Grids, by_grid
 from torch_qpronto.solver.iteration import assess, iterate
 from torch_qpronto.solver.memory import Budget
@@ -51,6 +52,7 @@ class Loop:
 
     def run(self, run: Run, observe: Callable[[Run], bool] = lambda run: False) -> Run:
         """Iterate until all members are done, `observe` says to stop, or Ctrl-C is pressed."""
+        hold_freed_memory()
         try:
             while True:
                 due, fresh = self._due(run.state)
