@@ -43,7 +43,7 @@ def exponential_derivatives(
 
 
 def spectrum_is_worth_keeping(exponents: Tensor, count: int, rows: int) -> bool:
-    """Whether to make exp(X) from its spectrum, for the sake of derivatives in `count` directions."""
+    """Whether to make exp(X) from its spectrum, for the sake of `count` derivatives."""
     size = exponents.shape[-1]
     if _spectrum_pays(size, count, rows, SMALL_RADIUS, TAYLOR_PRODUCTS):
         return True

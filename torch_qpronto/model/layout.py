@@ -87,6 +87,7 @@ class Layout:
     mixture: Tensor  # (problems, systems): the ensemble's weights
     unit: Tensor  # (problems, m): the constant input that turns the state by about one radian
     initial: Tensor  # (problems, 1, rows, d)
+    has_running_costs: bool
 
     @property
     def inputs(self) -> int:

@@ -132,7 +132,9 @@ class Problem(Part):
         mixture = self._mixture(batch)
         unit = input_units(generator, grid.duration)
         initial = self.target.initial_rows(batch, self.space)
-        layout = Layout(batch, self.space, grid, self.duration, mixture, unit, initial)
+        layout = Layout(
+            batch, self.space, grid, self.duration, mixture, unit, initial, bool(self.costs)
+        )
         costs = tuple(cost.bind(layout) for cost in self.costs)
         limits = Limits.bind(self.constraints, layout) if self.constraints else None
         terminal = self.target.bind(layout)

@@ -81,10 +81,14 @@ class Target(Part, ABC):
     def bind(self, layout: Layout) -> Terminal | VirtualZ: ...
 
 
-def _fidelity(target: Tensor, phase: str, space: Space) -> Any:
+def _fidelity(target: Tensor, phase: str, layout: Layout) -> Any:
+    space = layout.space
+    if not space.mixed and phase == "fixed":
+        return forms.FixedPhase(target, leaky=not space.unitary)
     if not space.mixed:
-        form = forms.FixedPhase if phase == "fixed" else forms.FreePhase
-        return form(target, leaky=not space.unitary)
+        # Its bolder steps would cost gates their best valleys, and strengthen a penalised pulse.
+        aligned = space.kets == 1 and not layout.has_running_costs
+        return forms.FreePhase(target, not space.unitary, aligned)
     if phase == "fixed":
         raise ValueError(
             "phase='fixed' has no meaning with jumps or a Density: a density matrix has no global "
@@ -121,7 +125,7 @@ class StateTransfer(Target):
 
     def bind(self, layout: Layout) -> Terminal:
         target = self.final.rows(layout.batch, layout.space, coherences=True)
-        fidelity = _fidelity(target, self.phase, layout.space)
+        fidelity = _fidelity(target, self.phase, layout)
         form = forms.DensityDistance(target) if self.final.mixed else fidelity
         return Terminal(form, layout.mixture)
 
@@ -164,7 +168,7 @@ class Gate(Target):
         if self.phase == "virtual-z":
             rotations = batch.cast(sampled_rotations(self.kets.bit_length() - 1))
             basis, unitary = basis[:, None], rotations[:, None, :, None] * unitary[:, None]
-        form = _fidelity(space.rows(basis @ unitary, coherences=True), self.phase, space)
+        form = _fidelity(space.rows(basis @ unitary, coherences=True), self.phase, layout)
         make = VirtualZ.over if self.phase == "virtual-z" else Terminal
         return make(form, layout.mixture, gate_space)
 

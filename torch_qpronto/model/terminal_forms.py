@@ -20,6 +20,9 @@ from torch_qpronto.model.user_cost import StateFunction
 LEAST_CURVATURE = 0.1  # of a channel's convex model, relative to that at the target
 
 
+LEAST_OVERLAP = 0.05
+
+
 @dataclass(frozen=True)
 class Derivatives:
     gradient: Tensor  # (members, systems, rows, w)
@@ -52,6 +55,7 @@ class FreePhase:
 
     target: Tensor
     leaky: bool
+    aligned: bool = False  # whether quasi-Newton steps aim at the target in its nearest phase
 
     def cost(self, x: Tensor) -> Tensor:
         o = overlap(self.target, x)
@@ -72,7 +76,9 @@ class FreePhase:
             return Derivatives(self.gradient(x), exact, projector)
         # Twice, or rounding would leave a pull on the global phase that only damping resists.
         rows, matrix = as_real(x), projector[:, 0, 0]
-        return Derivatives((rows.flatten(2) @ matrix @ matrix).view(rows.shape), exact, projector)
+        gradient = (rows.flatten(2) @ matrix @ matrix).view(rows.shape)
+        convex = _aligned(projector, rows - gradient) if self.aligned else projector
+        return Derivatives(gradient, exact, convex)
 
     @cached_property
     def _hessians(self) -> tuple[Tensor, Tensor]:
@@ -80,6 +86,16 @@ class FreePhase:
         onto_plane = (plane.mT @ plane / self.target.shape[-2])[:, :, None]
         projector = identity(plane.shape[-1], plane) - onto_plane
         return -onto_plane if self.leaky else projector, projector
+
+
+def _aligned(projector: Tensor, along: Tensor) -> Tensor:
+    """|o| times the Hessian of the distance to τ in its nearest phase, for one ket and `along` oτ.
+
+    At an angle θ from the target, the projector alone steps by tan θ. This steps by sin θ.
+    """
+    size = torch.linalg.vector_norm(along, dim=-1, keepdim=True).unsqueeze(-1)
+    radial = along.unsqueeze(-1) / size.clamp(min=1e-6)
+    return torch.addcmul(projector, radial, radial.mT) * size.clamp(min=LEAST_OVERLAP)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -15,6 +16,7 @@ from torch_qpronto.solver.free_memory import free_memory
 
 FREE_SHARE = 0.7  # of the device's free memory
 RUNTIME = 0.6e9  # for Python, torch and what all members share; at most a quarter of a budget
+ALWAYS_FREE = 4e6  # so small a solve is over sooner than the system says what is free
 CPU_WORKING_SET = 400e6  # larger chunks only fall out of the caches
 
 
@@ -23,9 +25,8 @@ class Budget:
     problem: Problem
     dtype: torch.dtype
     device: torch.device
-    total: float  # bytes
+    memory: float | None  # bytes
     batch_size: int | None
-    source: str
     regulator: str
 
     @classmethod
@@ -39,21 +40,29 @@ class Budget:
         regulator: str = "none",
     ) -> Budget:
         size = None if batch_size is None else as_count(batch_size, "batch_size")
-        if memory is None:
-            total, source = FREE_SHARE * free_memory(device), "the free memory"
-        else:
-            total, source = as_number(memory, "memory"), "memory"
-            total -= min(RUNTIME, total / 4)
-        budget = cls(problem, dtype, device, total, size, source, regulator)
+        memory = None if memory is None else as_number(memory, "memory")
+        budget = cls(problem, dtype, device, memory, size, regulator)
         # Refuse before anything is built: even choosing a grid takes the generators.
         budget.plan(1, problem.samples or FEWEST_INTERVALS, smooth=problem.samples is None)
         return budget
+
+    @cached_property
+    def total(self) -> float:
+        if self.memory is None:
+            return FREE_SHARE * free_memory(self.device)
+        return self.memory - min(RUNTIME, self.memory / 4)
+
+    @property
+    def source(self) -> str:
+        return "the free memory" if self.memory is None else "memory"
 
     def plan(self, members: int, intervals: int, smooth: bool) -> tuple[int, bool]:
         """The size of a chunk, and whether all trajectories can be kept between iterations."""
         if self.problem.samples is None and not smooth:
             self.plan(members, intervals, smooth=True)  # refuse before the search, not after it
         each = Footprint.of(self.problem, intervals, smooth, self.dtype, self.regulator)
+        if self.memory is None and members * (each.working + each.lasting) < ALWAYS_FREE:
+            return self.batch_size or members, True
         room = self.total - members * each.lasting
         if each.working + each.lasting > self.total:
             raise ValueError(
@@ -70,7 +79,7 @@ class Budget:
         keeps = members * each.trajectory < min(room / 3, room - each.working)
         room -= keeps * members * each.trajectory
         if self.batch_size is not None:
-            fits = int(room / each.working) if self.source == "memory" else self.batch_size
+            fits = int(room / each.working) if self.memory is not None else self.batch_size
             return max(1, min(self.batch_size, fits)), keeps
         if self.device.type == "cpu" and not smooth:
             room = min(room, CPU_WORKING_SET)

@@ -20,6 +20,7 @@ from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 
 NEWTON_BELOW = 0.05  # of the cost: with a smaller −Dg, quasi-Newton steps have run their course
+HELD_BACK = 3.0  # unless they gain this many times their promise: then damping was the limit
 NEWTON_ATTEMPTS = 8
 LEAST_SHIFT = 0.01  # of the last −Dg: a Newton model rarely turns definite with less damping
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
@@ -132,21 +133,22 @@ class Damped:
         step, size, slope, before = direction.step, outcome.size, direction.slope, state.cost.abs()
         curvature = slope - direction.damping * dot(step * model.metric.unsqueeze(1), step)
         promised = size * torch.addcmul(slope, size, curvature, value=-0.5)
-        gain = (outcome.fall / promised).nan_to_num(1.0).clamp(0, 1)
+        ratio = (outcome.fall / promised).nan_to_num(1.0)
         least = 0 if state.barrier is None else LEAST_REMAINDER
         remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
         if state.wants_newton.any():  # for quadratic convergence, damping vanishes with −Dg
             remainder = remainder.fmin(QUADRATIC_RATIO * slope / (state.dg * state.wants_newton))
-        factor = (1 - (2 * gain - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
+        factor = (1 - (2 * ratio.clamp(0, 1) - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
         if float(size.min()) < 1:
             after_search = 2 / (size / outcome.longest).clamp(min=self.shortest)
             factor = factor.masked_fill(size <= BLOCKED, 3)
             factor = torch.where(size == outcome.longest, factor, after_search)
         damping = (direction.damping * factor).clamp(min=torch.finfo(factor.dtype).eps)
+        held_back = (ratio > HELD_BACK) & ~direction.newton
         return replace(
             state,
             damping=damping,
-            wants_newton=slope < NEWTON_BELOW * before,
+            wants_newton=(slope < NEWTON_BELOW * before) & ~held_back,
             status=state.status.masked_fill(damping > LARGEST_DAMPING, Status.STALLED),
         )
 
