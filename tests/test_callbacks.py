@@ -68,3 +68,11 @@ def test_an_error_in_a_callback_is_raised():
 def test_nothing_is_printed_off_a_terminal(capsys):
     qp.solve(qubit())
     assert capsys.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize("enabled", [True, False])
+def test_a_callback_has_the_callers_grad_mode(enabled):
+    modes = set()
+    with torch.set_grad_enabled(enabled):
+        qp.solve(qubit(), callbacks=[lambda record: modes.add(torch.is_grad_enabled())])
+    assert modes == {enabled}

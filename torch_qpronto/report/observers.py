@@ -33,6 +33,7 @@ class Reporting:
     tag: str = ""
     callbacks: tuple[Callback, ...] = ()
     progress: bool = False
+    grad_enabled: bool = False  # where `solve` was called
 
     @classmethod
     def checked(cls, tensorboard: Any, tag: Any, callbacks: Any, progress: Any) -> Reporting:
@@ -43,7 +44,8 @@ class Reporting:
         if tag and tensorboard is None:
             raise ValueError("tag names TensorBoard's curves. Pass tensorboard= too, or drop tag.")
         on_terminal = sys.stderr is not None and sys.stderr.isatty()
-        return cls(tensorboard, tag, listed, on_terminal if progress is None else progress)
+        progress = on_terminal if progress is None else progress
+        return cls(tensorboard, tag, listed, progress, torch.is_grad_enabled())
 
 
 def as_callbacks(callbacks: Any) -> tuple[Callback, ...]:
@@ -66,6 +68,7 @@ class Observers:
     ) -> None:
         self.callbacks, self.checkpoint, self.problems = reporting.callbacks, checkpoint, problems
         self.latest, self._displayed = run, run.rounds
+        self._grad_enabled = reporting.grad_enabled
         resumed = checkpoint is not None and checkpoint.resumed
         if checkpoint is not None and not resumed:
             checkpoint.write(run)  # before any event, and so that a bad path shows at once
@@ -84,7 +87,9 @@ class Observers:
                 with HeldInterrupt() as interrupt:  # or an iteration would be logged in part
                     self._display(record)
                 stop = interrupt.pending
-            stop |= any([_asks_to_stop(callback, record) for callback in self.callbacks])  # noqa: C419
+            with torch.set_grad_enabled(self._grad_enabled):
+                for callback in self.callbacks:
+                    stop |= _asks_to_stop(callback, record)
         if self.checkpoint is not None:
             self.checkpoint.write_if_due(run)
         return stop
