@@ -153,3 +153,10 @@ def test_pulse_plays_the_controls():
     played = np.array([solution.pulse(t) for t in solution.times[:-1].tolist()])
     assert_close(played, wave(), 0)
     assert_close(solution.pulse(3.01), np.zeros(1), 0)
+
+
+def test_minima_a_whole_turn_apart_in_one_sample_are_distinct():
+    problem = qubit(drift=0 * Z, costs=[]).replace(duration=1.0, samples=1)
+    turns = math.pi / 2 + 2 * math.pi * np.array([0, 0, 1, 2]) + [0.1, -0.1, 0.1, 0.1]
+    minima = qp.solve(problem, turns[:, None, None]).distinct()
+    assert sorted(minima.counts.tolist()) == [1, 1, 2]

@@ -136,9 +136,10 @@ class Solution:
             values.detach().flatten(1) if self.shape else values.detach().flatten()[None]
             for values in (self.controls, self.states)
         )
+        step = float(self.durations.detach().sum()) / max(self.controls.shape[:-1].numel(), 1)
         leaders, counts = [], []
         while len(left):
-            same = _share_minimum(pulses, states, left, tolerance)
+            same = _share_minimum(pulses, states, left, tolerance, step)
             leaders.append(int(left[0]))
             counts.append(int(same.sum()))
             left = left[~same]
@@ -210,16 +211,20 @@ class Solution:
         return map_tensors(function, self)
 
 
-def _share_minimum(pulses: Tensor, states: Tensor, starts: Tensor, tolerance: float) -> Tensor:
-    """Which of `starts` ended where the first of them did."""
+def _share_minimum(
+    pulses: Tensor, states: Tensor, starts: Tensor, tolerance: float, step: float
+) -> Tensor:
+    """Which of `starts` ended where the first of them did. A sample lasts `step`."""
     first = starts[0]
     radius = tolerance * pulses[first].norm()
 
     def near(others: Tensor, entries: int) -> Tensor:
         u, psi = (each[:, :: 1 + each.shape[1] // entries] for each in (pulses, states))
-        # A pulse that is all but zero has no size to compare with, so the states are asked too.
+        distance = (u[others] - u[first]).norm(dim=1)
+        # A pulse that is all but zero has no size to compare with, so the states are asked too,
+        # unless whole turns between two nodes could hide from them.
         same_states = (psi[others] - psi[first]).abs().amax(1) < tolerance / 100
-        return same_states | ((u[others] - u[first]).norm(dim=1) <= radius)
+        return (same_states & (distance * step < 1)) | (distance <= radius)
 
     # A few entries rule out most starts, which matters when each of thousands is its own minimum.
     likely = near(starts, entries=31)
