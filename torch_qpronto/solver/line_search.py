@@ -16,6 +16,7 @@ from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solver.barrier import Barrier
 from torch_qpronto.solver.engine import Engine
 
+SIZES_AT_ONCE = 4  # a projection by torchdiffeq takes as long for many members as for one
 MOST_CORRECTIONS = 6
 ENOUGH = 0.95  # of the model's promise: a trial that gains this much needs no correction
 WORTHWHILE = 0.2  # of what was missing: after a correction that gains this much, try another
@@ -55,10 +56,10 @@ def merit(engine: Engine, barrier: Barrier | None, trajectory: Trajectory) -> Te
     return value.nan_to_num(math.nan, math.nan, math.nan)
 
 
-def search(ray: Ray, size: Tensor) -> Landing:
+def search(ray: Ray, size: Tensor, tries: int = 1) -> Landing:
     """Only the members that fail a trial are projected again."""
-    landing = _trial(ray, size)
-    passed = landing.merit <= torch.addcmul(ray.ceiling, size, ray.slope, value=-ray.armijo)
+    landing = _trial(ray, size) if tries == 1 else _first_passing(ray, size, tries)
+    size, passed = landing.size, _passes(ray, landing)
     if passed.all():
         return landing
 
@@ -68,8 +69,25 @@ def search(ray: Ray, size: Tensor) -> Landing:
         stay = Landing(ray.origin, torch.zeros_like(size), ray.ceiling)
         landing = put(landing, lost, take(stay, lost))
     if not is_empty(again := members_where(~passed & hopeful)):
-        landing = put(landing, again, search(*take((ray, size), again)))
+        integrates = ray.response is not None and ray.engine.instance.grid.smooth
+        tries = SIZES_AT_ONCE if integrates else 1
+        landing = put(landing, again, search(*take((ray, size), again), tries))
     return landing
+
+
+def _passes(ray: Ray, landing: Landing) -> Tensor:
+    return landing.merit <= torch.addcmul(ray.ceiling, landing.size, ray.slope, value=-ray.armijo)
+
+
+def _first_passing(ray: Ray, size: Tensor, tries: int) -> Landing:
+    """Of `size` and the next shorter ones, tried as one batch. Failing all, the shortest."""
+    members = torch.arange(len(size), device=size.device)
+    rays = take(ray, members.repeat(tries))
+    sizes = torch.cat([size * ray.shrink**count for count in range(tries)])
+    landings = _trial(rays, sizes)
+    last = _passes(rays, landings) | (sizes * ray.shrink < rays.shortest)
+    last[-len(size) :] = True
+    return take(landings, last.view(tries, -1).int().argmax(0) * len(size) + members)
 
 
 def _trial(ray: Ray, size: Tensor) -> Landing:
