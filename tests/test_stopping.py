@@ -66,6 +66,7 @@ SADDLES = {
     "flat to fourth order": ladder(3),
     "flat to sixth order": ladder(4),
     "flat to tenth order": ladder(6),
+    "flat and bounded": ladder(3).replace(constraints=[qp.Bounds(-20, 20)]),
     "squared input": qubit().replace(
         system=qp.System(Z, [X], coefficients=lambda u, t: u**2, inputs=1), costs=[]
     ),
@@ -80,9 +81,28 @@ def test_a_saddle_point_is_left(name):
     assert solution.controls.abs().max() < 30  # on a plateau, an absurd pulse is downhill too
 
 
+@pytest.mark.parametrize("kind", ["transfer", "expectation"])
+@pytest.mark.parametrize("guess", [None, np.zeros((40, 1))])
+def test_a_wide_plateau_is_no_minimum(kind, guess):
+    levels, hops = np.eye(12), np.diag(np.ones(11), 1)
+    system = qp.System(np.diag(0.05 * np.arange(12) ** 2), [hops + hops.T])
+    target = qp.StateTransfer(levels[0], levels[-1])
+    if kind == "expectation":
+        target = qp.Expectation(levels[0], -np.diag(levels[-1]))
+    solution = qp.solve(qp.Problem(system, target, 30.0, samples=40), guess, max_iterations=25)
+    assert solution.populations[-1, -1, 0] > 0.5
+
+
 def test_the_papers_method_leaves_a_saddle_point_too():
     solution = qp.solve(qubit(), np.zeros((12, 1)), method="paper")
     assert solution.converged and solution.infidelity < 1e-3
+
+
+@pytest.mark.parametrize("method", ["damped", "paper"])
+@pytest.mark.parametrize("guess", [None, np.zeros((12, 1))])
+def test_doing_nothing_can_be_a_minimum(method, guess):
+    with pytest.warns(UserWarning, match="far from the target"):
+        assert qp.solve(qubit(costs=[qp.Effort(100.0)]), guess, method=method).converged
 
 
 def test_an_input_without_effect_is_harmless():

@@ -19,7 +19,7 @@ from torch_qpronto.solver.engine import Engine, Model
 from torch_qpronto.solver.line_search import Landing, Ray, merit, search
 from torch_qpronto.solver.methods import METHODS, Outcome
 from torch_qpronto.solver.options import Options
-from torch_qpronto.solver.saddle import check_stationary, is_lost
+from torch_qpronto.solver.saddle import check_stationary, is_lost, probe_size
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 from torch_qpronto.solver.stopping import Thresholds
@@ -51,13 +51,17 @@ def iterate(
     stationary = (direction.slope < thresholds.slope) & ~leaving
     ray = _ray(trajectory, regulator, direction, thresholds)
     landing, outcome = _step(ray, direction, thresholds, stationary, leaving)
+    adapted = method.adapt(state, model, direction, outcome)
     if not landing.size.all():
-        settled = torch.where(leaving, ~is_lost(state), direction.slope < thresholds.unresolvable)
+        probing = leaving & is_lost(state)  # a failed probe is no stall: a longer one follows
+        adapted = replace(adapted, status=torch.where(probing, state.status, adapted.status))
+        settled = torch.where(leaving, ~probing, direction.slope < thresholds.unresolvable)
         stationary |= (landing.size == 0) & settled
 
     state = replace(
-        method.adapt(state, model, direction, outcome),
+        adapted,
         iterations=state.iterations + 1,
+        probes=state.probes + leaving,
         dg=direction.slope,
         step_size=landing.size,
         newton=direction.newton,
@@ -104,8 +108,12 @@ def _step(
 ) -> tuple[Landing, Outcome]:
     limits, before = ray.engine.instance.limits, ray.ceiling
     size = METHODS[thresholds.options.method].first_size(thresholds.model, direction, ray)
+    if leaving.any():
+        size = probe_size(ray, size, leaving, thresholds)
     if limits is not None:
-        size = size.minimum(step_to_boundary(limits, ray.origin.controls, ray.step))
+        longest = size.clamp(min=1)
+        step = ray.step * longest.view(-1, 1, 1)
+        size = size.minimum(longest * step_to_boundary(limits, ray.origin.controls, step))
     shortest, ceiling = ray.shortest, before + thresholds.noise
     if (stationary | leaving).any():
         # A last step only polishes, so it gets one trial. Leaving a saddle must gain more than tol.

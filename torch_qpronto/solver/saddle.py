@@ -13,6 +13,7 @@ from torch_qpronto.linalg.lq import Factors
 from torch_qpronto.model.limits import Limits
 from torch_qpronto.solver.direction import SHIFT_GROWTH, Direction, newton_direction
 from torch_qpronto.solver.engine import Model, Quadratic
+from torch_qpronto.solver.line_search import Ray
 from torch_qpronto.solver.random_pulses import random_pulses
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.stopping import Thresholds
@@ -26,7 +27,24 @@ PROBE_GROWTH = 3.0
 
 def is_lost(state: State) -> Tensor:
     """Who has yet to find any overlap with the target, and has longer probes left to try."""
-    return (state.iterations < PLATEAU_PROBES) & (state.infidelity > PLATEAU)
+    return (state.probes < PLATEAU_PROBES) & (state.infidelity > PLATEAU)
+
+
+def probe_size(ray: Ray, size: Tensor, leaving: Tensor, thresholds: Thresholds) -> Tensor:
+    """The first trial, where `size` is too short to reach the edge of a plateau.
+
+    Without an infidelity, only a cost that does not feel the probe tells a plateau from a minimum.
+    """
+    state, origin = thresholds.state, ray.origin
+    size = size.masked_fill(leaving & is_lost(state) & (state.probes > 0), 1)
+    flat, least = leaving & state.infidelity.isnan(), (1 - PLATEAU) * thresholds.model.cost_scale
+    for _ in range(PLATEAU_PROBES - 1):
+        if not flat.any():
+            break
+        trial = ray.engine.rollout(origin.controls + per_member(size, ray.step) * ray.step)
+        flat = flat & ((trial.cost - origin.cost).abs() < least)
+        size = torch.where(flat, PROBE_GROWTH * size, size)
+    return size
 
 
 def check_stationary(
@@ -42,7 +60,7 @@ def check_stationary(
     if is_empty(members := members_where(doubtful)):
         return direction, doubtful
     known_shift = torch.where(direction.newton, direction.damping, 0)
-    angle = (PROBE_GROWTH ** (state.iterations * lost)).to(known_shift)
+    angle = (PROBE_GROWTH ** (state.probes * lost)).to(known_shift)
     whole = thresholds.model, regulator, thresholds.damping, known_shift, on_plateau, angle
     limits, seed = take(thresholds.engine.instance.limits, members), thresholds.options.seed
     return put((direction, doubtful), members, _examine(*take(whole, members), limits, seed))

@@ -32,6 +32,7 @@ class State:
     newton: Tensor
     damping: Tensor
     wants_newton: Tensor
+    probes: Tensor  # how often it has tried to leave a saddle point or a plateau
     barrier: Barrier | None
 
     @classmethod
@@ -55,6 +56,7 @@ class State:
             newton=no,
             damping=full(FIRST_DAMPING),
             wants_newton=no,
+            probes=full(0, torch.int64),
             barrier=barrier,
         )
 
