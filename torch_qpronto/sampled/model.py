@@ -149,7 +149,7 @@ class SampledModel:
         _, samples, count, size = inputs.shape
         if size >= max(samples * count, SMALL_STATE) or hessian.link is not None or self.length:
             return sweep(condense(Dynamics(inputs), hessian, self._length(1)), shift)
-        gradient = self.terminal.gradient.unsqueeze(1)
+        gradient = self.terminal.gradient.unsqueeze(1).expand(len(inputs), -1, -1)
         if self.instance.costs or self.instance.limits is not None:
             control, in_inputs = hessian.control, Dynamics(inputs).gradient(gradient)
         else:
