@@ -30,4 +30,4 @@ class Settings:
     @property
     def qtrl_cap(self) -> float:
         """Seconds after which a run of qutip-qtrl is stopped."""
-        return self.size(30.0, quick=1.0)
+        return self.size(20.0, quick=1.0)

@@ -40,7 +40,7 @@ PHASES = {
         "continuous.model:ContinuousModel.quasi_newton",
         "continuous.model:ContinuousModel.tracker",
         "continuous.model:ContinuousQuadratic.factorise",
-        "continuous.sweeps:Gains.solve",
+        "continuous.riccati:Solved.solve",
     ],
     "Search": [
         "solver.iteration:search",
