@@ -71,7 +71,7 @@ def test_solve_names_a_contradiction_that_takes_three_kinds_of_limit():
         (lambda: qp.AmplitudeLimit(1, pair=(0, 0)), "pair"),
         (lambda: qp.AmplitudeLimit(1, pair=(0, 1, 2)), "pair"),
         (lambda: qp.SlewLimit(0), "must be positive"),
-        (lambda: qp.PopulationLimit([1], -0.1), "must be positive"),
+        (lambda: qp.PopulationLimit([1], -0.1), "must not be negative"),
         (lambda: qp.Smoothness(-1), "must not be negative"),
         (lambda: flip(qp.AmplitudeLimit(1, pair=(0, 2))), "pair"),
         (lambda: flip(qp.AmplitudeLimit([1, 2])), r"\(B, 1\)"),

@@ -256,3 +256,19 @@ def test_the_zero_guess_leaves_its_saddle_within_its_bound():
     problem = qp.Problem(qp.System(Z, [X]), FLIP, 5.0, samples=8, constraints=[qp.Bounds(-1, 1)])
     solution = qp.solve(problem, np.zeros((8, 1)), infidelity=1e-12)
     assert solution.reached and solution.controls.abs().max() <= 1
+
+
+def test_a_population_limit_may_be_zero():
+    cap = qp.PopulationLimit([1], lambda t: 0 if t < 1.1 else 1)
+    problem = qp.Problem(QUBIT, FLIP, 5.0, samples=10, constraints=[cap, qp.Bounds(-2, 2)])
+    solution = qp.solve(problem, starts=3, infidelity=1e-8)
+    assert solution.reached.all()
+    early = solution.states[:, :3, 1].abs().square()
+    assert early.max() <= 1e-8
+
+
+def test_a_far_bound_does_not_inflate_the_guess():
+    limits = [qp.Bounds(0, 1e9), qp.SlewLimit(1e3)]
+    problem = qp.Problem(qp.System(Z, [X]), FLIP, 5.0, samples=10, constraints=limits)
+    solution = qp.solve(problem, np.linspace(-1, 1, 10)[:, None], max_iterations=0)
+    assert solution.controls.min() > 0 and solution.controls.max() < 2

@@ -55,6 +55,15 @@ def test_it_says_so_when_even_the_longest_fails(keep):
     assert float(solution.infidelity) == pytest.approx(math.cos(1) ** 2, abs=1e-7)
 
 
+@pytest.mark.parametrize(("keep", "expected"), [("samples", 2.89), ("dt", 3.0)])
+def test_with_decay_a_short_pulse_may_succeed_where_the_long_ones_fail(keep, expected):
+    system = qp.System(0 * Z, [X / 2], jumps=[[[0, 0.1], [0, 0]]])
+    problem = flip(60.0, samples=20).replace(system=system, target=qp.Gate(X))
+    options = {"precision": 0.02} if keep == "samples" else {"keep": "dt"}
+    solution = qp.shortest(problem, infidelity=0.03, starts=1, **options)
+    assert solution.reached and float(solution.duration) == pytest.approx(expected, rel=0.02)
+
+
 GUESSES = {
     "function": lambda t: 0.5,
     "array": np.full((10, 1), 0.5),

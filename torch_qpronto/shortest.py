@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Callable
 from itertools import count
@@ -23,6 +24,7 @@ DURATIONS = 8  # tried at once
 DEFAULT_STARTS = 4
 DEFAULT_PRECISION = 2e-3
 MOST_ROUNDS = 16
+CLEARLY_BETTER = 0.99  # times another infidelity
 
 Attempt = Callable[[Problem, Any], Solution]
 
@@ -39,8 +41,8 @@ def shortest(
     """The solution of least duration, up to the problem's, that reaches `infidelity`.
 
     `keep="samples"` shrinks the samples, and finds the duration to a relative `precision`, by
-    default 0.002. `keep="dt"` drops samples instead. Other `options` go to `solve`. If even the
-    longest duration fails, a warning says so, and its best pulse comes back with `reached` false.
+    default 0.002. `keep="dt"` drops samples instead. Other `options` go to `solve`. If every
+    duration fails, a warning says so, and the best pulse comes back with `reached` false.
     The result carries no gradient.
     """
     _check(problem, as_choice(keep, "keep", ("samples", "dt")), precision, options)
@@ -69,7 +71,8 @@ def shortest(
     if failed := int((~solution.reached & (solution.status != Status.INTERRUPTED)).sum()):
         warn(
             f"Even the longest duration does not reach infidelity {infidelity:g} in {failed} "
-            "problem(s). Lengthen the problem's duration, loosen its limits, or use more starts.",
+            "problem(s), nor does a shorter one. Lengthen the problem's duration, loosen its "
+            "limits or the goal, or use more starts.",
             FarFromTargetWarning,
         )
     return solution
@@ -110,16 +113,31 @@ def _least_duration(problem: Problem, guess: Any, attempt: Attempt, precision: f
         durations = upper - rungs.view(-1, *[1] * upper.ndim) * (upper - lower)
         ladder = attempt(problem.replace(duration=durations), guess)
         reached = ladder.reached.to(upper.device)
-        rung = torch.where(reached.any(0), reached.int().argmax(0), DURATIONS - 1)
+        closest = _closest_rung(ladder).to(upper.device)
+        rung = torch.where(reached.any(0), reached.int().argmax(0), closest)
         best = _on_rung(ladder, rung)
         # A warm start may succeed on the lowest rung, and so put the old failure below it in doubt.
         width = (upper - lower) * torch.where(rung == 0, 0.5, 1 / DURATIONS)
-        upper = durations.gather(0, rung[None])[0]
+        # With decay, longer can be worse: a goal that all miss may lie on either side of the best.
+        between = ~reached.any(0) & (rung < DURATIONS - 1)
+        width = torch.where(between, (upper - lower) * 2 / DURATIONS, width)
+        upper = durations.gather(0, (rung + between)[None])[0]
         lower, guess = (upper - width).clamp(min=0), best.controls
-        settled = (width <= precision * upper) | ~reached.any(0)
+        settled = (width <= precision * upper) | ~(reached.any(0) | between)
         if settled.all() or (ladder.status == Status.INTERRUPTED).any():
             break
     return best
+
+
+def _closest_rung(ladder: Solution) -> Tensor:
+    """The longest, unless another one has clearly less infidelity."""
+    least, rung = _shortfall(ladder).min(0)
+    return torch.where(least < CLEARLY_BETTER * _shortfall(ladder)[-1], rung, DURATIONS - 1)
+
+
+def _shortfall(solution: Solution) -> Tensor:
+    assert solution.infidelity is not None
+    return torch.where(solution.feasible, solution.infidelity.nan_to_num(math.inf), math.inf)
 
 
 def _on_rung(ladder: Solution, rung: Tensor) -> Solution:
@@ -130,16 +148,38 @@ def _on_rung(ladder: Solution, rung: Tensor) -> Solution:
 
 def _fewest_samples(problem: Problem, guess: Any, attempt: Attempt) -> Solution:
     """Pulses of different lengths cannot share a batch, so this bisects."""
-    assert problem.samples is not None
-    step = problem.duration / problem.samples
-    best, too_few, enough = attempt(problem, guess), 0, problem.samples
-    while best.reached and enough - too_few > 1:
-        samples = (too_few + enough) // 2
-        trial = attempt(problem.replace(samples=samples, duration=samples * step), best)
+    best, too_few = attempt(problem, guess), 0
+    if not best.reached and best.status != Status.INTERRUPTED:
+        best = _better_when_shorter(problem, best, attempt)
+    while best.reached and len(best.controls) - too_few > 1:
+        samples = (too_few + len(best.controls)) // 2
+        trial = attempt(_cut(problem, samples), best)
         if trial.reached:
-            best, enough = trial, samples
+            best = trial
         elif trial.status == Status.INTERRUPTED:
             break
         else:
             too_few = samples
     return best
+
+
+def _better_when_shorter(problem: Problem, longest: Solution, attempt: Attempt) -> Solution:
+    """Shrinking samples find a better duration, if any. Whole ones may need a little longer."""
+    most = len(longest.controls)
+    found = _least_duration(problem, longest.controls, attempt, 1 / most)
+    if found.status == Status.INTERRUPTED:
+        return longest
+    best = longest
+    for samples in range(math.ceil(most * float(found.duration / longest.duration)), most):
+        trial = attempt(_cut(problem, samples), found)
+        if best is not longest and _shortfall(trial) >= _shortfall(best):
+            break
+        best = trial
+        if best.reached or best.status == Status.INTERRUPTED:
+            break
+    return best if _shortfall(best) < _shortfall(longest) else longest
+
+
+def _cut(problem: Problem, samples: int) -> Problem:
+    assert problem.samples is not None
+    return problem.replace(samples=samples, duration=samples * (problem.duration / problem.samples))

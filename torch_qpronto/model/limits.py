@@ -86,12 +86,12 @@ class Limits:
         scale = pinned.abs().amax(1, keepdim=True)
         return ((controls - pinned).abs() <= torch.finfo(torch.float32).eps * scale).all((1, 2))
 
-    def retract(self, controls: Tensor, margin: Tensor) -> Tensor:
+    def retract(self, controls: Tensor, margin: Tensor, unit: Tensor) -> Tensor:
         """Into each limit in turn, by `margin` (members,). A later one may undo an earlier one."""
         margin, endless = margin[:, None, None], torch.full_like(controls, math.inf)
         lower, upper = -endless, endless
         if box := _common_box(self.parts):
-            inset = margin * (box[1] - box[0]).nan_to_num(posinf=0.0) / 2
+            inset = margin * ((box[1] - box[0]) / 2).nan_to_num(posinf=0.0).minimum(unit[:, None])
             lower, upper = self.pin(box[0] + inset), self.pin(box[1] - inset)
         for part in self.parts:
             controls = part.retract(controls, lower, upper, margin)

@@ -49,7 +49,7 @@ def _search(limits: Limits, controls: Tensor, unit: Tensor, margin: Tensor) -> T
         if not working.any():
             break
         if attempt < RETRACTIONS:
-            controls = _where(working, limits.retract(controls, margin), controls)
+            controls = _where(working, limits.retract(controls, margin, unit), controls)
         else:
             controls, working = _improve(limits, controls, unit, margin, working)
         working = working & (_worst(limits, controls) > -margin / 4)

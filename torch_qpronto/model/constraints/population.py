@@ -18,8 +18,11 @@ from torch_qpronto.model.constraints.base import (
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.operators import Subspace
-from torch_qpronto.model.schedule import Schedule, positive
+from torch_qpronto.model.schedule import Schedule, not_negative
 from torch_qpronto.model.space import Observable, for_all_rows
+
+LEAST_LIMIT = 5e-9  # at zero a population has no slope, and so its limit has no multiplier
+LEAST_SCALE = 1e-3  # an excess counts relative to the limit, or to this if that is smaller
 
 
 class PopulationLimit(ScheduledConstraint):
@@ -27,7 +30,7 @@ class PopulationLimit(ScheduledConstraint):
 
     def __init__(self, states: Any, limit: Any) -> None:
         self.states = Subspace(states, "PopulationLimit's states")
-        self.limit = Schedule(limit, "PopulationLimit's limit", positive, infinite=True)
+        self.limit = Schedule(limit, "PopulationLimit's limit", not_negative, infinite=True)
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return self.states.tensors | super().tensors(time)
@@ -42,20 +45,25 @@ class PopulationLimit(ScheduledConstraint):
                 "PopulationLimit contradicts the initial state, which already holds "
                 f"{float(start.detach().max()):.6g} in those states. Raise the limit at t = 0."
             )
-        return _Cap(observable, limit[..., 0], reciprocal(limit[:, 1:, None]))
+        limit = limit.clamp(min=LEAST_LIMIT)
+        scale = reciprocal(limit[:, 1:, None].clamp(min=LEAST_SCALE))
+        return _Cap(
+            observable, limit[..., 0], (limit[:, 1:, None] / LEAST_SCALE).clamp(max=1), scale
+        )
 
 
 @dataclass(frozen=True)
 class _Cap(Limit):
-    """c = population / limit − 1, on every node after the first."""
+    """c = (population − limit) · scale, on every node after the first."""
 
     observable: Observable
     limit: Tensor  # (members, nodes)
-    scale: Tensor  # (members, nodes − 1, 1, 1)
+    scaled_limit: Tensor  # (members, nodes − 1, 1, 1)
+    scale: Tensor
     on_states: ClassVar[bool] = True
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
-        return self.observable.values(states)[:, 1:] * self.scale - 1
+        return self.observable.values(states)[:, 1:] * self.scale - self.scaled_limit
 
     def expand(
         self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor
