@@ -170,5 +170,5 @@ def by_forward_mode(x):
     "transform", [by_forward_mode, torch.func.jacfwd(pulse_area), torch.func.grad(pulse_area)]
 )
 def test_other_modes_of_differentiation_raise(transform):
-    with pytest.raises(RuntimeError):
+    with pytest.raises(RuntimeError, match="Use backward"):
         transform(reals(0)[0])

@@ -38,6 +38,14 @@ def refuse_tangents(tensors: list[Tensor]) -> None:
         )
 
 
+def refuse_transforms() -> None:
+    if torch._C._are_functorch_transforms_active():
+        raise RuntimeError(
+            "solve cannot run under a transform of torch.func. Use backward() or "
+            "torch.autograd.grad for gradients, and the problem's batch axes in place of vmap."
+        )
+
+
 def deferred(function: Callable[[Tree], Named], tree: Tree, values: Named) -> Named:
     """`values`, with the gradients of `function(tree)`, which only the backward pass calls.
 

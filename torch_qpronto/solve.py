@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_qpronto.checks import check_outcome, check_substeps
 from torch_qpronto.continuous.integrator import Integrator
 from torch_qpronto.gradients import with_optimum_gradients
+from torch_qpronto.graphs import refuse_transforms
 from torch_qpronto.linalg.batch import map_tensors, take
 from torch_qpronto.model.convert import suggest
 from torch_qpronto.model.problem import Problem
@@ -134,6 +135,7 @@ class Job:
         )
 
     def run(self, team: Team) -> Solution:
+        refuse_transforms()
         options, problem = self.options, self.problem
         grids = Grids(problem, problem.batch(options.dtype, options.device), options.integrator)
         with torch.autocast(options.device.type, enabled=False):
