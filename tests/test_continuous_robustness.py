@@ -103,6 +103,18 @@ def test_a_regulator_that_is_too_fast_for_the_grid_is_eased():
     assert solution.converged and float(solution.cost) == pytest.approx(QUBIT_OPTIMUM, rel=1e-5)
 
 
+@pytest.mark.parametrize("decay", [0, 0.02])
+@pytest.mark.parametrize(("method", "regulator"), [("damped", None), ("paper", "phase-free")])
+def test_a_common_energy_only_turns_the_phase(decay, method, regulator):
+    energies = np.array([0, 1e5])
+    drifts = Z - 1j * decay * np.diag([1, 0]) + energies[:, None, None] * np.eye(2)
+    problem = flip(qp.System(drifts, [Y], hermitian=not decay), 4.0)
+    solution = qp.solve(problem, sine, method=method, regulator=regulator)
+    assert solution.converged.all() and len(solution.times) < 300
+    phases = (-1j * energies[1] * solution.times).exp()[:, None, None]
+    torch.testing.assert_close(solution.states[1], phases * solution.states[0], atol=1e-6, rtol=0)
+
+
 def test_a_member_that_is_too_fast_is_advised_and_leaves_the_others_alone():
     with pytest.warns(UserWarning, match="1 of 2 members.*samples=N"):
         solution = qp.solve(flip(qp.System(np.stack([Z, 1e7 * Z]), [Y])), sine)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch_qpronto.continuous.flow import Flow
 from torch_qpronto.continuous.integrator import Integrator
 from torch_qpronto.continuous.model import ContinuousModel, track
+from torch_qpronto.continuous.offset import Offset
 from torch_qpronto.continuous.projection import project_curve, project_step
 from torch_qpronto.continuous.propagators import find_switches, propagators
 from torch_qpronto.continuous.resolution import MOST_FOR_SHAPE, distance
@@ -33,10 +34,15 @@ class ContinuousEngine:
     instance: Instance
     integrator: Integrator
     switches: Tensor | None
+    offset: Offset
 
     @classmethod
     def of(cls, instance: Instance, integrator: Integrator) -> ContinuousEngine:
-        return cls(instance, integrator, find_switches(instance))
+        return cls(instance, integrator, find_switches(instance), Offset.of(instance))
+
+    @property
+    def centred(self) -> Instance:
+        return self.offset.centred(self.instance)
 
     @property
     def least_damping(self) -> float:
@@ -52,13 +58,11 @@ class ContinuousEngine:
         return self.integrator.tolerance**1.5
 
     def rollout(self, controls: Tensor) -> Trajectory:
-        return Trajectory.through(
-            self.instance, controls, propagators(self.instance, controls, self.switches)
-        )
+        return Trajectory.through(self.instance, controls, self._propagators(controls))
 
     def replay_errors(self, trajectory: Trajectory) -> Tensor:
         """How far the final states move when the same pulse is propagated in half steps."""
-        steps = propagators(self.instance, trajectory.controls, self.switches, parts=2)
+        steps = self._propagators(trajectory.controls, parts=2)
         return distance(self.instance.initial @ total_product(steps), trajectory.states[:, -1])
 
     def linearise(self, trajectory: Trajectory, extra: Expansion) -> ContinuousModel:
@@ -69,8 +73,10 @@ class ContinuousEngine:
     ) -> Trajectory:
         if (feedback := feedback_of(regulator)) is None or response is None:
             return self.rollout(origin.controls + step)
+        grid, gains = self.instance.grid, feedback.gains
+        origin, (response, gains) = self.offset.centred_curve(grid, origin, response, gains)
         curve = origin, step, response
-        return self.rollout(project_step(self.instance, self.integrator, *curve, feedback.gains))
+        return self.rollout(project_step(self.centred, self.integrator, *curve, gains))
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         curve = replace(self.rollout(controls), states=states)
@@ -78,4 +84,9 @@ class ContinuousEngine:
         hessian = tracking.hessian(self.instance, curve.frame.native(states))
         feedback = track(flow, hessian, torch.zeros_like(controls)).feedback
         assert feedback is not None
-        return project_curve(self.instance, self.integrator, curve, feedback.gains)
+        curve, (gains,) = self.offset.centred_curve(self.instance.grid, curve, feedback.gains)
+        return project_curve(self.centred, self.integrator, curve, gains)
+
+    def _propagators(self, controls: Tensor, parts: int = 1) -> Tensor:
+        steps = propagators(self.centred, controls, self.switches, parts)
+        return self.offset.restored(self.instance.grid, steps)

@@ -72,10 +72,14 @@ def depends_on_time(generator: Generator, unit: Tensor, times: Tensor) -> bool:
     return bool((change > 4 * torch.finfo(unit.dtype).eps * amplitudes.abs()).any())
 
 
+def free_generators(generator: Generator, duration: Tensor) -> Tensor:
+    """G without any input, at a few times: (members, times, systems, d, d)."""
+    times = duration[:, None] * duration.new_tensor(PROBE_TIMES)
+    with torch.no_grad():
+        return generator.at(times.new_zeros(1, 1, generator.inputs), times).nan_to_num()
+
+
 def total_angles(generator: Generator, duration: Tensor) -> Tensor:
     """The phase that the fastest free motion of each system runs through: (members,)."""
-    times = duration[:, None] * duration.new_tensor(PROBE_TIMES)
-    inputs = times.new_zeros(1, 1, generator.inputs)
-    with torch.no_grad():
-        matrices = generator.at(inputs, times).nan_to_num()
-    return duration.detach() * torch.linalg.matrix_norm(matrices, 2).amax((1, 2))
+    rates = torch.linalg.matrix_norm(free_generators(generator, duration), 2)
+    return duration.detach() * rates.amax((1, 2))

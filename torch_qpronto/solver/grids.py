@@ -83,8 +83,8 @@ class Grids:
 
     @cached_property
     def _angles(self) -> Tensor:
-        instance = self.engine((resolution.FEWEST_INTERVALS, True)).instance
-        return total_angles(instance.generator, instance.grid.duration)
+        engine = cast(ContinuousEngine, self.engine((resolution.FEWEST_INTERVALS, True)))
+        return total_angles(engine.centred.generator, engine.instance.grid.duration)
 
     def review(self, grid: Grid, members: Tensor, trajectory: Trajectory, state: State) -> State:
         """Send on the members that have finished their search, or that need a finer grid."""
