@@ -153,3 +153,11 @@ def test_a_member_that_is_not_finite_leaves_the_others_untouched(source, method)
     assert batch.status[1] == qp.Status.NOT_FINITE and not batch.converged[1]
     assert_same_result(batch[::2], qp.solve(problem, guesses[::2], method=method))
     assert batch.best().converged
+
+
+def test_a_cost_that_falls_through_zero_takes_the_same_path_alone():
+    x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+    system = qp.Ensemble(qp.System(np.stack([z, 1.1 * z]), [x]))
+    problem = qp.Problem(system, qp.Expectation([1, 0], z), 4.0, samples=9)
+    alone, together = qp.solve(problem, starts=range(1, 2)), qp.solve(problem, starts=3)
+    assert (alone.controls[0] - together.controls[1]).abs().max() < 1e-7

@@ -26,7 +26,7 @@ LEAST_SHIFT = 0.01  # of the last −Dg: a Newton model rarely turns definite wi
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
 PLATEAU_STEP = 5.0
 FASTEST_EASING = 0.1  # of the damping, after a step that kept its promise
-LEAST_REMAINDER = 1e-2  # of the cost, where a barrier makes the merit fall by more than that
+LEAST_REMAINDER = 1e-2  # of the cost, where the merit can fall by more than all of it
 QUADRATIC_RATIO = 100.0  # −Dg that falls by more than this eases the damping faster
 BLOCKED = 0.3  # a first trial that was cut below this raises the damping
 LARGEST_DAMPING = 1e8
@@ -136,6 +136,7 @@ class Damped:
         ratio = (outcome.fall / promised).nan_to_num(1.0)
         least = 0 if state.barrier is None else LEAST_REMAINDER
         remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
+        remainder.masked_fill_(outcome.fall > before, LEAST_REMAINDER)  # zero was not its floor
         if state.wants_newton.any():  # for quadratic convergence, damping vanishes with −Dg
             remainder = remainder.fmin(QUADRATIC_RATIO * slope / (state.dg * state.wants_newton))
         factor = (1 - (2 * ratio.clamp(0, 1) - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
