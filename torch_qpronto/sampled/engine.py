@@ -32,7 +32,7 @@ class SampledEngine:
 
     @property
     def least_damping(self) -> float:
-        return 1e3 * torch.finfo(self.instance.unit.dtype).eps
+        return max(50 * torch.finfo(self.instance.unit.dtype).eps, 2e-13)
 
     @property
     def cost_precision(self) -> float:

@@ -26,8 +26,8 @@ LEAST_SHIFT = 0.01  # of the last −Dg: a Newton model rarely turns definite wi
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
 PLATEAU_STEP = 5.0
 FASTEST_EASING = 0.1  # of the damping, after a step that kept its promise
+NEWTON_EASING = 1e-3
 LEAST_REMAINDER = 1e-2  # of the cost, where the merit can fall by more than all of it
-QUADRATIC_RATIO = 100.0  # −Dg that falls by more than this eases the damping faster
 BLOCKED = 0.3  # a first trial that was cut below this raises the damping
 LARGEST_DAMPING = 1e8
 
@@ -137,9 +137,11 @@ class Damped:
         least = 0 if state.barrier is None else LEAST_REMAINDER
         remainder = ((before - outcome.fall) / before).nan_to_num(1.0).clamp(least, 1)
         remainder.masked_fill_(outcome.fall > before, LEAST_REMAINDER)  # zero was not its floor
-        if state.wants_newton.any():  # for quadratic convergence, damping vanishes with −Dg
-            remainder = remainder.fmin(QUADRATIC_RATIO * slope / (state.dg * state.wants_newton))
-        factor = (1 - (2 * ratio.clamp(0, 1) - 1) ** 3).clamp(min=FASTEST_EASING) * remainder.sqrt()
+        factor = (1 - (2 * ratio.clamp(0, 1) - 1) ** 3).clamp(min=FASTEST_EASING)
+        if direction.newton.any():  # its error shrinks with the step, and so must the damping
+            error = (10 * (ratio - 1).abs()).clamp(min=NEWTON_EASING)
+            factor = torch.where(direction.newton & (error < FASTEST_EASING), error, factor)
+        factor = factor * remainder.sqrt()
         if float(size.min()) < 1:
             after_search = 2 / (size / outcome.longest).clamp(min=self.shortest)
             factor = factor.masked_fill(size <= BLOCKED, 3)
