@@ -18,9 +18,7 @@ from torch_qpronto.model.space import Observable
 from torch_qpronto.model.user_cost import StateFunction
 
 LEAST_CURVATURE = 0.1  # of a channel's convex model, relative to that at the target
-
-
-LEAST_OVERLAP = 0.05
+LEAST_OVERLAP = 0.05  # keeps the aligned model definite where the overlap vanishes
 
 
 @dataclass(frozen=True)

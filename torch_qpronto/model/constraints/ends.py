@@ -7,10 +7,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_qpronto.model.constraints.base import (
-    Constraint,
-    Limit,
-)
+from torch_qpronto.model.constraints.base import Constraint, Limit
 from torch_qpronto.model.layout import Layout
 
 
