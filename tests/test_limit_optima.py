@@ -184,3 +184,20 @@ def test_random_capped_problems_converge_within_their_caps(seed):
     for u in solution.controls:
         psi = propagators(schroedinger(drift, operators), u, 5.0)[:, :, 0]
         assert (abs(psi[:, 2]) ** 2).max() <= cap + 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::torch_qpronto.checks.FarFromTargetWarning")
+@pytest.mark.filterwarnings("ignore:.*no gradient through the pulse")
+def test_small_population_limits_get_their_gradient():
+    # The cap is on the target itself, so the least cost is (1 − cap) / 2 and a trace of effort.
+    caps = torch.tensor([[5e-4], [1e-3], [2e-3]], dtype=torch.float64, requires_grad=True)
+    problem = qp.Problem(
+        qp.System(0.3 * Z, [X / 2]),
+        FLIP,
+        5.0,
+        samples=4,
+        costs=[qp.Effort(1e-3)],
+        constraints=[qp.Bounds(-1, 1), qp.PopulationLimit([1], caps)],
+    )
+    qp.solve(problem, np.full((4, 1), 0.01)).cost.sum().backward()
+    assert np.allclose(caps.grad, -0.5, atol=2e-3)

@@ -46,10 +46,10 @@ class PopulationLimit(ScheduledConstraint):
                 f"{float(start.detach().max()):.6g} in those states. Raise the limit at t = 0."
             )
         limit = limit.clamp(min=LEAST_LIMIT)
-        scale = reciprocal(limit[:, 1:, None].clamp(min=LEAST_SCALE))
-        return _Cap(
-            observable, limit[..., 0], (limit[:, 1:, None] / LEAST_SCALE).clamp(max=1), scale
-        )
+        later = limit[:, 1:, None]
+        small = later < LEAST_SCALE
+        scale = reciprocal(torch.where(small, LEAST_SCALE, later))
+        return _Cap(observable, limit[..., 0], torch.where(small, later / LEAST_SCALE, 1), scale)
 
 
 @dataclass(frozen=True)
