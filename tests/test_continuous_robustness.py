@@ -147,6 +147,15 @@ def test_a_hopeless_problem_ends_with_advice(kind):
     assert solution.status == qp.Status.UNRESOLVED and solution.iterations < 60
 
 
+def test_a_pulse_that_outgrows_its_grid_on_the_way_is_given_up(monkeypatch):
+    monkeypatch.setattr("torch_qpronto.solver.refinement.OUTGROWN", 1)  # or it takes many seconds
+    wanted = qp.RunningCost(lambda psi, u, t: 1e-4 * (u[0] - 20 * torch.sin(9 * t)) ** 2)
+    with pytest.warns(UserWarning, match="too fast or stiff"):
+        solution = qp.solve(flip(costs=[wanted]), sine, method="paper", regulator="none")
+    assert solution.status == qp.Status.UNRESOLVED and 0 < solution.iterations < 30
+    assert_flip_replays(linear(Z, [Y]), solution)
+
+
 def test_an_indefinite_member_alone_falls_back_to_quasi_newton():
     optimum = qp.solve(flip(), sine)
     far = 0.4 * torch.sin(optimum.times)[:, None]

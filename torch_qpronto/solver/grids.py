@@ -90,8 +90,9 @@ class Grids:
         """Send on the members that have finished their search, or that need a finer grid."""
         if self.problem.samples is not None:
             return state
-        review = self._refinement.review if grid[1] else self._refinement.review_search
-        return review(members, trajectory, state)
+        if not grid[1]:
+            return self._refinement.review_search(members, trajectory, state)
+        return self._refinement.review(members, trajectory, state, self.first_intervals)
 
     def needs_finer(self, intervals: int, members: Tensor, trajectory: Trajectory) -> Tensor:
         """Whom a smooth grid fails at the integrator's tolerance."""
@@ -107,7 +108,8 @@ class Grids:
             own = state.controls[members, : intervals + smooth]
             own = own if smooth else resolution.smoothed(own)
             controls[members] = resolution.on_nodes(own, True, finest)
-        cut_short = (state.status == Status.RUNNING) | ~state.smooth & (state.iterations > 0)
+        abandoned = ~state.smooth | (state.status == Status.UNRESOLVED)
+        cut_short = (state.status == Status.RUNNING) | abandoned & (state.iterations > 0)
         members = cut_short.nonzero()[:, 0]
         while len(members) and finest < MOST_INTERVALS:
             members = members[self._refinement.replay_errors(members, controls[members]) > 1]

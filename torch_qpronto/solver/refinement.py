@@ -23,6 +23,7 @@ from torch_qpronto.solver.status import Status
 REVIEW_PERIOD = 4  # iterations between checks of a running member's grid
 SEARCH_ERROR = 0.05  # in the final states, between a sampled pulse and its smooth version
 PATIENCE = 50  # iterations in which a search may overshoot: its coarse grid tames the spikes
+OUTGROWN = 16  # times the first grid. A pulse that is too abrupt to steer there is turning to kicks
 FEW = 8  # members to propagate at once outside the loop, which alone knows the memory budget
 
 
@@ -47,7 +48,7 @@ class Refinement:
         state = _moved(state, misled, (intervals, False), (MOST_INTERVALS, False))
         return replace(state, status=torch.where(misled, Status.UNRESOLVED, state.status))
 
-    def review(self, members: Tensor, trajectory: Trajectory, state: State) -> State:
+    def review(self, members: Tensor, trajectory: Trajectory, state: State, first: int) -> State:
         """Refine the grids that fail their members, and give up on those that none would serve."""
         intervals, alive = trajectory.controls.shape[1] - 1, state.status != Status.NOT_FINITE
         # A search can fail because the grid's error outweighs the gradient.
@@ -62,6 +63,8 @@ class Refinement:
             coarse |= _among(state.status == Status.REACHED, self._owes_goal, members, trajectory)
             coarse, errors = coarse | stiff, torch.where(stiff, torch.inf, errors)
         lost = coarse & (intervals >= MOST_INTERVALS) | stiff & ~coarse
+        if intervals >= OUTGROWN * first:
+            lost |= coarse & periodic & (state.iterations > 0)  # a guess gets the grid it needs
         state = replace(state, status=torch.where(lost, Status.UNRESOLVED, state.status))
 
         most = MOST_FOR_SHAPE if intervals < MOST_FOR_SHAPE else MOST_INTERVALS
