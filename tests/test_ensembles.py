@@ -157,3 +157,9 @@ def test_the_robust_lambda_takes_few_iterations():
 def test_bad_ensembles_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_an_ensemble_of_one_unbatched_system_reports_its_infidelities():
+    problem = qp.Problem(qp.Ensemble(qp.System(Z, [X])), FLIP, 3.0, samples=4)
+    solution = qp.solve(problem, max_iterations=1)
+    assert torch.equal(solution.infidelities, solution.infidelity)

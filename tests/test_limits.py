@@ -272,3 +272,10 @@ def test_a_far_bound_does_not_inflate_the_guess():
     problem = qp.Problem(qp.System(Z, [X]), FLIP, 5.0, samples=10, constraints=limits)
     solution = qp.solve(problem, np.linspace(-1, 1, 10)[:, None], max_iterations=0)
     assert solution.controls.min() > 0 and solution.controls.max() < 2
+
+
+def test_single_precision_results_on_a_population_limit_count_as_feasible():
+    cap = qp.PopulationLimit([1], lambda t: 0 if t < 1.1 else 1)
+    problem = qp.Problem(QUBIT, FLIP, 5.0, samples=10, constraints=[cap, qp.Bounds(-2, 2)])
+    solution = qp.solve(problem, starts=8, infidelity=1e-5, dtype=torch.float32)
+    assert solution.reached.all() and solution.feasible.all()

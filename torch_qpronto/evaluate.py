@@ -49,9 +49,8 @@ def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
         problem = problem.replace(samples=pulse.controls.shape[-2])
     grids = Grids(problem, problem.batch(options.dtype, options.device), options.integrator)
     precise = grids.in_double_precision()
-    scorer = Scorer(
-        precise, Budget.checked(problem, torch.float64, precise.batch.device, None, None)
-    )
+    budget = Budget.checked(problem, torch.float64, precise.batch.device, None, None)
+    scorer = Scorer(precise, budget, options.dtype)
 
     smooth, intervals = problem.samples is None, precise.first_intervals
     if smooth and pulse is not None:  # a multiple of its own grid keeps its nodes

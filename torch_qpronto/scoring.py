@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torch_qpronto.graphs import refuse_tangents
 from torch_qpronto.linalg.batch import join, map_tensors, put, tensors_of
+from torch_qpronto.model.ensemble import Ensemble
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.solution import Solution
@@ -25,6 +26,7 @@ Figures = dict[str, Tensor]  # by the names of `Solution`'s attributes, one row 
 class Scorer:
     grids: Grids  # in double precision
     budget: Budget
+    dtype: torch.dtype  # that the user asked for
 
     def grid(self, controls: Tensor) -> Grid:
         smooth = self.grids.problem.samples is None
@@ -81,11 +83,11 @@ class Scorer:
         }
         if trajectory.infidelity is not None:
             figures["infidelity"] = trajectory.infidelity
-        ensemble = self.grids.problem.ensemble_shape
+        ensemble = isinstance(self.grids.problem.system, Ensemble)
         if ensemble and (infidelities := instance.terminal.value(final)[1]) is not None:
             figures["infidelities"] = infidelities
         if limits is not None:
-            figures["feasible"] = is_feasible(limits, trajectory)
+            figures["feasible"] = is_feasible(limits, trajectory, self.dtype)
             for name, curve in limits.drawn(trajectory.states).items():
                 figures[f"limits.{name}"] = curve.expand(len(controls), *curve.shape[1:])
         return figures

@@ -179,7 +179,7 @@ class Job:
         state, precise = run.state, grids.in_double_precision()
         unfinished = Status.INTERRUPTED if run.interrupted else Status.MAX_ITERATIONS
         status = torch.where(state.status == Status.RUNNING, unfinished, state.status)
-        scorer = Scorer(precise, self.budget)
+        scorer = Scorer(precise, self.budget, self.options.dtype)
         controls = _converted(grids.final_controls(state), precise)
         figures = scorer.figures(controls)
         check_substeps(scorer, controls, figures)

@@ -31,6 +31,7 @@ BOUNDARY_FRACTION = 0.9  # of its slack, that a step may use
 LEAST_DUAL_SHARE = 5e-3  # of a multiplier, that a step must leave
 DUAL_SPREAD = 1e4  # how far a multiplier may stray from μ / slack
 FEASIBILITY = {torch.float64: 1e-9, torch.float32: 1e-5}
+REPLAY_ALLOWANCE = 10
 
 
 @dataclass(frozen=True)
@@ -125,8 +126,16 @@ class Barrier:
         return slacks, smaller + values.clamp(min=0)
 
 
-def is_feasible(limits: Limits, trajectory: Trajectory) -> Tensor:
-    within = (_values(limits, trajectory) <= FEASIBILITY[trajectory.cost.dtype]).all(1)
+def is_feasible(
+    limits: Limits, trajectory: Trajectory, solved_in: torch.dtype | None = None
+) -> Tensor:
+    """The replay of a pulse `solved_in` a lower precision must allow for that rounding."""
+    tolerance: Tensor | float = FEASIBILITY[trajectory.cost.dtype]
+    if solved_in is not None and solved_in != trajectory.cost.dtype:
+        tolerance = torch.where(
+            limits.on_states, REPLAY_ALLOWANCE * FEASIBILITY[solved_in], tolerance
+        )
+    within = (_values(limits, trajectory) <= tolerance).all(1)
     return within & limits.keeps_pins(trajectory.controls)
 
 
