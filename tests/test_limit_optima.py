@@ -201,3 +201,12 @@ def test_small_population_limits_get_their_gradient():
     )
     qp.solve(problem, np.full((4, 1), 0.01)).cost.sum().backward()
     assert np.allclose(caps.grad, -0.5, atol=2e-3)
+
+
+@pytest.mark.filterwarnings("ignore::torch_qpronto.checks.FarFromTargetWarning")
+def test_a_pulse_slides_along_a_curved_limit_without_creeping():
+    limits = [qp.Bounds(-1, 1), qp.PopulationLimit([1], 0.3)]
+    system, costs = qp.System(0.3 * Z, [X / 2]), [qp.Effort(1e-3)]
+    problem = qp.Problem(system, FLIP, 5.0, samples=4, costs=costs, constraints=limits)
+    solution = qp.solve(problem, starts=8)
+    assert solution.converged.all() and solution.iterations.double().mean() < 80

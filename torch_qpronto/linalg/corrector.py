@@ -36,10 +36,15 @@ class Corrector:
     def solve(self, gradient: Tensor) -> Tensor:
         return self.factors.solve(gradient)
 
-    def correction(self, step: Tensor, change: Tensor) -> Tensor:
-        """For the `change` (members, nodes, D) that `step` made to the states at `nodes`."""
-        errors = change - self._response(step)
-        return self.solve(self.dynamics.gradient(self._costates(errors)))
+    def correction(self, step: Tensor, change: Tensor, pull: Tensor | None = None) -> Tensor:
+        """For the `change` (members, nodes, D) that `step` made to the states at `nodes`.
+
+        `pull` is a further gradient in the states at every node.
+        """
+        costates = self._costates(change - self._response(step))
+        if pull is not None:
+            costates = costates + self.dynamics.costates(pull)
+        return self.solve(self.dynamics.gradient(costates))
 
     def costate_shift(self, gradient: Tensor) -> Tensor:
         """What correcting adds to the costate, which is then that after the quasi-Newton step."""

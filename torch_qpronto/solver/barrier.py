@@ -77,6 +77,15 @@ class Barrier:
             trajectory.controls, trajectory.states, pulls, self.multipliers, weights
         )
 
+    def curvature_pull(self, limits: Limits, old: Trajectory, new: Trajectory) -> Tensor | None:
+        """The gradient in the states that a step meets where a limit curves under its tangent."""
+        if not any(part.on_states for part in limits.parts):
+            return None
+        behind = limits.values(old.controls, 2 * old.states - new.states)
+        bend = (behind + limits.values(old.controls, new.states)) / 2 - _values(limits, old)
+        pulls = self.factors(limits, old)[1] * bend
+        return limits.expand(old.controls, old.states, pulls, pulls, pulls).state_gradient
+
     def gap(self, limits: Limits) -> Tensor:
         """About how much the barrier raises the optimal cost."""
         return (self.weight * _count(limits))[:, 0]

@@ -122,7 +122,12 @@ def _corrected_controls(ray: Ray, landing: Landing) -> Tensor:
     assert isinstance(ray.regulator, Corrector)
     origin, trial, nodes = ray.origin, landing.trajectory, ray.regulator.nodes
     change = origin.frame.at(nodes).native(trial.states[:, nodes] - origin.states[:, nodes])
+    limits, pull = ray.engine.instance.limits, None
+    if limits is not None and ray.barrier is not None:
+        pull = ray.barrier.curvature_pull(limits, origin, trial)
     correction = ray.regulator.correction(
-        trial.controls - origin.controls, as_real(change).flatten(2)
+        trial.controls - origin.controls,
+        as_real(change).flatten(2),
+        None if pull is None else origin.frame.states(pull),
     )
     return origin.controls + ray.step * landing.size.view(-1, 1, 1) + correction
