@@ -14,6 +14,7 @@ from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.linalg.scan import accumulate, prefix_products, suffix_products, total_product
 from torch_qpronto.linalg.series import Series, Squaring, series_degree
 from torch_qpronto.linalg.spectral import Spectral, Spectrum
+from torch_qpronto.linalg.square import Square
 
 
 def normal(rng, *shape):
@@ -171,3 +172,20 @@ def test_real_views_of_any_layout(inference):
             assert torch.equal(as_real(each)[:, 1::2], each.imag)
             assert torch.equal(as_native(as_real(each), rows), each)
         assert as_native(torch.arange(3.0)[1:], rows).tolist() == [1 + 2j]
+
+
+@pytest.fixture
+def two_threads():
+    before = torch.get_num_threads()
+    torch.set_num_threads(2)
+    yield
+    torch.set_num_threads(before)
+
+
+@pytest.mark.parametrize("size", [1, 5, 128, 170])
+def test_square_matrices_with_threads_set_by_hand(size, two_threads):
+    rng = np.random.default_rng(8)
+    for matrices in complex_normal(rng, 2, size, size), normal(rng, 4, size, size):
+        square = Square.of(matrices)
+        np.testing.assert_allclose(square.inverse(), np.linalg.inv(matrices), atol=1e-9)
+    assert square.determinant_signs().tolist() == np.linalg.slogdet(matrices).sign.tolist()

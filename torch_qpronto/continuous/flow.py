@@ -17,6 +17,7 @@ from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.frame import inputs_as_reals
 from torch_qpronto.linalg.interpolation import STENCIL, interval_weights
 from torch_qpronto.linalg.scan import accumulate
+from torch_qpronto.linalg.square import Square
 from torch_qpronto.model.instance import Instance
 from torch_qpronto.model.trajectory import Trajectory
 
@@ -62,7 +63,7 @@ def _running_integral(densities: Tensor, transitions: Tensor | None) -> Tensor:
     rows = densities
     if transitions is not None:
         rows = densities.unflatten(-1, (transitions.shape[2], -1, transitions.shape[-1]))
-    inverses = None if transitions is None else torch.linalg.inv_ex(transitions).inverse
+    inverses = None if transitions is None else Square.of(transitions).inverse()
     weights = torch.from_numpy(interval_weights(intervals)).to(densities)
     weights = weights.view(*weights.shape, *[1] * (rows.ndim - 2))
     inner = (0, 0) * (rows.ndim - 2)

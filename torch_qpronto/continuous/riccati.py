@@ -28,6 +28,7 @@ from torch_qpronto.linalg.batch import dot, per_member
 from torch_qpronto.linalg.blocks import dense
 from torch_qpronto.linalg.lq import Factors, Hessian
 from torch_qpronto.linalg.real import identity
+from torch_qpronto.linalg.square import Square
 
 GROUP_ENTRIES = 2**14  # in one call: more would outgrow the caches, and share too many small steps
 END_STIFFNESS = 2.0  # in units of the P at which B̂ P matches Ŝ
@@ -207,20 +208,21 @@ class Sweep:
         size, segments = self.size, self.flow.segments
         own, onward = self.values[..., : size + 1, :size], self.values[..., : size + 1, size + 1 :]
         gramians, unit = self.values[..., size + 1 :, size + 1 :], identity(size, terminal)
-        value, ends, multipliers, matrices = pad(terminal, (0, 0, 0, 1)), [], [], []
+        value, ends, multipliers, signs = pad(terminal, (0, 0, 0, 1)), [], [], []
         for segment in reversed(range(own.shape[1])):
             ends.append(value)
             excess = value[:, :size] - self.stiffness[:, segment]
-            matrices.append(torch.baddbmm(unit, gramians[:, segment], excess, alpha=-1))
+            matrix = Square.of(torch.baddbmm(unit, gramians[:, segment], excess, alpha=-1).mT)
+            signs.append(matrix.determinant_signs())
             pulled = onward[:, segment] @ excess
             pulled[:, size] += value[:, size]
-            multipliers.append(torch.linalg.solve_ex(matrices[-1], pulled, left=False).result)
+            multipliers.append(matrix.solve(pulled.mT).mT)
             value = torch.baddbmm(own[:, segment], multipliers[-1], onward[:, segment, :size].mT)
             if segments.onward.matrices is not None:
                 value = segments.covectors_at_starts(value, segment)
                 moved = segments.covectors_at_starts(value[:, :size].mT, segment)
                 value = torch.cat([moved, value[:, size:]], 1)
-        definite = (torch.linalg.slogdet(torch.stack(matrices)).sign > 0).all(0)
+        definite = (torch.stack(signs) > 0).all(0)
         return ends[::-1], multipliers[::-1], definite
 
     def _update(self, start: Tensor) -> Tensor:

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torch_qpronto.linalg.frame import Frame
 from torch_qpronto.linalg.scan import suffix_products
+from torch_qpronto.linalg.square import Square
 
 SPAN = 8  # intervals in a segment
 
@@ -33,7 +34,7 @@ class Segments:
             return cls(Frame(None), Frame(None))
         onward = suffix_products(steps.reshape(-1, SPAN, *steps.shape[2:]))
         onward = onward.reshape(len(steps), -1, *steps.shape[2:])
-        return cls(Frame(onward), Frame(torch.linalg.inv_ex(onward).inverse.mH))
+        return cls(Frame(onward), Frame(Square.of(onward).inverse().mH))
 
     def scalars(self, values: Tensor) -> Tensor:
         return _by_segment(_overlapping(values))

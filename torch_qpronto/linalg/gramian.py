@@ -13,9 +13,9 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.linalg import inv_ex, lu_factor_ex, lu_solve
 
 from torch_qpronto.linalg.real import identity
+from torch_qpronto.linalg.square import Square
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,7 @@ class Gramian:
     final: FinalCost
     inverse: Tensor  # R⁻¹: (members, N or 1, m, m), or its diagonal (members, 1, m)
     scaled: Tensor  # R⁻¹B: (members, N·m, D)
-    factors: tuple[Tensor, Tensor]  # of I + PG
-    definite: Tensor
+    factors: Square  # of I + PG
 
     @classmethod
     def of(cls, inputs: Tensor, control: Tensor | None, shift: Tensor, final: FinalCost) -> Gramian:
@@ -40,17 +39,20 @@ class Gramian:
             inverse = shift.reciprocal().unsqueeze(1)
             scaled = (inverse.unsqueeze(-1) * inputs).flatten(1, 2)
         else:
-            inverse = inv_ex(control + torch.diag_embed(shift).unsqueeze(1)).inverse
+            inverse = Square.of(control + torch.diag_embed(shift).unsqueeze(1)).inverse()
             scaled = (inverse @ inputs).flatten(1, 2)
         gramian = torch.bmm(inputs.flatten(1, 2).mT, scaled)
         matrix = identity(gramian.shape[-1], gramian) + final.hessian @ gramian
-        factors, pivots, failure = lu_factor_ex(matrix)
-        return cls(final, inverse, scaled, (factors, pivots), failure.logical_not())
+        return cls(final, inverse, scaled, Square.of(matrix))
+
+    @property
+    def definite(self) -> Tensor:
+        return self.scaled.new_ones(self.scaled.shape[0], dtype=torch.bool)
 
     def solve(self, gradient: Tensor) -> Tensor:
         rest = self.final.in_inputs - gradient  # −r
         reach = torch.bmm(rest.reshape(rest.shape[0], 1, -1), self.scaled)
-        pull = lu_solve(*self.factors, (self.final.gradient + reach @ self.final.hessian).mT)
+        pull = self.factors.solve((self.final.gradient + reach @ self.final.hessian).mT)
         if self.inverse.ndim == 3:
             free = self.inverse * rest
         else:
