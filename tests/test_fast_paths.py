@@ -174,14 +174,6 @@ def test_real_views_of_any_layout(inference):
         assert as_native(torch.arange(3.0)[1:], rows).tolist() == [1 + 2j]
 
 
-@pytest.fixture
-def two_threads():
-    before = torch.get_num_threads()
-    torch.set_num_threads(2)
-    yield
-    torch.set_num_threads(before)
-
-
 @pytest.mark.parametrize("size", [1, 5, 128, 170])
 def test_square_matrices_with_threads_set_by_hand(size, two_threads):
     rng = np.random.default_rng(8)

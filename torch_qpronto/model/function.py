@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,9 @@ Transform = Callable[[Callable[..., Tensor]], Callable[..., Any]]
 
 # abs(x)² and ‖x‖² are smooth, but autograd loses their curvature where x is exactly zero.
 NUDGE = {torch.float64: 1e-30, torch.float32: 1e-9}
+
+# Neither forward-mode differentiation nor the user's code need be safe for threads.
+_ONE_AT_A_TIME = threading.RLock()
 
 
 class UserFunction:
@@ -91,7 +95,9 @@ class BoundFunction:
         def restore(result: Tensor) -> Tensor:
             return _in_precision(result, arguments[0].dtype).unflatten(0, leading)
 
-        results = vmap(single)({k: flat(v) for k, v in parameters.items()}, *map(flat, arguments))
+        values = {key: flat(value) for key, value in parameters.items()}
+        with _ONE_AT_A_TIME:
+            results = vmap(single)(values, *map(flat, arguments))
         return tuple(map(restore, results)) if isinstance(results, tuple) else restore(results)
 
     def check_traceable(self, transform: Transform, *arguments: Tensor) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -14,12 +15,13 @@ from torch_qpronto.solver.engine import Engine
 from torch_qpronto.solver.free_memory import hold_freed_memory
 from torch_qpronto.solver.grids import Grid, Grids, by_grid
 from torch_qpronto.solver.iteration import assess, iterate
-from torch_qpronto.solver.memory import Budget
+from torch_qpronto.solver.memory import Budget, Schedule
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.record import History
 from torch_qpronto.solver.state import State
 from torch_qpronto.solver.status import Status
 from torch_qpronto.solver.team import Team
+from torch_qpronto.solver.workers import share_out
 
 Update = tuple[Tensor, State]  # members, and their new states
 
@@ -48,7 +50,7 @@ class Loop:
     def __init__(self, grids: Grids, options: Options, budget: Budget, team: Team) -> None:
         self.grids, self.options, self.budget, self.team = grids, options, budget, team
         self._chunks: list[_Chunk] = []
-        self._plans: dict[Grid, tuple[int, bool]] = {}
+        self._plans: dict[Grid, Schedule] = {}
 
     def run(self, run: Run, observe: Callable[[Run], bool] = lambda run: False) -> Run:
         """Iterate until all members are done, `observe` says to stop, or Ctrl-C is pressed."""
@@ -78,22 +80,33 @@ class Loop:
         return (fresh, True) if fresh.any() else (due, False)
 
     def _advance(self, state: State, due: Tensor, fresh: bool) -> tuple[Update, ...]:
-        chunks, self._chunks, updates = self._arrange(state, due), [], []
-        while chunks:  # popped, so that each old trajectory is freed as its successor is made
-            chunk = chunks.pop(0)
-            grid, members = chunk.grid, chunk.members
-            engine = chunk.engine or self.grids.engine(grid, members)
-            own = take(state, None if len(members) == len(due) else members).with_values(sum(grid))
-            with torch.inference_mode():  # spares each of the many small calls some bookkeeping
-                trajectory = chunk.trajectory or engine.rollout(own.controls)
-                if fresh:
-                    own = assess(engine, trajectory, own, self.options)
-                else:
-                    trajectory, own = iterate(engine, trajectory, own, self.options)
-            own = self.grids.review(grid, members, trajectory, own)
-            updates.append((members, own))
-            self._keep(_Chunk(grid, members, engine, trajectory), own)
-        return tuple(updates)
+        chunks = self._arrange(state, due)
+        workers = min((self._plans[chunk.grid].workers for chunk in chunks), default=1)
+        # Popped, so that each old trajectory is freed as its successor is made.
+        popped = (chunks.pop(0) for _ in range(len(chunks)))
+        self._chunks, work = [], partial(self._work, state, fresh)
+        results = share_out(work, popped, min(workers, len(chunks) or 1))
+        self._chunks = [kept for _, kept in results if kept is not None]
+        return tuple(update for update, _ in results)
+
+    @torch.no_grad()
+    def _work(self, state: State, fresh: bool, chunk: _Chunk) -> tuple[Update, _Chunk | None]:
+        """The chunk's new states, and what is kept for its next iteration."""
+        grid, members = chunk.grid, chunk.members
+        engine = chunk.engine or self.grids.engine(grid, members)
+        everyone = members.shape == state.status.shape
+        own = take(state, None if everyone else members).with_values(sum(grid))
+        with torch.inference_mode():  # spares each of the many small calls some bookkeeping
+            trajectory = chunk.trajectory or engine.rollout(own.controls)
+            if fresh:
+                own = assess(engine, trajectory, own, self.options)
+            else:
+                trajectory, own = iterate(engine, trajectory, own, self.options)
+        own = self.grids.review(grid, members, trajectory, own)
+        staying = members_where((own.status == Status.RUNNING) & ~own.fresh)
+        if not self._plans[grid].keeps or is_empty(staying):
+            return (members, own), None
+        return (members, own), take(_Chunk(grid, members, engine, trajectory), staying)
 
     def _arrange(self, state: State, due: Tensor) -> list[_Chunk]:
         """Last round's chunks, unless they hold other members or have mostly emptied."""
@@ -109,15 +122,10 @@ class Loop:
     def _pack(self, state: State, due: Tensor) -> Iterator[_Chunk]:
         for grid, everyone in by_grid(state, due):
             if grid not in self._plans:
-                self._plans[grid] = self.budget.plan(len(due), *grid)
+                self._plans[grid] = self.budget.schedule(len(due), *grid)
             members = self.team.mine(everyone)
-            if count := -(-len(members) // self._plans[grid][0]):
+            if count := self._plans[grid].chunks(len(members)):
                 yield from (_Chunk(grid, part) for part in members.tensor_split(count))
-
-    def _keep(self, chunk: _Chunk, state: State) -> None:
-        staying = members_where((state.status == Status.RUNNING) & ~state.fresh)
-        if self._plans[chunk.grid][1] and not is_empty(staying):
-            self._chunks.append(take(chunk, staying))
 
     def _shared(self, updates: tuple[Update, ...]) -> list[Update]:
         return [each for rank in self.team.gather(updates, self.options.device) for each in rank]
