@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import median
 from typing import TypeVar
 
@@ -15,6 +16,7 @@ from benchmarks.replay import solves
 from benchmarks.solvers import Solver
 
 Result = TypeVar("Result")
+MOST_ROUNDS = 7
 
 
 def timed(call: Callable[[], Result]) -> tuple[float, Result]:
@@ -27,6 +29,20 @@ def timed(call: Callable[[], Result]) -> tuple[float, Result]:
 def median_seconds(call: Callable[[], object], repeats: int) -> float:
     call()
     return median(timed(call)[0] for _ in range(repeats))
+
+
+def in_turns(
+    preparations: Sequence[Callable[[], Callable[[], Result]]], seconds: float
+) -> list[tuple[float, Result]]:
+    """The median time and the result of each prepared call.
+
+    The calls take turns, so that a slow spell of the machine hits them all. Short ones go round
+    again, until they have used `seconds`.
+    """
+    rounds: list[list[tuple[float, Result]]] = []
+    while len(rounds) < MOST_ROUNDS and sum(t for each in rounds for t, _ in each) < seconds:
+        rounds.append([timed(prepare()) for prepare in preparations])
+    return [(median(t for t, _ in runs), runs[-1][1]) for runs in zip(*rounds, strict=True)]
 
 
 @dataclass
@@ -49,13 +65,12 @@ class Timings:
 
 
 def race(case: Case, solvers: Sequence[Solver], seeds: int) -> list[Timings]:
-    """The solvers take turns on each seed, so that a slow spell of the machine hits them all."""
     for solver in solvers:
         solver.warm_up(case, case.guess(seeds))
     timings = [Timings() for _ in solvers]
     for seed in range(seeds):
-        for solver, own in zip(solvers, timings, strict=True):
-            seconds, pulse = timed(solver.prepare(case, case.guess(seed)))
+        runs = in_turns([partial(each.prepare, case, case.guess(seed)) for each in solvers], 1.0)
+        for (seconds, pulse), own in zip(runs, timings, strict=True):
             own.seconds.append(seconds)
             own.solved.append(solves(case, pulse))
     return timings

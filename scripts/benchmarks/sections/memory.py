@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch_qpronto as qp
-from benchmarks.batches import run_batch
+from benchmarks.batches import within_memory
 from benchmarks.cases import transmon_cnot
 from benchmarks.processes import in_fresh_process, peak_bytes
 from benchmarks.report import Report, Target, memory, ratio, seconds
@@ -21,7 +21,7 @@ def large_runs(settings: Settings) -> Report:
     report = Report()
     counts = {"qubit": settings.size(10_000, 100), "transmon_cnot": settings.size(1000, 4)}
     for name, starts in counts.items():
-        run = run_batch(name, starts, 1, BUDGET)
+        run = in_fresh_process(within_memory, name, starts, BUDGET)
         peak, time = memory(run.peak), seconds(run.seconds)
         report.rows.append(
             {"Case": name, "Starts": starts, "Solved": run.solved, "Time": time, "Peak": peak}

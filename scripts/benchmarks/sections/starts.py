@@ -2,39 +2,38 @@
 
 from __future__ import annotations
 
-from benchmarks.batches import run_batch
+from benchmarks.batches import beside_baseline, on_one_and_two_threads
 from benchmarks.cases import CORE
+from benchmarks.processes import in_fresh_process
 from benchmarks.report import Report, Target, memory, ratio, seconds
 from benchmarks.settings import Settings
 from benchmarks.solvers import Baseline, Qpronto
-from benchmarks.timing import geometric_mean, race
+from benchmarks.timing import geometric_mean
 
 
 def many_starts(settings: Settings) -> Report:
     """Time per solved start, for 256 starts in one call and for the baseline in turn."""
-    report, ratios = Report(), []
+    report, ratios, peaks = Report(), [], {}
     starts, tried = settings.starts, settings.size(10, quick=1)
-    for name, build in CORE.items():
-        ours = run_batch(name, starts, 1, None)
-        (theirs,) = race(build(), [Baseline()], tried)
-        each = sum(theirs.seconds) / max(1, sum(theirs.solved))
-        ratios.append(each / ours.per_solved_start)
+    for name in CORE:
+        ours, theirs = in_fresh_process(beside_baseline, name, starts, tried)
+        ratios.append(theirs.per_solved_start / ours.per_solved_start)
+        peaks[name] = memory(ours.peak)
         report.details[name] = {Qpronto.name: vars(ours), Baseline.name: vars(theirs)}
         report.rows.append(
             {
                 "Case": name,
                 Qpronto.name: seconds(ours.per_solved_start),
-                Baseline.name: seconds(each),
+                Baseline.name: seconds(theirs.per_solved_start),
                 "Speed-up": ratio(ratios[-1]),
                 "We solved": f"{ours.solved} of {starts}",
-                "It solved": f"{sum(theirs.solved)} of {tried}",
-                "Our peak memory": memory(ours.peak),
+                "It solved": f"{theirs.solved} of {tried}",
+                "Our peak memory": peaks[name],
             }
         )
-    cnot = memory(run_batch("transmon_cnot", starts, 1, None).peak)
     report.targets += [
         Target.at_least("Geometric mean", ratio(geometric_mean(ratios)), ratio(15)),
-        Target.at_most("Peak memory, transmon_cnot", cnot, memory(4e9)),
+        Target.at_most("Peak memory, transmon_cnot", peaks["transmon_cnot"], memory(4e9)),
     ]
     return report
 
@@ -43,7 +42,7 @@ def two_threads(settings: Settings) -> Report:
     """Time per solved start, for 256 starts on one thread and on two."""
     report, ratios = Report(), []
     for name in CORE:
-        one, two = (run_batch(name, settings.starts, threads, None) for threads in (1, 2))
+        one, two = in_fresh_process(on_one_and_two_threads, name, settings.starts, threads=2)
         ratios.append(one.per_solved_start / two.per_solved_start)
         report.rows.append(
             {
