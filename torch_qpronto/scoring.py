@@ -1,4 +1,4 @@
-"""From final pulses to a `Solution`. Every figure is propagated anew, in double precision."""
+"""From final pulses to a `Solution`. Every figure is that of a double-precision rollout."""
 
 from __future__ import annotations
 
@@ -43,12 +43,15 @@ class Scorer:
         )
 
     def chunks(self, controls: Tensor) -> tuple[Tensor, ...]:
-        members = torch.arange(len(controls), device=controls.device)
-        return members.split(self.budget.plan(len(controls), *self.grid(controls))[0])
+        size, _ = self.budget.plan(len(controls), *self.grid(controls))
+        return self._members(controls).split(size)
 
-    def figures(self, controls: Tensor) -> Figures:
-        """Without gradients, a chunk at a time."""
+    def figures(self, controls: Tensor, known: Trajectory | None = None) -> Figures:
+        """Without gradients, a chunk at a time. `known` serves if it has these very pulses."""
         with torch.no_grad():
+            if known and known.controls.dtype == controls.dtype and known.controls.equal(controls):
+                instance = self.grids.engine(self.grid(controls), self._members(controls)).instance
+                return map_tensors(Tensor.clone, self.describe(instance, known))
             chunks = self.chunks(controls)
             if len(chunks) == 1:
                 return self._score(controls, chunks[0])
@@ -56,7 +59,7 @@ class Scorer:
 
     def tracked_figures(self, controls: Tensor) -> Figures:
         """As functions of `controls` and the problem."""
-        figures = self._score(controls, torch.arange(len(controls), device=controls.device))
+        figures = self._score(controls, self._members(controls))
         if (finite := figures["cost"].isfinite()).all():
             return figures
         # The NaN of one member would reach the tensors that all share, so leave it out.
@@ -65,6 +68,9 @@ class Scorer:
         if len(members) == 0:
             return figures
         return put(figures, members, self._score(controls[members], members))
+
+    def _members(self, controls: Tensor) -> Tensor:
+        return torch.arange(len(controls), device=controls.device)
 
     def _score(self, controls: Tensor, members: Tensor) -> Figures:
         engine = self.grids.engine(self.grid(controls), members)

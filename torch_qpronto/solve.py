@@ -19,6 +19,7 @@ from torch_qpronto.linalg.batch import map_tensors, take
 from torch_qpronto.model.convert import suggest
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.regulator import Regulator
+from torch_qpronto.model.trajectory import Trajectory
 from torch_qpronto.report.checkpoint import Checkpoint
 from torch_qpronto.report.observers import Callback, Observers, Reporting
 from torch_qpronto.scoring import Scorer, assemble
@@ -142,15 +143,16 @@ class Job:
             with torch.no_grad():
                 starts = prepare_starts(self.guess, self.starts, grids, options, self.budget)
                 run, observers = self._begin(starts.state, grids, team)
+            loop = Loop(grids, options, self.budget, team)
             try:
                 try:
                     with torch.no_grad():
-                        observers.latest = Loop(grids, options, self.budget, team).run(
-                            run, observers
-                        )
+                        observers.latest = loop.run(run, observers)
                 finally:
                     observers.save()
-                solution = self._finish(observers.latest, grids, starts.has_axis)
+                solution = self._finish(
+                    observers.latest, grids, starts.has_axis, loop.last_trajectory
+                )
                 observers.show(solution)
             finally:
                 observers.close()
@@ -173,7 +175,9 @@ class Job:
             reporting, checkpoint, run, grids.problems, self.options.max_iterations
         )
 
-    def _finish(self, run: Run, grids: Grids, has_starts: bool) -> Solution:
+    def _finish(
+        self, run: Run, grids: Grids, has_starts: bool, known: Trajectory | None
+    ) -> Solution:
         if self.only_best:
             run, has_starts = take(run, _best_members(run.state, grids.problems)), False
         state, precise = run.state, grids.in_double_precision()
@@ -181,7 +185,7 @@ class Job:
         status = torch.where(state.status == Status.RUNNING, unfinished, state.status)
         scorer = Scorer(precise, self.budget, self.options.dtype)
         controls = _converted(grids.final_controls(state), precise)
-        figures = scorer.figures(controls)
+        figures = scorer.figures(controls, known)
         check_substeps(scorer, controls, figures)
         if scorer.needs_gradients(controls):
             final = map_tensors(lambda tensor: _converted(tensor, precise), state)

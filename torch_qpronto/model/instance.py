@@ -26,6 +26,7 @@ class Instance:
     terminal: Terminal | VirtualZ
     costs: tuple[RunningTerm, ...]
     limits: Limits | None
+    has_functions: bool  # whether any of the user's torch code is left to run
 
     @property
     def space(self) -> Space:
@@ -41,6 +42,8 @@ class Instance:
         """Those that require grad. Failing any, values of functions that close over one."""
         if tracked := [tensor for tensor in tensors_of(self) if tensor.requires_grad]:
             return tracked
+        if not self.has_functions:
+            return []
         one = map_tensors(lambda tensor: tensor[:1], self)
         controls = one.unit[:, None].expand(1, one.grid.times.shape[1], -1)
         states = one.initial[:, None].expand(

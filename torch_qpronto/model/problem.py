@@ -27,7 +27,8 @@ from torch_qpronto.model.scales import input_units
 from torch_qpronto.model.schedule import positive
 from torch_qpronto.model.space import Space
 from torch_qpronto.model.system import System
-from torch_qpronto.model.targets import Target
+from torch_qpronto.model.targets import Target, TerminalCost
+from torch_qpronto.model.user_cost import RunningCost
 
 CHECKED_INTERVALS = 64  # a continuous problem's functions of t are checked on this grid
 # Entries of propagators. Binding a larger problem waits until `solve` has found that it fits.
@@ -138,7 +139,13 @@ class Problem(Part):
         costs = tuple(cost.bind(layout) for cost in self.costs)
         limits = Limits.bind(self.constraints, layout) if self.constraints else None
         terminal = self.target.bind(layout)
-        return Instance(grid, generator, initial, mixture, unit, terminal, costs, limits)
+        own_code = [
+            isinstance(part, RunningCost | TerminalCost) for part in (self.target, *self.costs)
+        ]
+        has_functions = generator.function is not None or any(own_code)
+        return Instance(
+            grid, generator, initial, mixture, unit, terminal, costs, limits, has_functions
+        )
 
     def _mixture(self, batch: Batch) -> Tensor:
         if isinstance(self.system, Ensemble):

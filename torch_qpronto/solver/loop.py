@@ -49,6 +49,7 @@ class _Chunk:
 class Loop:
     def __init__(self, grids: Grids, options: Options, budget: Budget, team: Team) -> None:
         self.grids, self.options, self.budget, self.team = grids, options, budget, team
+        self.last_trajectory: Trajectory | None = None  # of all members, if they ended together
         self._chunks: list[_Chunk] = []
         self._plans: dict[Grid, Schedule] = {}
 
@@ -104,6 +105,8 @@ class Loop:
                 trajectory, own = iterate(engine, trajectory, own, self.options)
         own = self.grids.review(grid, members, trajectory, own)
         staying = members_where((own.status == Status.RUNNING) & ~own.fresh)
+        if everyone and is_empty(staying) and self.grids.problem.samples is not None:
+            self.last_trajectory = trajectory
         if not self._plans[grid].keeps or is_empty(staying):
             return (members, own), None
         return (members, own), take(_Chunk(grid, members, engine, trajectory), staying)
@@ -120,7 +123,11 @@ class Loop:
         return kept if torch.equal(held, wanted) else packed
 
     def _pack(self, state: State, due: Tensor) -> Iterator[_Chunk]:
-        for grid, everyone in by_grid(state, due):
+        samples = self.grids.problem.samples
+        groups = (
+            [((samples, False), due.nonzero(as_tuple=True)[0])] if samples else by_grid(state, due)
+        )
+        for grid, everyone in groups:
             if grid not in self._plans:
                 self._plans[grid] = self.budget.schedule(len(due), *grid)
             members = self.team.mine(everyone)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -64,9 +64,9 @@ class History:
             history = map_tensors(
                 lambda t: torch.nn.functional.pad(t, (0, round_number + 15)), self
             )
-        column = (state.iterations[:, None] - 1).clamp(min=0)
-        for field in fields(self):
-            getattr(history, field.name).scatter_(1, column, getattr(state, field.name)[:, None])
+        column = (state.iterations.unsqueeze(1) - 1).clamp(min=0)
+        for name, table in vars(history).items():
+            table.scatter_(1, column, getattr(state, name).unsqueeze(1))
         return history
 
     def up_to(self, iterations: Tensor) -> History:
