@@ -72,7 +72,7 @@ def test_a_run_leaves_events_solution_pulse_and_plot_in_one_folder(capsys):
     ("flags", "options"),
     [
         ("--starts 2:4 --seed 5", {"starts": range(2, 4), "seed": 5}),
-        ("--method paper --regulator none", {"method": "paper", "regulator": "none"}),
+        ("--method damped --regulator none", {"method": "damped", "regulator": "none"}),
         ("--tol 1e-2 --device cpu --batch-size 1 --memory 2GiB", {"tol": 1e-2}),
         ("--infidelity 0.1", {"infidelity": 0.1}),
         ("--max-iterations 2 --dtype float32", {"max_iterations": 2, "dtype": torch.float32}),
@@ -80,7 +80,7 @@ def test_a_run_leaves_events_solution_pulse_and_plot_in_one_folder(capsys):
 )
 def test_flags_mean_what_the_options_of_solve_mean(flags, options):
     assert run(f"{QUBIT} --out here {flags}") == 0
-    expected = qp.examples.qubit(20).solve(**({"method": "damped"} | options))
+    expected = qp.examples.qubit(20).solve(**options)
     assert torch.equal(saved("here").controls, expected.controls)
 
 
@@ -127,7 +127,7 @@ def test_resume_finds_the_run_with_the_same_flags(capsys):
     assert run(f"{QUBIT} --starts 2 --resume") == 0
     assert "resumed" in capsys.readouterr().out
     assert sorted(folder.name for folder in Path("runs").iterdir()) == ["qubit", "qubit-2"]
-    expected = qp.examples.qubit(20).solve(method="damped", starts=2)
+    expected = qp.examples.qubit(20).solve(starts=2)
     assert_same_result(saved("runs/qubit"), expected)
     assert steps("runs/qubit") == list(range(1, int(expected.iterations.max()) + 1))
 

@@ -154,5 +154,5 @@ def test_the_command_under_torchrun(tmp_path):
     assert job.stdout.count("Best: ") == 1
     (folder,) = (tmp_path / "runs").iterdir()
     assert len(list(folder.glob("events.*"))) == 1
-    expected = qp.examples.qubit(20).solve(method="damped", starts=3)
+    expected = qp.examples.qubit(20).solve(starts=3)
     assert_same_result(qp.load(folder / "solution.qps"), expected)

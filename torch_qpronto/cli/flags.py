@@ -46,7 +46,7 @@ def _add_search_flags(run: ArgumentParser) -> None:
     add(
         "--method",
         choices=("damped", "paper"),
-        help="default: damped. With paper, the paper's examples run as they were published",
+        help="default: damped, but the paper's examples run as they were published",
     )
     add("--regulator", choices=KINDS, help="default: chosen by method and problem")
     add("--tol", type=float, metavar="X", help="a start converges when -Dg is below this")

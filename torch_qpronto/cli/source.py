@@ -39,7 +39,7 @@ def solve_arguments(flags: Namespace) -> dict[str, Any]:
     if is_file(flags.source):
         example = _read_file(Path(flags.source).expanduser())
     else:
-        example, given = _named_example(flags.source), {"method": "damped"} | given
+        example = _named_example(flags.source)
     if flags.continuous or flags.samples is not None:
         example = _with_samples(example, flags.samples)
     if flags.guess is not None:
