@@ -32,12 +32,6 @@ class Instance:
     def space(self) -> Space:
         return self.generator.space
 
-    @property
-    def state_size(self) -> int:
-        """D, the number of reals in one member's state."""
-        reals = 2 if self.initial.is_complex() else 1
-        return self.mixture.shape[1] * self.initial.shape[2:].numel() * reals
-
     def tracked_tensors(self) -> list[Tensor]:
         """Those that require grad. Failing any, values of functions that close over one."""
         if tracked := [tensor for tensor in tensors_of(self) if tensor.requires_grad]:
