@@ -2,6 +2,9 @@
 
 import json
 import math
+import shutil
+import subprocess
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +14,7 @@ from benchmarks.baseline import infidelity_and_gradient
 from benchmarks.command import main
 from benchmarks.replay import replay, solves
 from benchmarks.sections.profile import Stopwatch
+from benchmarks.settings import ROOT
 from benchmarks.solvers import Baseline, Qpronto, as_problem
 from benchmarks.timing import Timings, speed_up
 
@@ -52,3 +56,14 @@ def test_the_flat_valleys_take_at_most_thirty_iterations(tmp_path):
     assert main(["tail", "--out", str(tmp_path)]) == 0
     targets = json.loads((tmp_path / "results.json").read_text())["sections"]["tail"]["targets"]
     assert [target["Met"] for target in targets] == [True] * 4
+
+
+def test_a_relative_folder_is_the_callers(tmp_path):
+    checkout = tmp_path / "checkout"
+    shutil.copytree(ROOT / "scripts", checkout / "scripts")
+    (checkout / "scripts" / "setup").write_text("#!/bin/sh\n")  # nothing is to be installed
+    (checkout / ".venv").symlink_to(sys.prefix)
+    command = [checkout / "scripts" / "benchmark", "tail", "--quick", "--out", "figures"]
+    job = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert (tmp_path / "figures" / "results.json").exists()
+    assert str(tmp_path.resolve() / "figures") in job.stderr

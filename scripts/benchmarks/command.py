@@ -26,7 +26,7 @@ IMAGES = ROOT / "docs" / "images"
 def main(arguments: Sequence[str] | None = None) -> int:
     """A missed target is a result. Only a section that breaks makes the exit status 1."""
     options = _parse(arguments)
-    settings = Settings(options.out, options.quick)
+    settings = Settings(options.out.resolve(), options.quick)
     settings.folder.mkdir(parents=True, exist_ok=True)
     machine = _machine()
     results: dict[str, Any] = {"machine": machine, "quick": settings.quick, "sections": {}}
