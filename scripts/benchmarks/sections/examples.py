@@ -46,7 +46,7 @@ class Variant:
         return EXAMPLES[self.name].is_slow and self.continuous and self.method == "paper"
 
     def solve(self, **options: Any) -> qp.Solution:
-        """At the example's own tolerance. The damped method picks its own regulator."""
+        """The damped method takes the default tolerance, and picks its own regulator."""
         samples = None if self.continuous else EXAMPLES[self.name].samples
         if self.method == "damped":
             options |= {"method": "damped", "regulator": None}
