@@ -40,10 +40,10 @@ def within_memory(name: str, starts: int, memory: float) -> BatchRun:
     return _compare(case, [partial(_ours, case, starts, 1, memory)], seconds=1e-9)[0]
 
 
-def beside_baseline(name: str, starts: int, tried: int) -> list[BatchRun]:
-    """Ours, and the baseline's on the first `tried` guesses."""
+def beside_baseline(name: str, starts: int) -> list[BatchRun]:
+    """Ours, and the baseline's on the same guesses."""
     case = CLOSED[name]()
-    return _compare(case, [partial(_ours, case, starts, 1), partial(_baseline, case, tried)])
+    return _compare(case, [partial(_ours, case, starts, 1), partial(_baseline, case, starts)])
 
 
 def on_one_and_two_threads(name: str, starts: int) -> list[BatchRun]:
@@ -63,8 +63,8 @@ def _ours(case: Case, starts: int, threads: int, memory: float | None = None) ->
     return run
 
 
-def _baseline(case: Case, tried: int) -> Claims:
-    guesses = case.guesses(tried)
+def _baseline(case: Case, starts: int) -> Claims:
+    guesses = case.guesses(starts)
     return lambda: [grape(case, guess) for guess in guesses]
 
 

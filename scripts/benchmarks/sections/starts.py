@@ -14,9 +14,9 @@ from benchmarks.timing import geometric_mean
 def many_starts(settings: Settings) -> Report:
     """Time per solved start, for 256 starts in one call and for the baseline in turn."""
     report, ratios, peaks = Report(), [], {}
-    starts, tried = settings.starts, settings.size(10, quick=1)
+    starts = settings.starts
     for name in CORE:
-        ours, theirs = in_fresh_process(beside_baseline, name, starts, tried)
+        ours, theirs = in_fresh_process(beside_baseline, name, starts)
         ratios.append(theirs.per_solved_start / ours.per_solved_start)
         peaks[name] = memory(ours.peak)
         report.details[name] = {Qpronto.name: vars(ours), Baseline.name: vars(theirs)}
@@ -27,7 +27,7 @@ def many_starts(settings: Settings) -> Report:
                 Baseline.name: seconds(theirs.per_solved_start),
                 "Speed-up": ratio(ratios[-1]),
                 "We solved": f"{ours.solved} of {starts}",
-                "It solved": f"{theirs.solved} of {tried}",
+                "It solved": f"{theirs.solved} of {starts}",
                 "Our peak memory": peaks[name],
             }
         )
