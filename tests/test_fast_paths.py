@@ -15,6 +15,7 @@ from torch_qpronto.linalg.scan import accumulate, prefix_products, suffix_produc
 from torch_qpronto.linalg.series import Series, Squaring, series_degree
 from torch_qpronto.linalg.spectral import Spectral, Spectrum
 from torch_qpronto.linalg.square import Square
+from torch_qpronto.model.operators import Subspace
 
 
 def normal(rng, *shape):
@@ -181,3 +182,15 @@ def test_square_matrices_with_threads_set_by_hand(size, two_threads):
         square = Square.of(matrices)
         np.testing.assert_allclose(square.inverse(), np.linalg.inv(matrices), atol=1e-9)
     assert square.determinant_signs().tolist() == np.linalg.slogdet(matrices).sign.tolist()
+
+
+@pytest.mark.parametrize("size", [3, 170])
+def test_projectors_and_their_gradients_with_threads_set_by_hand(size, two_threads):
+    rng, levels = np.random.default_rng(9), size + 10
+    kets = torch.nn.functional.normalize(complex_normal(rng, 2, levels, size), dim=1)
+    found = Subspace(kets.requires_grad_(), "states").projector(levels)
+    basis = torch.linalg.qr(kets).Q
+    expected, probe = basis @ basis.mH, complex_normal(rng, levels, levels)
+    assert_close(found, expected, rtol=0, atol=1e-10)
+    slopes = [torch.autograd.grad((probe * each).real.sum(), kets) for each in (found, expected)]
+    assert_close(*slopes, rtol=0, atol=1e-8)

@@ -175,4 +175,5 @@ class Subspace:
         overlaps = columns.mH @ columns
         if torch.linalg.eigvalsh(overlaps.detach()).min() < 1e-9:
             raise ValueError(f"{self.name} holds linearly dependent kets. Drop the redundant ones.")
-        return columns @ torch.linalg.solve(overlaps, columns.mH)
+        # Not LU, which can fail as `linalg.square` tells, nor that module's QR: it has no gradient.
+        return columns @ torch.cholesky_solve(columns.mH, torch.linalg.cholesky(overlaps))
