@@ -16,7 +16,7 @@ from benchmarks.cases import CLOSED
 from benchmarks.processes import peak_bytes
 from benchmarks.replay import solves
 from benchmarks.solvers import as_problem
-from benchmarks.timing import in_turns
+from benchmarks.timing import in_turns, timed
 
 MOST_REPLAYED = 256  # the replay is slower than the solve
 SECONDS = 20.0  # for which short batches are repeated
@@ -37,7 +37,9 @@ class BatchRun:
 
 def within_memory(name: str, starts: int, memory: float) -> BatchRun:
     case = CLOSED[name]()
-    return _compare(case, [partial(_ours, case, starts, 1, memory)], seconds=1e-9)[0]
+    seconds, claimed = timed(_ours(case, starts, 1, memory))
+    peak = peak_bytes()  # before the replay adds to it
+    return BatchRun(seconds, _confirmed(case, claimed), peak)
 
 
 def beside_baseline(name: str, starts: int) -> list[BatchRun]:
@@ -68,10 +70,8 @@ def _baseline(case: Case, starts: int) -> Claims:
     return lambda: [grape(case, guess) for guess in guesses]
 
 
-def _compare(
-    case: Case, preparations: Sequence[Callable[[], Claims]], seconds: float = SECONDS
-) -> list[BatchRun]:
-    runs, peak = in_turns(preparations, seconds), peak_bytes()
+def _compare(case: Case, preparations: Sequence[Callable[[], Claims]]) -> list[BatchRun]:
+    runs, peak = in_turns(preparations, SECONDS), peak_bytes()
     return [BatchRun(time, _confirmed(case, claimed), peak) for time, claimed in runs]
 
 

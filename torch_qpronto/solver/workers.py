@@ -45,9 +45,9 @@ def _limit(threads: int) -> None:
 @cache
 def _thread_limits() -> list[Callable[[int], object]]:
     """The setters for the calling thread alone. `torch.set_num_threads` changes the process too."""
-    names = ["omp_set_num_threads"] + [
-        "MKL_Set_Num_Threads_Local"
-    ] * torch.backends.mkl.is_available()
+    names = ["omp_set_num_threads"]
+    if torch.backends.mkl.is_available():
+        names.append("MKL_Set_Num_Threads_Local")
     try:
         library = ctypes.CDLL(torch._C.__file__)
         return [getattr(library, name) for name in names]
