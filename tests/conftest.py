@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+pytest_plugins = ["emulator"]
+
 
 @pytest.fixture
 def two_threads():

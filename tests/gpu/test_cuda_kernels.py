@@ -1,13 +1,10 @@
 """The CUDA kernels without a card: compiled by NVRTC, and run as plain C++ against torch."""
 
 import ctypes
-import hashlib
-import importlib.metadata
 import shutil
 import subprocess
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,50 +15,6 @@ import torch_qpronto as qp
 from torch_qpronto.engines.cuda import CudaStepper, launch, nvrtc, program
 from torch_qpronto.engines.sampled.stepper import TorchStepper
 from torch_qpronto.solver.options import Options
-
-AS_PLAIN_CXX = """#include <math.h>
-#define __device__
-#define __global__
-#define __forceinline__ inline
-static thread_local struct { unsigned x; } blockIdx, blockDim, threadIdx;
-%s
-extern "C" void run_grid(void* kernel, unsigned blocks, unsigned threads, void* argument) {
-  blockDim.x = threads;
-  for (blockIdx.x = blocks; blockIdx.x--;)
-    for (threadIdx.x = 0; threadIdx.x < threads; threadIdx.x++)
-      reinterpret_cast<void (*)(Arguments)>(kernel)(*static_cast<Arguments*>(argument));
-}
-"""
-CXX = "c++ -std=c++17 -Og -shared -fPIC -Wall -Wextra -Werror -Wno-unknown-pragmas -x c++ - -o"
-QUIET = "-Wno-unused-const-variable"  # those that only the pragmas read
-
-
-@pytest.fixture(scope="session")
-def build(tmp_path_factory):
-    if not shutil.which("c++"):
-        pytest.skip("needs a C++ compiler")
-    folder = tmp_path_factory.mktemp("cuda")
-
-    def shared_library(source):
-        path = folder / f"{hashlib.sha256(source.encode()).hexdigest()}.so"
-        if not path.exists():
-            subprocess.run([*CXX.split(), path, QUIET, "-ldl"], input=source.encode(), check=True)
-        return str(path)
-
-    return shared_library
-
-
-@pytest.fixture
-def emulated(build, monkeypatch):
-    """backend="compiled" then takes the CUDA path on the CPU, down to the calls of the driver."""
-    driver = ctypes.CDLL(build(Path(__file__).with_name("driver_on_cpu.cpp").read_text()))
-    monkeypatch.setattr(launch, "library", lambda: driver)
-    monkeypatch.setattr(nvrtc, "library", lambda: None)
-    monkeypatch.setattr(nvrtc, "cubin", lambda source, _: build(AS_PLAIN_CXX % source).encode())
-    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (9, 0))
-    stream = SimpleNamespace(cuda_stream=0x23456789ABCD)
-    monkeypatch.setattr(torch.cuda, "current_stream", lambda _: stream)
-    monkeypatch.setattr(Options, "wants_cuda_kernels", property(lambda o: o.backend == "compiled"))
 
 
 def sparse_ladder(batch=()):
@@ -211,20 +164,6 @@ def test_auto_stays_off_the_kernels():
 def test_the_emulated_driver_has_nvidias_signatures(tmp_path):
     source = Path(__file__).with_name("driver_on_cpu.cpp")
     subprocess.run(["nvcc", "-DWITH_CUDA_H", "-c", source, "-o", tmp_path / "driver.o"], check=True)
-
-
-@pytest.fixture
-def real_nvrtc(monkeypatch, tmp_path):
-    """Loaded as a CUDA build of torch loads it."""
-    try:
-        wheel = importlib.metadata.distribution("nvidia-cuda-nvrtc")
-    except importlib.metadata.PackageNotFoundError:
-        pytest.skip("needs NVRTC")
-    for file in wheel.files:
-        if file.name.startswith(("libnvrtc.so", "libnvrtc-builtins.so")):
-            ctypes.CDLL(str(file.locate()))
-    monkeypatch.setattr(torch.version, "cuda", wheel.version)
-    monkeypatch.setattr(torch.hub, "get_dir", lambda: str(tmp_path / "hub"))
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ import torch
 
 from torch_qpronto.engines.cuda import nvrtc
 
-BLOCK = 128  # threads: so few that each may have all of its 255 registers
 OUT_OF_MEMORY = 2  # as a CUresult
 
 
@@ -36,13 +35,13 @@ class Module:
         with self._current():
             _call("cuModuleLoadData", byref(self._module), code)
 
-    def launch(self, name: str, threads: int, argument: ctypes.Structure) -> None:
+    def launch(self, name: str, blocks: int, threads: int, argument: ctypes.Structure) -> None:
         """It is queued behind torch's own work, and nothing waits for it."""
-        if not threads:
+        if not blocks:
             return
         stream = c_void_p(torch.cuda.current_stream(self._device).cuda_stream)
         kernel, arguments = c_void_p(), (c_void_p * 1)(ctypes.addressof(argument))
-        grid, block, shared_bytes = (-(-threads // BLOCK), 1, 1), (BLOCK, 1, 1), 0
+        grid, block, shared_bytes = (blocks, 1, 1), (threads, 1, 1), 0
         with self._current():
             _call("cuModuleGetFunction", byref(kernel), self._module, name.encode())
             _call("cuLaunchKernel", kernel, *grid, *block, shared_bytes, stream, arguments, None)

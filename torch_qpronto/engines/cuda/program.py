@@ -5,13 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from ctypes import Structure, c_longlong, c_void_p
 from functools import cache
-from importlib.resources import files
 
 import torch
 from torch import Tensor
 
+from torch_qpronto.engines.cuda import nvrtc
 from torch_qpronto.engines.cuda.launch import Module
 
+BLOCK = 128  # threads: so few that each may have all of its 255 registers
 LARGEST_RADIUS = 1000  # of an exponent, since a thread's time grows with it
 ARRAYS = ("exponents", "first", "second", "steps", "states", "costates", "out")
 SIZES = ("threads", "samples", "pieces", "systems", "rows", "inputs")
@@ -21,7 +22,7 @@ class Array(Structure):
     _fields_ = (("data", c_void_p), ("strides", c_longlong * 3))
 
 
-class Arguments(Structure):
+class Launch(Structure):
     _fields_ = (*((name, Array) for name in ARRAYS), *((name, c_longlong) for name in SIZES))
 
 
@@ -35,8 +36,7 @@ def source(pattern: Sequence[int], size: int, dtype: torch.dtype) -> str:
         "COLUMNS": ", ".join(str(place % size) for place in pattern),
         "LARGEST_RADIUS": LARGEST_RADIUS,
     }
-    text = (files("torch_qpronto.kernels") / "cuda" / "stepper.cu").read_text(encoding="utf-8")
-    return "".join(f"#define {name} {value}\n" for name, value in macros.items()) + text
+    return nvrtc.source("stepper.cu", macros)
 
 
 class Program:
@@ -49,13 +49,13 @@ class Program:
 
     def run(self, kernel: str, sizes: Sequence[int], arrays: Mapping[str, Tensor | None]) -> None:
         """`sizes` are those of `SIZES`, and "out" must be contiguous and of the program's type."""
-        arguments = Arguments(**dict(zip(SIZES, sizes, strict=True)))
+        arguments = Launch(**dict(zip(SIZES, sizes, strict=True)))
         # torch's allocator orders reuse on the stream, so copies need only outlive the launch.
         held = {name: self._plain(tensor) for name, tensor in arrays.items() if tensor is not None}
         for name, tensor in held.items():
             strides = (tensor.stride(axis) * (tensor.shape[axis] > 1) for axis in range(3))
             setattr(arguments, name, Array(tensor.data_ptr(), tuple(strides)))
-        self._module.launch(kernel, arguments.threads, arguments)
+        self._module.launch(kernel, -(-arguments.threads // BLOCK), BLOCK, arguments)
 
     def _plain(self, tensor: Tensor) -> Tensor:
         return tensor.to(self.pattern.device, self._dtype).resolve_conj().resolve_neg().contiguous()

@@ -10,10 +10,9 @@
 //   ROWS, COLUMNS       the places of the entries of X that may be nonzero, the diagonal included
 //   LARGEST_RADIUS      of X, beyond which the result is NaN
 
-#define INLINE __device__ __forceinline__
+#include "numbers.h"
 
 using Index = long long;
-using Real = REAL;
 
 __device__ constexpr int ROW[] = {ROWS}, COLUMN[] = {COLUMNS};
 constexpr int ENTRIES = sizeof(ROW) / sizeof(int);
@@ -22,26 +21,6 @@ constexpr bool IS_SMALL = SIZE <= 12 && ENTRIES <= 100;
 constexpr int ALONG_ROW = IS_SMALL ? SIZE : 1, OVER_ENTRIES = IS_SMALL ? ENTRIES : 1;
 constexpr Real PART_RADIUS = 2;  // beyond it a series loses digits
 constexpr Real EPSILON = sizeof(Real) == 8 ? 1e-16 : 5e-8;
-
-#if IS_COMPLEX
-struct alignas(2 * sizeof(Real)) Scalar {
-  Real re, im;
-};
-INLINE Scalar number(Real re, Real im = 0) { return {re, im}; }
-INLINE Real real(Scalar a) { return a.re; }
-INLINE Real imaginary(Scalar a) { return a.im; }
-INLINE Scalar operator*(Real a, Scalar b) { return {a * b.re, a * b.im}; }
-INLINE Scalar operator*(Scalar a, Scalar b) {
-  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
-}
-INLINE void operator+=(Scalar& a, Scalar b) { a.re += b.re, a.im += b.im; }
-#else
-using Scalar = Real;
-INLINE Scalar number(Real re, Real = 0) { return re; }
-INLINE Real real(Scalar a) { return a; }
-INLINE Real imaginary(Scalar) { return 0; }
-#endif
-INLINE Scalar conjugate(Scalar a) { return number(real(a), -imaginary(a)); }
 
 // (members, times, systems, ...), whose last axes are contiguous. A shared axis has stride 0.
 struct Array {
@@ -53,8 +32,8 @@ struct Array {
   }
 };
 
-// The one argument of every kernel. `Arguments` in engines/cuda/program.py is its twin.
-struct Arguments {
+// The one argument of every kernel. `Launch` in engines/cuda/program.py is its twin.
+struct Launch {
   Array exponents;  // X of each piece: (..., ENTRIES)
   Array first;      // ∂X/∂u: (..., m, ENTRIES)
   Array second;     // ∂²X/∂u²: (..., m, m, ENTRIES), or null for linear controls
@@ -79,7 +58,7 @@ struct Place {
   Index member, sample, system;
 };
 
-INLINE Place place_of(Thread thread, const Arguments& given) {
+INLINE Place place_of(Thread thread, const Launch& given) {
   const Index system = thread.next(given.systems), sample = thread.next(given.samples);
   return {thread.rest, sample, system};
 }
@@ -186,7 +165,7 @@ INLINE void through_piece(Jet<Order>& x, const Scalar* const* X) {
 
 // x ← x U, or x U†, with the derivatives in the inputs a and b.
 template <int Order, bool Adjoint>
-INLINE void through_sample(Jet<Order>& x, const Arguments& given, Place place, Index a, Index b) {
+INLINE void through_sample(Jet<Order>& x, const Launch& given, Place place, Index a, Index b) {
   for (Index count = 0; count < given.pieces; count++) {
     Place piece = place;
     piece.sample = place.sample * given.pieces + (Adjoint ? given.pieces - 1 - count : count);
@@ -212,7 +191,7 @@ INLINE Jet<0> unit_row(Index one) {
 }
 
 // out (members, N, systems, SIZE, SIZE) = U_j, with a thread for each row.
-extern "C" __global__ void exponentials(const Arguments given) {
+extern "C" __global__ void exponentials(const Launch given) {
   Thread thread;
   if (thread.rest >= given.threads) return;
   const Index row = thread.next(SIZE);
@@ -236,7 +215,7 @@ INLINE void multiply(Jet<0>& x, const Scalar* U) {
 }
 
 // out (members, N + 1, systems, rows, SIZE) = x_j, from x_0 in `states`: a thread for each row.
-extern "C" __global__ void evolve(const Arguments given) {
+extern "C" __global__ void evolve(const Launch given) {
   Thread thread;
   if (thread.rest >= given.threads) return;
   const Index row = thread.next(given.rows), system = thread.next(given.systems);
@@ -248,7 +227,7 @@ extern "C" __global__ void evolve(const Arguments given) {
 }
 
 // out (members, N + 1, systems, SIZE, SIZE) = U_j U_{j+1} …, with a thread for each column.
-extern "C" __global__ void frames(const Arguments given) {
+extern "C" __global__ void frames(const Launch given) {
   Thread thread;
   if (thread.rest >= given.threads) return;
   const Index column = thread.next(SIZE), system = thread.next(given.systems);
@@ -261,7 +240,7 @@ extern "C" __global__ void frames(const Arguments given) {
 
 // out (members, N, systems, rows, m, SIZE), with a thread for each row and input.
 template <bool Adjoint>
-INLINE void tangents(const Arguments& given, const Array& rows) {
+INLINE void tangents(const Launch& given, const Array& rows) {
   Thread thread;
   if (thread.rest >= given.threads) return;
   const Index a = thread.next(given.inputs), row = thread.next(given.rows);
@@ -272,14 +251,14 @@ INLINE void tangents(const Arguments& given, const Array& rows) {
 }
 
 // x_j ∂U_j.
-extern "C" __global__ void push(const Arguments given) { tangents<false>(given, given.states); }
+extern "C" __global__ void push(const Launch given) { tangents<false>(given, given.states); }
 
 // χ_{j+1} ∂U_j†.
-extern "C" __global__ void pull(const Arguments given) { tangents<true>(given, given.costates); }
+extern "C" __global__ void pull(const Launch given) { tangents<true>(given, given.costates); }
 
 // out (members, N, systems, rows, m, m) = ⟨χ_{j+1}, x_j ∂²U_j⟩, with a thread for each row and b ≤
 // a.
-extern "C" __global__ void curvature(const Arguments given) {
+extern "C" __global__ void curvature(const Launch given) {
   Thread thread;
   if (thread.rest >= given.threads) return;
   const Index m = given.inputs;
