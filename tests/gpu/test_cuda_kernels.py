@@ -127,18 +127,19 @@ def test_shapes_and_gradients_run_on_the_kernels(emulated):
     torch.testing.assert_close(optimum("compiled"), optimum("torch"), rtol=1e-5, atol=1e-5)
 
 
+def sensitive(levels):
+    system = qp.System(np.eye(levels), [np.eye(levels)[::-1]])
+    costs = [qp.Sensitivity(np.diag(np.arange(levels)))]
+    return problem(system, qp.StateTransfer(*np.eye(2, levels)), costs=costs)
+
+
 @pytest.mark.parametrize(
     ("given", "reason"),
     [
         (lambda: problem(samples=None), "torchdiffeq"),
-        (lambda: problem(qp.System(1e4 * Z, [X])), "radians in a sample"),
-        (lambda: qp.examples.get("coupled-cnot").problem, "the limit is 36"),
-        (
-            lambda: problem(
-                qp.System(np.eye(40), [np.eye(40)[::-1]]), qp.StateTransfer(*np.eye(2, 40))
-            ),
-            "40 entries",
-        ),
+        (lambda: problem(qp.System(1e8 * Z, [X])), "radians in a sample"),
+        (lambda: sensitive(40), "Sensitivity.*36 entries, and this one has 40"),
+        (lambda: sensitive(19), "Sensitivity.*36 entries, and this one has 38"),
     ],
 )
 def test_what_the_kernels_cannot_do_is_refused(given, reason, emulated):

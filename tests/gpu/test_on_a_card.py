@@ -16,7 +16,6 @@ from torch_qpronto.linalg.eigen import eigh
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 each_backend = pytest.mark.parametrize("backend", ["auto", "compiled"])
 CUDA, MANY, CHECKED = "cuda", 4096, 3
-TOO_LARGE_FOR_KERNELS = ("cavity-cat", "spin-ring", "coupled-cnot")
 
 
 def assert_first_agree(arguments, starts, backend):
@@ -42,8 +41,6 @@ def test_thousands_of_starts_of_each_kind(kind, backend):
 @each_backend
 @pytest.mark.parametrize("name", qp.examples.names())
 def test_many_starts_of_each_example(name, backend):
-    if backend == "compiled" and name in TOO_LARGE_FOR_KERNELS:
-        pytest.skip("too many levels for the kernels")
     assert_first_agree(qp.examples.get(name).arguments(), max(CHECKED, MANY // 64), backend)
 
 

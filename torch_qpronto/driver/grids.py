@@ -48,10 +48,10 @@ class Grids:
     def of(cls, problem: Problem, options: Options) -> Grids:
         if options.wants_cuda_kernels:
             check_supported(problem)
-            batch = replace(problem.batch(options.dtype, options.device), cuda_kernels=True)
-            return cls(problem, batch, options.integrator)
-        compiled = uses_kernels(options.backend, problem, options.device)
         batch = problem.batch(options.dtype, options.device, options.is_matrix_free(problem))
+        if options.wants_cuda_kernels:
+            return cls(problem, replace(batch, cuda_kernels=True), options.integrator)
+        compiled = uses_kernels(options.backend, problem, options.device)
         return cls(problem, batch, options.integrator, compiled)
 
     @property
@@ -91,10 +91,10 @@ class Grids:
         return controls.shape[1] - smooth, smooth
 
     def sampled_engine(self, instance: BoundProblem, substeps: int) -> Engine:
+        if self.batch.matrix_free:
+            return MatrixFreeEngine.of(instance, substeps, self.compiled, self.batch.cuda_kernels)
         if self.batch.cuda_kernels:
             return SampledEngine(instance, CudaStepper.of(instance, substeps))
-        if self.batch.matrix_free:
-            return MatrixFreeEngine.of(instance, substeps, self.compiled)
         return (CompiledEngine if self.compiled else SampledEngine).of(instance, substeps)
 
     @cached_property

@@ -10,7 +10,7 @@ import torch
 
 from torch_qpronto.engines.compiled import BACKENDS
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.engines.cuda import check_size
+from torch_qpronto.engines.cuda.choice import needs_sweeps
 from torch_qpronto.engines.matrix_free.choice import is_matrix_free
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.convert import CPU, as_choice, as_count, as_number, precise_device
@@ -86,10 +86,9 @@ class Options:
         return self.backend == "compiled" and self.device.type == "cuda"
 
     def is_matrix_free(self, problem: Problem) -> bool:
-        if self.wants_cuda_kernels:
-            check_size(problem.space)  # before the memory of dense propagators is blamed
-            return False
         tracks = self.follows_curve or self.regulator.kind in TRACKING
+        if self.wants_cuda_kernels:
+            return needs_sweeps(problem, tracks)
         return not tracks and is_matrix_free(problem, self.backend, self.device)
 
 

@@ -24,22 +24,26 @@ from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.generator import Generator
 
 LARGEST_SIZE = 36  # of a row: a thread holds up to nine of them
+LARGEST_TURN = LARGEST_RADIUS // 4  # by the drift in one piece, which leaves room for the pulse
 _REFUSAL = "backend='compiled' cannot run on CUDA, because {}. Use 'auto'."
 
 
 def check_supported(problem: Problem) -> None:
     if problem.samples is None:
         raise ValueError(_REFUSAL.format("a problem without samples is integrated by torchdiffeq"))
-    check_size(problem.space)
     try:
         nvrtc.library(), launch.library()
     except OSError as error:
         raise ValueError(_REFUSAL.format(f"NVRTC or NVIDIA's driver is missing: {error}")) from None
 
 
-def check_size(space: Space) -> None:
+def check_size(space: Space, cause: str) -> None:
+    """Of a problem that needs dense propagators for that `cause`."""
     if (size := space.levels ** (1 + space.mixed)) > LARGEST_SIZE:
-        reason = f"a ket or density matrix has {size} entries, and the limit is {LARGEST_SIZE}"
+        reason = (
+            f"dense propagators are needed for {cause}. With those, a ket or density matrix may "
+            f"have {LARGEST_SIZE} entries, and this one has {size}"
+        )
         raise ValueError(_REFUSAL.format(reason))
 
 
@@ -54,9 +58,9 @@ class CudaStepper:
     def of(cls, instance: BoundProblem, substeps: int) -> CudaStepper:
         generator, pieces = instance.generator, Pieces.of(instance, substeps)
         drift = generator.drift.detach()
-        check_size(instance.space)  # which `Sensitivity` has doubled
-        if (drift.abs().sum(-1).amax((1, 2)) * pieces.length > LARGEST_RADIUS / 4).any():
-            reason = f"the drift turns the state by over {LARGEST_RADIUS // 4} radians in a sample"
+        check_size(instance.space, "Sensitivity, which doubles the levels")
+        if (drift.abs().sum(-1).amax((1, 2)) * pieces.length > LARGEST_TURN).any():
+            reason = f"the drift turns the state by over {LARGEST_TURN} radians in a sample"
             raise ValueError(_REFUSAL.format(reason))
         program = program_for(_pattern(generator), drift.shape[-1], drift.dtype, drift.device)
         return cls(generator, pieces, instance.initial, program)

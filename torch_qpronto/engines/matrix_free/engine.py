@@ -7,6 +7,7 @@ from typing import cast
 
 from torch import Tensor
 
+from torch_qpronto.engines.cuda.slices import SlicedEntries
 from torch_qpronto.engines.interface import rounding_damping
 from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.flow import Flow
@@ -35,8 +36,14 @@ class MatrixFreeEngine:
     entries: Entries | None  # for the kernels; without them, torch propagates
 
     @classmethod
-    def of(cls, instance: BoundProblem, substeps: int, compiled: bool) -> MatrixFreeEngine:
-        entries = Entries.of(cast(SparseGenerator, instance.generator)) if compiled else None
+    def of(
+        cls, instance: BoundProblem, substeps: int, compiled: bool, cuda: bool = False
+    ) -> MatrixFreeEngine:
+        """On the CPU's kernels if `compiled`, on CUDA's if `cuda`, and otherwise on torch."""
+        generator = cast(SparseGenerator, instance.generator)
+        entries = Entries.of(generator) if compiled or cuda else None
+        if entries is not None and cuda:
+            entries = SlicedEntries.from_entries(entries, as_real(instance.initial).shape[-1])
         return cls(instance, Pieces.of(instance, substeps), entries)
 
     @property

@@ -9,6 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torch_qpronto.engines.cuda.slices import SlicedEntries
+from torch_qpronto.engines.cuda.sweeps import CudaPropagators
 from torch_qpronto.engines.matrix_free.compiled import CompiledPropagators
 from torch_qpronto.engines.matrix_free.couplings import Couplings
 from torch_qpronto.engines.matrix_free.entries import Entries
@@ -65,7 +67,10 @@ class Flow:
     def propagators(self) -> Propagators:
         if self.entries is None:
             return self.differentiable
-        return CompiledPropagators(self.entries, self._exponents, not self.generator.space.mixed)
+        kets = not self.generator.space.mixed
+        if isinstance(self.entries, SlicedEntries):
+            return CudaPropagators(self.entries, self._exponents, kets)
+        return CompiledPropagators(self.entries, self._exponents, kets)
 
     @property
     def differentiable(self) -> TaylorPropagators:
