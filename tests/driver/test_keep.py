@@ -9,6 +9,7 @@ from spying import before_each_iteration
 
 import torch_qpronto as qp
 from torch_qpronto.cli import main
+from torch_qpronto.driver import waves
 from torch_qpronto.driver.waves import Waves, _ranked
 from torch_qpronto.model.pulses.random import MODES, random_pulses
 from torch_qpronto.runtime.memory import Budget
@@ -62,7 +63,25 @@ def test_a_guess_with_starts_is_taken_a_wave_at_a_time(form, waves_of_three):
         qp.solve(problem(), guess, starts=3, keep=1)
 
 
+def test_a_large_guess_is_checked_first_and_never_copied_whole(waves_of_three, monkeypatch):
+    guess, read, as_pulse = (
+        qp.solve(problem(), starts=7, max_iterations=0).controls,
+        [],
+        waves.as_pulse,
+    )
+    monkeypatch.setattr(waves, "CHECKED_AT_ONCE", guess[0].numel())
+    monkeypatch.setattr(
+        waves, "as_pulse", lambda g, *more: read.append(len(g)) or as_pulse(g, *more)
+    )
+    assert len(qp.solve(problem(), guess, max_iterations=0, keep=9)) == 7 and read == [2, 2, 2, 1]
+    guess[6, 1, 0] = torch.nan
+    with pytest.raises(ValueError, match="guess contains NaN or infinity, first in row 6"):
+        qp.solve(problem(), guess, keep=1)
+
+
 def test_one_start_and_bad_counts():
+    with pytest.raises(ValueError, match="With keep, starts must stay below"):
+        qp.solve(problem(), starts=range(2**63, 2**63 + 2), keep=1)
     alone = qp.solve(problem(), keep=2)
     assert alone.shape == () and alone.starts == 0 and qp.solve(problem()).starts is None
     for keep in 0, 1.5, "3":

@@ -135,7 +135,7 @@ def _guessed_controls(
     """(members, values, m), and whether there is an axis of starts."""
 
     def random(which: range) -> Tensor:
-        pulses = random_pulses(seed, which, input_fractions(*grid), unit.shape[1])
+        pulses = random_pulses(seed, which, input_fractions(*grid), unit.shape[1], unit.device)
         return grids.batch.cast(pulses)[:, None] * unit[:, None]
 
     if guess is None:
@@ -146,9 +146,13 @@ def _guessed_controls(
         controls, has_axis = pulses.values, pulses.has_starts or indices is not None
         check_count(indices, len(controls))
         if indices is not None and len(controls) == 1:
-            sizes = unit.new_tensor([PERTURBATION * (index > 0) for index in indices])
-            controls = controls + sizes[:, None, None, None] * random(indices)
-    return controls.expand(-1, grids.problems, -1, -1).flatten(0, 1).clone(), has_axis
+            noise = random(indices)
+            if 0 in indices:  # start 0 is the guess itself
+                noise[indices.index(0)].zero_()
+            controls = controls.add(noise, alpha=PERTURBATION)
+        else:  # it may be the caller's own tensor
+            controls = controls.clone()
+    return controls.expand(-1, grids.problems, -1, -1).flatten(0, 1).contiguous(), has_axis
 
 
 def _follow(

@@ -6,7 +6,9 @@ nothing, and with them the loop's state is all that a checkpoint or an observer 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -27,6 +29,8 @@ from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.communicator import Communicator
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
+
+CHECKED_AT_ONCE = 2**22  # numbers of a guess
 
 
 class OneWave:
@@ -68,6 +72,11 @@ class Waves(OneWave):
         self._held = _starts_in(self.guess, grids)
         check_count(asked, self._held)
         self._indices = asked or range(self._held)
+        if max(self._indices.start, self._indices.stop) >= 2**63:
+            raise ValueError(
+                f"With keep, starts must stay below 2**63, but got {asked}. Use smaller indices "
+                "and another seed."
+            )
         fitting = self.budget.wave(grids.first_intervals) // grids.problems
         self._size = max(1, min(communicator.gather(fitting, self.options.device)))
         return self._wave(0)
@@ -77,8 +86,10 @@ class Waves(OneWave):
 
     def run(self, run: LoopState, iterate: Callable[[LoopState], LoopState]) -> LoopState:
         try:
-            while not (run := iterate(run)).interrupted and self._drawn(run) < len(self._indices):
-                run = _followed_by(self.kept(run), self._wave(self._drawn(run)))
+            while not (run := iterate(run)).interrupted:
+                if (drawn := self._drawn(run)) == len(self._indices):
+                    break
+                run = _followed_by(self.kept(run), self._wave(drawn))
         except KeyboardInterrupt:
             run = replace(run, interrupted=True)
         if run.interrupted:  # which the statuses of the best need not show
@@ -133,6 +144,14 @@ def _followed_by(kept: LoopState, wave: LoopState) -> LoopState:
 
 
 def _starts_in(guess: Any, grids: Grids) -> int:
+    array = isinstance(guess, Tensor | np.ndarray)
+    if array and guess.ndim - 2 > len(grids.batch.shape) and math.prod(guess.shape):
+        # In parts, since reading copies. A fault is raised below, with its place in the whole.
+        with suppress(ValueError):
+            size = 1 + CHECKED_AT_ONCE // math.prod(guess.shape[1:])
+            for first in range(0, len(guess), size):
+                as_pulse(guess[first : first + size], grids.problem, "guess")
+            return len(guess)
     given = guess is not None and not isinstance(guess, Curve)
     if not given or (pulse := as_pulse(guess, grids.problem, "guess")) is None:
         return 1

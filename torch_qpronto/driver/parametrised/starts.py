@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -21,6 +19,7 @@ from torch_qpronto.engines.parametrised.model import NO_TRACKING
 from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.model.constraints.limits import contradiction
+from torch_qpronto.model.draws.normal import normal_draws
 from torch_qpronto.model.pulses.bases import Combination, LinearBasis
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
 from torch_qpronto.model.pulses.grid import input_fractions
@@ -140,16 +139,12 @@ def _lost_by_resampling(
     return torch.where(misfit <= SAME_PULSE * size, lost, 0).detach()
 
 
-def _varied(
-    whole: ParametrisedProblem, offsets: Tensor, indices: Sequence[int], seed: int
-) -> Tensor:
+def _varied(whole: ParametrisedProblem, offsets: Tensor, indices: range, seed: int) -> Tensor:
     """Start 0 keeps its values. The others draw evenly between two bounds, or else a few radians
     around the value, reflected at a bound."""
     constants = whole.parametrisation.constants
-    draws = [
-        np.random.default_rng([seed, index, 1]).normal(size=constants.count) for index in indices
-    ]
-    normal = offsets.new_tensor(np.array(draws))[:, None]
+    draws = normal_draws(seed, indices, constants.count, offsets.device, suffix=(1,))
+    normal = draws.to(offsets.dtype).to(offsets.device)[:, None]
     lower, upper, values = constants.lower, constants.upper, constants.initial + offsets
     near = values + normal * whole.units
     if (column := constants.columns.get("duration")) is not None:
@@ -160,8 +155,9 @@ def _varied(
     share = INSET + (1 - 2 * INSET) * torch.special.ndtr(normal)
     bounded = (constants.upper - constants.lower).isfinite()
     drawn = torch.where(bounded, lower + share * (upper - lower), near) - constants.initial
-    later = torch.tensor([index > 0 for index in indices], device=offsets.device)
-    return torch.where(later[:, None, None], drawn, offsets)
+    if 0 in indices:
+        drawn[indices.index(0)] = offsets.expand_as(drawn)[indices.index(0)]
+    return drawn
 
 
 def _fitted(whole: ParametrisedProblem, offsets: Tensor, samples: Tensor) -> Tensor:
@@ -211,8 +207,7 @@ def variables_inside(engine: ParametrisedEngine, controls: Tensor) -> Tensor:
         point = parametrisation.samples(controls[..., 0], played_only=True)
         own = whole.limits.at(engine.setting(point))
         samples = move_inside(own, point.played[:, 0], whole.played.unit)
-        controls = parametrisation.fit(point.offsets[:, 0], samples)[..., None]
-        return controls
+        return parametrisation.fit(point.offsets[:, 0], samples)[..., None]
     for restart in False, True:  # a formula may lead nowhere from a random start
         if restart:
             initial = limits.retract(torch.zeros_like(controls), inset, unit)
@@ -220,9 +215,9 @@ def variables_inside(engine: ParametrisedEngine, controls: Tensor) -> Tensor:
         for margin in MARGINS:
             step = partial(_newton_step, whole)
             controls = search_inside(limits, controls, unit, torch.full_like(inset, margin), step)
-    if _outside(limits, controls).any():
-        raise contradiction([*whole.limits.tree.names, "the problem's basis"])
-    return controls
+            if not _outside(limits, controls).any():
+                return controls
+    raise contradiction([*whole.limits.tree.names, "the problem's basis"])
 
 
 def _outside(limits: VariableLimits, controls: Tensor) -> Tensor:

@@ -36,6 +36,8 @@ def move_inside(limits: Limits, controls: Tensor, unit: Tensor) -> Tensor:
         if restart:
             controls = limits.pin(_where(_worst(limits, controls) >= 0, 0 * controls, controls))
         for margin in MARGINS:
+            if not (_worst(limits, controls) >= 0).any():
+                return controls
             controls = search(controls, margin=torch.full_like(worst, margin))
     broken = limits.split(limits.values(controls, None) >= 0)
     names = [name for name, mask in zip(limits.names, broken, strict=True) if mask.any()]
