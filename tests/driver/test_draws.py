@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
+from counting import Counter
 from numpy.random import PCG64, Generator, SeedSequence, default_rng
 from solve_kinds import problem
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_qpronto as qp
 from torch_qpronto.model.convert import CPU
@@ -111,19 +111,12 @@ def test_the_batch_stays_on_its_device_and_never_waits():
     assert unsure.is_meta and pulses.is_meta and pulses.shape == (10**6, 9, 2)
 
 
-def test_calls_do_not_grow_with_the_starts(batched):
-    class Calls(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            self.count += not operation.is_view
-            return operation(*args, **(kwargs or {}))
-
-    with Calls() as few:
+def test_calls_and_waits_do_not_grow_with_the_starts(batched):
+    with Counter() as few:
         normal_draws(0, range(300), 48, CPU)
-    with Calls() as many, torch.device("meta"):
+    with torch.device("meta"), Counter() as many:
         normal_draws(0, range(5000), 48, CPU)
-    assert few.count == many.count < 170
+    assert few.launches == many.launches < 170 and many.waits == 2
 
 
 def test_the_series_of_a_device_is_the_cpus():
