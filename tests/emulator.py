@@ -24,6 +24,7 @@ FOR_KERNELS = [
     *("-include", FOLDER / "as_plain_cxx.h", "-Wno-unknown-pragmas", "-Wno-unused-const-variable"),
     *("-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"),
     *("-fsanitize=alignment", "-fsanitize-undefined-trap-on-error"),  # which a card insists on
+    "-fno-gnu-unique",  # or all modules would share the __shared__ arrays of inline functions
 ]
 
 
