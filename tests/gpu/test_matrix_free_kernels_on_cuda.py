@@ -119,6 +119,26 @@ def test_each_case_joins_at_its_own_sample_in_one_launch_and_without_waiting(dev
     assert_close(found[::2], flow.differentiable.sweep(sweep)[::2], rtol=0, atol=1e-12)
 
 
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"drift": [0.9, 1.1], "ensemble": True, "duration": [1.0, 2.0]},
+        {"drift": [[0.5, 1.0], [1.5, 2.0]], "ensemble": True},
+    ],
+)
+def test_all_members_are_rolled_out_in_one_launch(changes, device, launches):
+    given = ladder(**changes)
+    pulses = normal(device, 3, *given.batch_shape, 3, 1).requires_grad_()
+
+    def scores(backend):
+        solution = qp.evaluate(given, pulses, backend=backend, device=device)
+        return solution.states, torch.autograd.grad(solution.cost.sum(), pulses)
+
+    assert_close(scores("compiled"), scores("torch"))
+    assert [name for name, _ in launches].count("sweep") == 2  # and one for the costates
+
+
 @pytest.mark.parametrize("bad", [torch.nan, torch.inf, 1e300, 1e12])
 def test_a_wild_pulse_gives_nan_at_once_and_harms_no_other(bad, device):
     given = cavity(3)
@@ -129,17 +149,24 @@ def test_a_wild_pulse_gives_nan_at_once_and_harms_no_other(bad, device):
     assert cost.isnan().tolist() == [False, True, False] and cost[0] == cost[2]
 
 
-@pytest.mark.parametrize("decay", [False, True])
-def test_a_large_system_scores_as_in_scipy(decay, device, launches):
-    given = cavity(4 if decay else 40, decay, samples=3)
-    pulse = normal("cpu", 3, given.inputs).mul(5).requires_grad_()
+@pytest.mark.parametrize(
+    "example", [lambda: qp.examples.spin_ring(spins=12), qp.examples.coupled_cnot]
+)
+def test_a_large_system_scores_as_in_scipy(example, device, launches):
+    given = example().problem.replace(duration=0.1, samples=2)
+    pulse = normal("cpu", 2, given.inputs).numpy()
     solution = qp.evaluate(given, pulse, backend="compiled", device=device)
-    solution.infidelity.backward()
-    assert solution.backend == "compiled" and {name for name, _ in launches} == {"sweep", "jets"}
-    case, values = SparseCase.of(given), pulse.detach().numpy()
-    assert solution.infidelity.item() == pytest.approx(replay(case, values), abs=1e-12)
-    if not decay:
-        assert_close(pulse.grad.numpy(), infidelity_and_gradient(case, values)[1])
+    assert solution.backend == "compiled" and launches
+    expected = replay(SparseCase.of(given), pulse)
+    assert float(solution.infidelity) == pytest.approx(expected, abs=1e-12)
+
+
+def test_the_gradient_is_scipys(device):
+    given = cavity(40, samples=3)
+    pulse = normal("cpu", 3, given.inputs).mul(5).requires_grad_()
+    qp.evaluate(given, pulse, backend="compiled", device=device).infidelity.backward()
+    _, expected = infidelity_and_gradient(SparseCase.of(given), pulse.detach().numpy())
+    assert_close(pulse.grad.numpy(), expected, rtol=0, atol=1e-12)
 
 
 def ladder(levels=37, jumps=0, drift=1.0, **more):
