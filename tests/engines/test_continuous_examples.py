@@ -78,7 +78,7 @@ def test_the_default_method_ends_with_continuous_iterations(monkeypatch):
 
     calls.clear()
     example.solve(max_iterations=1)
-    assert len(calls) >= 4  # the regulator, the optimiser's Riccati equation, update, projection
+    assert len(calls) >= 4  # the regulator twice, the optimiser's Riccati equation, the projection
 
 
 @pytest.mark.parametrize(("method", "iterations"), [("paper", 2), ("paper", 50), ("damped", 50)])

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.engines.continuous.engine import ContinuousEngine
+from torch_qpronto.engines.continuous.pieces import entries_at_once
 from torch_qpronto.engines.continuous.resolution import MOST_FOR_SHAPE, MOST_INTERVALS
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import is_empty, members_where, put, take
@@ -24,7 +25,7 @@ REVIEW_PERIOD = 4  # iterations between checks of a running member's grid
 SEARCH_ERROR = 0.05  # in the final states, between a sampled pulse and its smooth version
 PATIENCE = 50  # iterations before a running search is checked: early spikes often go again
 OUTGROWN = 16  # times the first grid: a pulse that needs more is tending to delta functions
-FEW = 8  # members to propagate at once outside the loop, which alone knows the memory budget
+FEW = 8  # large members to propagate at once outside the loop, which alone knows the memory budget
 
 
 @dataclass(frozen=True)
@@ -90,7 +91,9 @@ class Refinement:
     def replay_errors(self, members: Tensor, controls: Tensor) -> Tensor:
         """The part of `errors` that would show in a replay, for any number of members."""
         errors, intervals = [], controls.shape[1] - 1
-        for few, pulses in zip(members.split(FEW), controls.split(FEW), strict=True):
+        drift = self.engine(intervals, members[:1]).instance.generator.drift
+        count = max(FEW, entries_at_once(controls) // (FEW * intervals * drift.numel()))
+        for few, pulses in zip(members.split(count), controls.split(count), strict=True):
             errors.append(self._replay_errors(few, self.engine(intervals, few).rollout(pulses)))
         return torch.cat(errors)
 

@@ -17,17 +17,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.batch import per_member
+from torch_qpronto.linalg.batch import not_finite, per_member
 from torch_qpronto.model.convert import as_choice, as_number
 
 ADAPTIVE_ORDERS = {"dopri5": 5, "dopri8": 8, "bosh3": 3, "fehlberg2": 2, "adaptive_heun": 2}
+DENSE_ORDER = 5  # the highest that torchdiffeq's interpolation keeps up with
 FIXED = ("rk4", "heun3", "heun2", "midpoint", "euler")
 TOLERANCE = {torch.float64: 1e-6, torch.float32: 1e-4}
 FIRST_STEP = 2.0  # in intervals of the grid, as all steps are
+STEP_CONTROL = ("min_step", "max_step", "safety", "ifactor", "dfactor", "max_num_steps")
+SAFETY = 0.8
+LARGEST_ERROR = 1e12
 TINY_STEP = 1 / 32
 TINY_STEPS_ALLOWED = 24  # and one for each interval: enough to cross a few jumps of the field
 
-Field = Callable[[float, Tensor], Tensor]
+Field = Callable[[Tensor, Tensor], Tensor]
 
 
 @dataclass(frozen=True)
@@ -66,33 +70,72 @@ class Integrator:
     def tolerance(self) -> float:
         return self.rtol or TOLERANCE[torch.float64]
 
-    def integrate(self, field: Field, start: Tensor, intervals: int, size: Tensor) -> Tensor:
+    def integrate(
+        self,
+        field: Field,
+        start: Tensor,
+        intervals: int,
+        size: Tensor,
+        first_step: Tensor | float = FIRST_STEP,
+        owners: Tensor | None = None,
+    ) -> Tensor:
         """Solve y' = field(t, y) from `start`, for t = 0, 1, … `intervals`: (times, members, ...).
 
         `size` is the natural size of y, and broadcasts against it. A member comes back as NaN if it
-        starts so, escapes to infinity, or is too stiff.
+        starts so, escapes to infinity, or is too stiff. Those with equal `owners` fail together.
         """
         with torch.inference_mode():  # spares each of the many small calls its bookkeeping
             times = torch.arange(intervals + 1, dtype=start.dtype, device=start.device)
-            guard = _Guard(field, start, intervals, self._tiny_step)
-            settings: dict[str, Any] = {"method": self.method}
-            if self.method in ADAPTIVE_ORDERS:
-                size = size.nan_to_num(1.0, 1.0).clamp(min=torch.finfo(size.dtype).tiny ** 0.5)
-                settings["rtol"] = self.tolerance
-                settings["atol"] = (self.atol or self.tolerance) * size
-                settings["options"] = {
-                    "norm": guard.norm,
-                    "first_step": FIRST_STEP,
-                    "dtype": start.dtype,
-                }
+            guard = _Guard(field, start, times, self._tiny_step, owners)
+            settings = self._settings(size, guard.norm, first_step)
             values = self._solved(guard, times, guard.masked(start), settings)
         alive = guard.alive & values[-1].flatten(1).sum(1).isfinite()
         return torch.where(per_member(alive, start), values, math.nan)
 
+    def attempt(
+        self, field: Field, start: Tensor, intervals: int, size: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The same for t > 0 and `start` (members, n) in one step, if the method can take one.
+
+        It comes with each member's error over its tolerance, to be checked by the caller.
+        """
+        errors = torch.zeros_like(start[:, 0])
+        if not 0 < ADAPTIVE_ORDERS.get(self.method, 0) <= DENSE_ORDER:
+            return self.integrate(field, start, intervals, size)[1:], errors
+
+        def norm(ratios: Tensor) -> Tensor:
+            errors.copy_(_largest(ratios))
+            return times[0]  # no error, so the step is accepted
+
+        times = torch.arange(intervals + 1, dtype=start.dtype, device=start.device)
+        broken, settings = not_finite(start), self._settings(size, norm, times[-1])
+        # There is no next step to choose, and each number would be a wait for its copy.
+        settings["options"] |= dict.fromkeys(STEP_CONTROL, times[-1])
+        values = _torchdiffeq().odeint(field, start.masked_fill(broken, 0), times, **settings)
+        return values[1:], errors.masked_fill_(broken.any(1), LARGEST_ERROR)
+
+    def step_after(self, step: float, errors: Tensor) -> Tensor:
+        """The step to try after one that left these `errors`."""
+        worst = errors.where(errors < LARGEST_ERROR, 0).max()
+        return step * (SAFETY * worst ** (-1 / ADAPTIVE_ORDERS[self.method])).clamp(0.1, 0.5)
+
+    def _settings(
+        self, size: Tensor, norm: Callable[[Tensor], Tensor], first_step: Tensor | float
+    ) -> dict[str, Any]:
+        if self.method in FIXED:
+            return {"method": self.method}
+        size = size.nan_to_num(1.0, 1.0).clamp(min=torch.finfo(size.dtype).tiny ** 0.5)
+        return {
+            "method": self.method,
+            "rtol": size.new_full((), self.tolerance),
+            "atol": (self.atol or self.tolerance) * size,
+            "options": {"norm": norm, "first_step": first_step, "dtype": size.dtype},
+        }
+
     def _solved(self, guard: _Guard, times: Tensor, start: Tensor, settings: Any) -> Tensor:
         """Between its steps torchdiffeq interpolates to fourth order, whatever the method's is. So
         a method of higher order than dopri5 must end a step on every node."""
-        stride = 1 if ADAPTIVE_ORDERS.get(self.method, 0) > 5 else len(times) - 1
+        stride = 1 if ADAPTIVE_ORDERS.get(self.method, 0) > DENSE_ORDER else len(times) - 1
         parts = [start[None]]
         for span in times.unfold(0, stride + 1, stride):
             if "options" in settings:
@@ -116,19 +159,26 @@ def _torchdiffeq() -> ModuleType:
         return import_module("torchdiffeq")
 
 
+def _largest(errors: Tensor) -> Tensor:
+    """For each member. A NaN counts as a large error, so that the step shrinks."""
+    return errors.abs().flatten(1).amax(1).nan_to_num(LARGEST_ERROR, LARGEST_ERROR)
+
+
 class _Guard:
     """The field as torchdiffeq sees it: zero for members that were dropped."""
 
-    def __init__(self, field: Field, start: Tensor, intervals: int, tiny_step: float) -> None:
-        self.field, self.tiny_step = field, tiny_step
+    def __init__(
+        self, field: Field, start: Tensor, times: Tensor, tiny_step: float, owners: Tensor | None
+    ) -> None:
+        self.field, self.tiny_step, self.owners = field, tiny_step, owners
         self.least_step = 32 * torch.finfo(start.dtype).eps  # relative to the time
-        self.alive = (start + field(0.0, start)).flatten(1).sum(1).isfinite()
+        self.alive = (start + field(times[0], start)).flatten(1).sum(1).isfinite()
         self.anyone_dropped = not self.alive.all()
         self.errors = torch.zeros_like(self.alive, dtype=start.dtype)
-        self.allowance = torch.full_like(self.errors, TINY_STEPS_ALLOWED + intervals)
+        self.allowance = torch.full_like(self.errors, TINY_STEPS_ALLOWED + len(times) - 1)
 
     def __call__(self, time: Tensor, state: Tensor) -> Tensor:
-        return self.masked(self.field(time.item(), state))
+        return self.masked(self.field(time, state))
 
     def masked(self, tensor: Tensor) -> Tensor:
         if not self.anyone_dropped:
@@ -136,8 +186,7 @@ class _Guard:
         return torch.where(per_member(self.alive, tensor), tensor, 0)
 
     def norm(self, errors: Tensor) -> Tensor:
-        """A NaN counts as a large error, so that the step shrinks."""
-        self.errors = self.masked(errors.abs().flatten(1).amax(1).nan_to_num(1e12, 1e12))
+        self.errors = self.masked(_largest(errors))
         return self.errors.max()
 
     def callback_step(self, time: Tensor, state: Tensor, step: Tensor) -> None:
@@ -145,6 +194,8 @@ class _Guard:
         if (length := step.item()) >= self.tiny_step:
             return
         culprits = self.errors >= (self.errors.max() / 2).clamp(min=0.01)
+        if self.owners is not None:
+            culprits = torch.isin(self.owners, self.owners[culprits])
         charge = math.inf if length < self.least_step * max(time.item(), 1.0) else 1.0
         self.allowance = torch.where(culprits, self.allowance - charge, self.allowance)
         self.alive = self.alive & (self.allowance > 0)

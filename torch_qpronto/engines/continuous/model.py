@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torch_qpronto.engines.continuous.flow import Flow
 from torch_qpronto.engines.continuous.integrator import Integrator
+from torch_qpronto.engines.continuous.pieces import entries_at_once
 from torch_qpronto.engines.continuous.riccati import FASTEST_FEEDBACK, Gains, Solved, Sweep
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.metric import damping_metric
@@ -25,6 +26,8 @@ from torch_qpronto.linalg.real import as_real, identity
 from torch_qpronto.linalg.riccati import DampedProblem
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
+
+MOST_SIZES = 4  # of a step, in one batch of trials
 
 
 @dataclass(frozen=True)
@@ -49,7 +52,12 @@ class ContinuousQuadratic:
 class ContinuousFeedback(Feedback):
     riccati: Gains
     tracks = True
-    sizes_at_once = 4  # torchdiffeq takes as long for many members as for one
+
+    @property
+    def sizes_at_once(self) -> int:  # type: ignore[override]
+        """Several, while torchdiffeq's calls take longer than their arithmetic."""
+        costates = self.riccati.costates
+        return max(1, min(MOST_SIZES, entries_at_once(costates) // (4 * costates.numel())))
 
     def project(
         self, engine: Any, origin: DenseTrajectory, step: Tensor, response: Tensor | None

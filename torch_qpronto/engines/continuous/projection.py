@@ -2,16 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 
 from torch_qpronto.engines.continuous.integrator import Integrator
+from torch_qpronto.engines.continuous.pieces import Pieces
+from torch_qpronto.engines.continuous.segments import by_segment
+from torch_qpronto.engines.continuous.shooting import LARGEST_SHOT, ErrorEquation, shoot
 from torch_qpronto.engines.continuous.table import Table
 from torch_qpronto.engines.trajectory import DenseTrajectory
-from torch_qpronto.linalg.batch import map_tensors, per_member
+from torch_qpronto.linalg.batch import (
+    is_empty,
+    map_tensors,
+    members_where,
+    not_finite,
+    per_member,
+    put,
+    take,
+)
 from torch_qpronto.linalg.frame import states_as_native
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.systems.generator import Generator
 
 
 def project_step(
@@ -34,7 +48,7 @@ def project_step(
     linear in it, which keeps the user's functions out of the right-hand side.
     """
     origin, gains = map_tensors(lambda t: t.expand(len(step), *t.shape[1:]), (origin, gains))
-    generator, grid, like = instance.generator, instance.grid, origin.states
+    generator, like = instance.generator, origin.states
     before, change, excess, jacobian = _amplitudes(instance, origin.controls, step)
     moved = origin.frame.inverse().native(states_as_native(response, like))
     frames = origin.frame.matrices
@@ -47,31 +61,87 @@ def project_step(
         gains.mT,
         None if jacobian is None else jacobian.unsqueeze(2),
     )
-    table = Table(*(column if column is None else column.transpose(0, 1) for column in columns))
-    length = grid.step[:, None, None]
-    only_first = like.new_tensor([1, 0]).view(2, 1, 1, 1)
-
-    def field(time: float, error: Tensor) -> Tensor:
-        curves, frame, before, changes, gain, jacobian = table(time)
-        feedback = torch.bmm(error, gain).unsqueeze(1)
+    size = response.abs().amax((1, 2))[:, None]
+    ode = _Ode(integrator, generator, instance.grid.step[:, None], columns, response, size)
+    if response.shape[-1] > LARGEST_SHOT:
+        errors = ode.in_sequence()
+    else:
+        drive = _in_frame(instance, origin, generator.drive(change))
+        own, rows = origin.frame.native(like), states_as_native(response, like)
+        forcing = rows @ drive
         if jacobian is not None:
-            feedback = (feedback[..., None] * jacobian).sum(-2)
-        rows = as_native(error, like).view(len(like), 1, *like.shape[2:])
-        if frame is not None:
-            frame = as_native(frame, like)
-            rows = rows @ frame.mH
-        pushed = torch.addcmul(as_native(curves, like), rows, only_first)
-        rate = (pushed @ generator.drive(changes - feedback)).sum(1, keepdim=True)
-        if frame is None:
-            rate = rate + rows @ (generator.drift[:, None] + generator.drive(before))
-        else:
-            rate = rate @ frame
-        return as_real(rate).reshape(error.shape) * length
+            forcing = forcing + own @ _in_frame(instance, origin, generator.drive(excess))
+        directions = _in_frame(instance, origin, generator.directions(jacobian))
+        parts = forcing, drive, own + rows, directions, gains, origin.transitions()
+        errors = shoot(ErrorEquation(*parts, size), _Ode.in_pieces, ode, integrator.tolerance)
+        failed = not_finite(errors[:, -1].sum(1)) & ~not_finite(size[:, 0] + gains.sum((1, 2, 3)))
+        if not is_empty(members := members_where(failed)):
+            errors = put(errors, members, take(ode, members).in_sequence())
+    return origin.controls + step - (gains * errors[:, :, None]).sum(-1)
 
-    start = torch.zeros_like(response[:, :1])
-    size = response.abs().amax((1, 2), keepdim=True)
-    errors = integrator.integrate(field, start, grid.intervals, size)
-    return origin.controls + step - (gains * errors.transpose(0, 1)).sum(-1)
+
+@dataclass(frozen=True)
+class _Ode:
+    integrator: Integrator
+    generator: Generator
+    length: Tensor  # of an interval: (members, 1)
+    columns: tuple[Tensor | None, ...]  # (members, nodes, ...): the arguments of `_rate`
+    response: Tensor  # z
+    size: Tensor
+
+    def in_sequence(self) -> Tensor:
+        table = Table(*map_tensors(lambda column: column.transpose(0, 1), self.columns))
+        errors = self.integrator.integrate(
+            lambda time, error: _rate(error, self._constants, *table(time)),
+            torch.zeros_like(self.response[:, 0]),
+            table.intervals,
+            self.size,
+        )
+        return errors.transpose(0, 1)
+
+    def in_pieces(self, starts: Tensor) -> Tensor:
+        pieces = Pieces(*map_tensors(by_segment, self.columns))
+        return pieces.integrate(self.integrator, _rate, starts, self.size, self._constants)
+
+    @property
+    def _constants(self) -> tuple[Generator, Tensor]:
+        return self.generator, self.length
+
+
+def _rate(
+    error: Tensor,
+    constants: tuple[Generator, Tensor],
+    curves: Tensor,
+    frame: Tensor | None,
+    before: Tensor,
+    changes: Tensor,
+    gain: Tensor,
+    jacobian: Tensor | None,
+) -> Tensor:
+    generator, length = constants
+    like = generator.drift
+    feedback = torch.bmm(error.unsqueeze(1), gain).unsqueeze(1)
+    if jacobian is not None:
+        feedback = (feedback[..., None] * jacobian).sum(-2)
+    rows = as_native(error.view(-1, 1, *curves.shape[2:]), like)
+    if frame is not None:
+        frame = as_native(frame, like)
+        rows = rows @ frame.mH
+    pushed = as_native(curves, like)
+    pushed[:, :1].add_(rows)
+    rate = (pushed @ generator.drive(changes - feedback)).sum(1, keepdim=True)
+    if frame is None:
+        rate = rate + rows @ (like[:, None] + generator.drive(before))
+    else:
+        rate = rate @ frame
+    return as_real(rate).reshape(error.shape) * length
+
+
+def _in_frame(instance: BoundProblem, origin: DenseTrajectory, rates: Tensor) -> Tensor:
+    """Generators (members, nodes, systems, ..., d, d) in the frame of `origin`, per interval."""
+    rates = rates * per_member(instance.grid.step, rates)
+    rates = rates.expand(*origin.states.shape[:3], *rates.shape[3:])
+    return origin.frame.native(origin.frame.native(rates).mH).mH.resolve_conj()
 
 
 def _amplitudes(
@@ -95,7 +165,7 @@ def project_curve(
     gains, wanted = curve.frame.inverse().states(gains), as_real(like).flatten(2)
     table = Table(*(column.transpose(0, 1) for column in (curve.controls, wanted, gains)))
 
-    def field(time: float, state: Tensor) -> Tensor:
+    def field(time: Tensor, state: Tensor) -> Tensor:
         planned, aim, gain = table(time)
         controls = planned - (gain * (state - aim)[:, None]).sum(-1)
         matrices = generator.at(controls[:, None], time * grid.step[:, None])

@@ -1,9 +1,8 @@
-"""The duration cut into short segments, which torchdiffeq integrates side by side.
+"""The duration cut into short segments, and those into the pieces that torchdiffeq integrates.
 
-A call costs torchdiffeq far more than its arithmetic, so a few steps on all segments are much
-faster than many on one. Each segment has a frame in which z' = v B. A closed system's own frame
-serves them all. With decay, that frame is ill-conditioned over long times, so each segment has its
-own, in which a state is known by where it will have drifted to at the segment's end.
+Each segment has a frame in which z' = v B. A closed system's own frame serves them all. With decay,
+that frame is ill-conditioned over long times, so each segment has its own, in which a state is
+known by where it will have drifted to at the segment's end.
 """
 
 from __future__ import annotations
@@ -18,6 +17,8 @@ from torch_qpronto.linalg.scan import suffix_products
 from torch_qpronto.linalg.square import Square
 
 SPAN = 8  # intervals in a segment
+PIECE = 2  # and in a piece
+FIRST_PIECES = slice(None, None, SPAN // PIECE)  # of each segment
 
 
 @dataclass(frozen=True)
@@ -36,27 +37,19 @@ class Segments:
         onward = onward.reshape(len(steps), -1, *steps.shape[2:])
         return cls(Frame(onward), Frame(Square.of(onward).inverse().mH))
 
-    def scalars(self, values: Tensor) -> Tensor:
-        return _by_segment(_overlapping(values))
-
     def vectors(self, rows: Tensor) -> Tensor:
-        return _by_segment(self.onward.states(_overlapping(rows)))
+        return _unflattened(self.onward.states(_overlapping(rows)))
 
     def covectors(self, rows: Tensor) -> Tensor:
-        return _by_segment(self.dual.states(_overlapping(rows)))
+        return _unflattened(self.dual.states(_overlapping(rows)))
 
     def blocks(self, blocks: Tensor) -> Tensor:
-        return _by_segment(self.dual.blocks(_overlapping(blocks)))
+        return _unflattened(self.dual.blocks(_overlapping(blocks)))
 
-    def covectors_at_starts(self, rows: Tensor, segment: int) -> Tensor:
-        """Rows (members, count, D) out of the frame of one segment, at its first node."""
-        first = segment * (SPAN + 1)
-        return self.onward.at(slice(first, first + 1)).inverse().states(rows[:, None])[:, 0]
-
-    def vectors_from_starts(self, rows: Tensor, segment: int) -> Tensor:
-        """Rows (members, count, D) at the first node of one segment, into its frame."""
-        first = segment * (SPAN + 1)
-        return self.onward.at(slice(first, first + 1)).states(rows[:, None])[:, 0]
+    @property
+    def entries(self) -> Frame:
+        """From the first node of each segment into its frame."""
+        return self.onward.at(slice(None, None, SPAN + 1))
 
     def join_scalars(self, values: Tensor) -> Tensor:
         return _without_overlap(values.movedim(0, 2))
@@ -66,12 +59,23 @@ class Segments:
         return _without_overlap(rows.unflatten(1, (-1, SPAN + 1)))
 
 
+def by_segment(values: Tensor) -> Tensor:
+    """(members, nodes, ...) as (SPAN + 1, members, segments, ...), in no other frame."""
+    return values.unfold(1, SPAN + 1, SPAN).movedim(-1, 0)
+
+
+def from_pieces(values: Tensor) -> Tensor:
+    """(PIECE + 1, members, pieces, ...) to (SPAN + 1, members, segments, ...)."""
+    values = values.unflatten(2, (-1, SPAN // PIECE)).movedim(3, 0)
+    return torch.cat([values[:, :-1].flatten(0, 1), values[-1, -1:]])
+
+
 def _overlapping(values: Tensor) -> Tensor:
     """With each node that two segments share repeated."""
     return values.unfold(1, SPAN + 1, SPAN).movedim(-1, 2).flatten(1, 2)
 
 
-def _by_segment(values: Tensor) -> Tensor:
+def _unflattened(values: Tensor) -> Tensor:
     return values.unflatten(1, (-1, SPAN + 1)).movedim(2, 0)
 
 

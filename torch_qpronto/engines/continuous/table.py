@@ -24,8 +24,8 @@ class Table:
         self.widths, self.values = [part.shape[1] for part in flat], torch.cat(flat, 1)
         self.intervals = len(self.values) - 1
 
-    def __call__(self, time: float) -> list[Tensor]:
-        parts = iter(self._row(time).split_with_sizes(self.widths))
+    def __call__(self, time: Tensor | float) -> list[Tensor]:
+        parts = iter(self._row(float(time)).split_with_sizes(self.widths))
         return [shape and next(parts).view(shape) for shape in self.shapes]  # type: ignore[misc]
 
     def _row(self, time: float) -> Tensor:
