@@ -14,6 +14,7 @@ from setuptools.command.build_ext import build_ext
 from setuptools.errors import BaseError, CCompilerError
 
 SOURCES = Path("torch_qpronto/kernels/cpu")
+COMMON = SOURCES.with_name("common")
 # Never -ffast-math: a member's NaN is its status.
 FLAGS = "-std=c++17 -O2 -g0 -ffp-contract=fast -fno-math-errno -ftree-vectorize -fvisibility=hidden"
 BUILDS = {"portable": ""}
@@ -52,7 +53,8 @@ def kernels(name):
     return Extension(
         f"torch_qpronto.kernels._{name}",
         [(SOURCES / "library.cpp").as_posix()],
-        depends=sorted(path.as_posix() for path in SOURCES.rglob("*.*")),
+        depends=sorted(path.as_posix() for path in [*SOURCES.rglob("*.*"), *COMMON.rglob("*.h")]),
+        include_dirs=[SOURCES.as_posix()],
         extra_compile_args=[*FLAGS.split(), *BUILDS[name].split(), *extra],
         extra_link_args=extra,
         py_limited_api=True,

@@ -1,8 +1,7 @@
 // The backward pass of a rollout, for engines/compiled/tracked.py. A loss with the gradient g_j in
 // the states has the costates χ_j = g_j + χ_{j+1} U_j†, and changes by Σ ⟨χ_{j+1}, x_j δU_j⟩.
-#include <optional>
-
 #include "dynamics/reverse.h"
+#include "support/arguments.h"
 #include "support/threads.h"
 
 namespace qpronto {

@@ -2,7 +2,8 @@
 // from the forward pass to the backward pass, under a number that Python holds.
 #include <map>
 
-#include "solver/lq_model.h"
+#include "../common/solver/lq_model.h"
+#include "support/arguments.h"
 #include "support/threads.h"
 
 namespace qpronto {
@@ -11,16 +12,12 @@ namespace {
 // One member's H, which outlives the model that it came from.
 struct Kept {
   Index values = 0;
-  std::vector<Matrix> effects;
-  std::shared_ptr<Condensed> hessian;
+  std::optional<Condensed> hessian;
   Reals metric;
   std::optional<Riccati> factors;
 
   void take_from(const LQModel& model, const Block& states) {
-    hessian = std::const_pointer_cast<Condensed>(
-        model.newton(Matrix::zeros(states.rows, states.columns)));
-    for (Condensed::Stage& stage : hessian->stages)
-      stage.effects = effects.emplace_back(Matrix::copy(stage.effects));
+    hessian.emplace(model.newton(Matrix::zeros(states.rows, states.columns))).keep_effects();
     metric = model.metric, values = model.gradient.size();
   }
 };
@@ -60,9 +57,8 @@ void keep_hessians(const Arguments& given) {
   const Shelf shelf = std::make_shared<std::vector<Kept>>(members);
   share_out(members, given.count("threads", 1), [&](Queue& queue) {
     for (Index member; queue.pop(member);) {
-      Problem problem(given, systems, member, nullptr);
-      const Trajectory trajectory =
-          problem.rollout(Reals(controls.at(member), controls.at(member) + sizes.values()));
+      Problem problem(given, systems, member);
+      const Trajectory trajectory = problem.rollout(Reals(controls.at(member), sizes.values()));
       const LQModel model(problem, trajectory, Expansion(sizes), LQModel::EXACT);
       (*shelf)[member].take_from(model, trajectory.states);
       std::copy(model.metric.begin(), model.metric.end(), metric.at(member));
@@ -78,7 +74,7 @@ void factorise_hessians(const Arguments& given) {
     Reals shift = kept.metric;
     scale(shift, *given.array<const double>("damping", {count}).at(place));
     *given.array<bool>("definite", {count}).at(place) =
-        kept.factors.emplace(kept.hessian, shift).definite;
+        kept.factors.emplace(*kept.hessian, shift).definite;
   });
 }
 
@@ -87,7 +83,7 @@ void solve_hessians(const Arguments& given) {
   for_each_kept(given, [&](Index place, Index count, Kept& kept) {
     double* vector = given.array<double>("vectors", {count, kept.values}).at(place);
     given.require(kept.factors && kept.factors->definite, "members", "lacks definite factors");
-    const Reals step = kept.factors->solve(Reals(vector, vector + kept.values));
+    const Reals step = kept.factors->solve(Reals(vector, kept.values));
     std::copy(step.begin(), step.end(), vector);
   });
 }

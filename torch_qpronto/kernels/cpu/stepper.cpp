@@ -1,8 +1,9 @@
 // The kernels behind engines/compiled/stepper.py: propagators and their derivatives, for a batch.
 // Each member is a problem of its own here, and Python has evaluated its amplitudes.
-#include <optional>
+#include "dynamics/stepper.h"
 
-#include "dynamics/frame.h"
+#include "../common/model/frame.h"
+#include "support/arguments.h"
 #include "support/threads.h"
 
 namespace qpronto {
@@ -83,7 +84,7 @@ void propagate(const Arguments& given) {
     stepper.propagate(amplitudes, 0, N, U, x);
     if (states) write_compact(x, states.at(member));
     if (steps) write_compact(native(U), steps.at(member));
-    if (onward) write_compact(native(frames(stepper, U, last_frames(stepper))), onward.at(member));
+    if (onward) write_compact(native(stepper.frames(U, last_frames(stepper))), onward.at(member));
   });
 }
 

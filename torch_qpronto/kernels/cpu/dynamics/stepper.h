@@ -1,26 +1,14 @@
 // The propagator U_j of each sample, and its derivatives along given states.
 //
-// Samples are independent here, so they fill the lanes, even for one start of a qubit. Results
-// leave as plain matrices, whose rows count (sample, system, …).
+// Samples are independent here, so they fill the lanes, even for one start of a qubit.
 #pragma once
 
 #include <complex>
 
-#include "../linalg/products.h"
-#include "../support/arguments.h"
+#include "../../common/model/systems.h"
 #include "exponential.h"
 
 namespace qpronto {
-
-struct Sizes {
-  Index samples, inputs, systems;  // N, m, S
-  Index rows, width;               // a system's state is `rows` rows of w reals
-  Index pieces, terms;             // exponentials in a sample, and amplitudes C of each
-  bool complex, unitary, linear;   // linear: the amplitudes are the inputs themselves
-
-  Index values() const { return samples * inputs; }
-  Index state_rows() const { return systems * rows; }
-};
 
 // c (pieces, S or 1, C), and its derivatives (…, m, C) and (…, m, m, C) where they are needed.
 struct Amplitudes {
@@ -28,66 +16,15 @@ struct Amplitudes {
   Index systems = 1;
 };
 
-// The generators of a batch of problems, as Python passed them.
-struct Systems {
-  Index problems;
-  Sizes sizes;
-  Array<const double> drift, operators, length, initial;
-
-  explicit Systems(const Arguments& given) : problems(given.count("problems", 1)) {
-    const bool complex = given.number("complex"), linear = given.number("linear");
-    const Axis each = shared(problems);
-    drift = given.array<const double>("drift", {each, ANY, ANY, ANY});
-    const Index systems = drift.shape[1], levels = drift.shape[2], width = drift.shape[3];
-    given.require(systems > 0 && levels > 0 && width == levels * (1 + complex), "drift",
-                  "has the wrong shape");
-    operators =
-        given.optional<const double>("operators", {each, ANY, shared(systems), levels, width});
-    length = given.array<const double>("length", {each});
-    initial = given.array<const double>("initial", {each, shared(systems), ANY, width});
-    sizes = {given.count("samples", 1),
-             given.count("inputs", 1),
-             systems,
-             initial.shape[2],
-             width,
-             given.count("pieces", 1),
-             operators ? operators.shape[1] : levels * width,
-             complex,
-             given.number("unitary") != 0,
-             linear};
-    given.require(sizes.rows > 0 && sizes.terms > 0, "initial or operators", "is empty");
-    given.require(!linear || (sizes.terms == sizes.inputs && sizes.pieces == 1), "operators",
-                  "does not match the inputs");
-    const double entries = 1.0 * sizes.samples * sizes.pieces * systems * width *
-                           (width + sizes.rows) * sizes.inputs * sizes.inputs;
-    if (entries > 0x1p50 || width > 0x1p15 || sizes.inputs > 0x1p15)
-      throw std::bad_alloc();  // indices would overflow
-  }
-};
-
-// Completes the real form of a complex matrix, whose odd rows are i times the even ones.
-inline void fill_odd_rows(const Block& matrix) {
-  for (Index row = 0; row < matrix.rows; row += 2) {
-    for (Index at = 0; at < matrix.columns; at += LANES)
-      store(matrix[row + 1] + at, times_i(load(matrix[row] + at)));
-  }
-}
-
-class Stepper {
+class Stepper : public Layout {
  public:
-  static constexpr double EXACT = std::numeric_limits<double>::epsilon() / 2;
-
-  const Sizes sizes;
-  const Matrix initial;  // (S·rows, w)
+  static constexpr double EXACT = EPSILON / 2;
 
   Stepper(const Systems& given, Index problem)
-      : sizes(given.sizes),
-        initial(Matrix::zeros(sizes.state_rows(), sizes.width)),
+      : Layout(given, problem),
         weights(sizes.terms + 1, broadcast(1)),
         scratch(Matrix::unset(sizes.width, sizes.width)) {
     for (Index system = 0; system < sizes.systems; system++) {
-      add(at(initial, 0, system), 1,
-          Matrix::from(given.initial.at(problem, system), sizes.rows, sizes.width));
       Generator generator(sizes.width, sizes.complex, *given.length.at(problem));
       for (Index term = 0; given.operators && term < sizes.terms; term++) {
         generator.add_operator(term, given.operators.at(problem, term, system));
@@ -97,30 +34,6 @@ class Stepper {
       const double angle = generator.centre * sizes.pieces;
       systems.push_back({std::move(generator), angle, std::polar(1.0, angle), {}});
     }
-  }
-
-  // The (S·rows, w) block of `states` on a node, and one system's share of it.
-  Block at(const Block& states, Index node) const {
-    return states.part(node * sizes.state_rows(), sizes.state_rows());
-  }
-  Block at(const Block& states, Index node, Index system) const {
-    return states.part((node * sizes.systems + system) * sizes.rows, sizes.rows);
-  }
-
-  // One of a stack of (w, w) matrices, such as the propagators.
-  Block square(const Block& stack, Index sample, Index system) const {
-    return stack.part((sample * sizes.systems + system) * sizes.width, sizes.width);
-  }
-
-  Matrix unset_steps() const {
-    return Matrix::unset(sizes.samples * sizes.systems * sizes.width, sizes.width);
-  }
-
-  // Room for all nodes, with the first filled in.
-  Matrix first_states() const {
-    Matrix states = Matrix::unset((sizes.samples + 1) * sizes.state_rows(), sizes.width);
-    std::copy_n(initial.data, initial.rows * initial.stride, states.data);
-    return states;
   }
 
   // The propagators of `count` samples from `first` on, where `amplitudes` start, and the states
@@ -176,6 +89,17 @@ class Stepper {
     if (!sizes.complex) return multiply(C, A, B);
     multiply(C.even_rows(), A.even_rows(), B);
     fill_odd_rows(C);
+  }
+
+  // F_j = U_j F_{j+1} on every node, as a stack of (w, w) matrices.
+  Matrix frames(const Block& steps, const Block& last) const {
+    Matrix F = Matrix::unset(steps.rows + last.rows, last.columns);
+    copy(F.part(steps.rows, last.rows), last);
+    for (Index j = sizes.samples; j-- > 0;) {
+      for (Index system = 0; system < sizes.systems; system++)
+        multiply_native(square(F, j, system), square(steps, j, system), square(F, j + 1, system));
+    }
+    return F;
   }
 
   // x_j ∂U_j, as rows (sample, system, input, row). With `adjoint` it is χ_{j+1} ∂U_j†.

@@ -3,7 +3,7 @@
 
 #include <cmath>
 
-#include "products.h"
+#include "tiles.h"
 
 namespace qpronto {
 

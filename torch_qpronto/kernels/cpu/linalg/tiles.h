@@ -1,32 +1,9 @@
 // Matrix products, in tiles that stay in the registers.
 #pragma once
 
-#include "matrix.h"
+#include "../../common/linalg/matrix.h"
 
 namespace qpronto {
-
-// A left factor. Its entries are read one at a time, so it needs no padding, and may be transposed.
-struct Factor {
-  const double* data;
-  Index rows, columns, row_stride, column_stride;
-
-  Factor(const double* data, Index rows, Index columns, Index row_stride, Index column_stride = 1)
-      : data(data),
-        rows(rows),
-        columns(columns),
-        row_stride(row_stride),
-        column_stride(column_stride) {}
-  Factor(const Block& block) : Factor(block.data, block.rows, block.columns, block.stride) {}
-  Factor(const Reals& row) : Factor(row.data(), 1, row.size(), 0) {}
-
-  Factor transposed() const { return {data, columns, rows, column_stride, row_stride}; }
-};
-
-// What becomes of the product AB: C = AB, C += AB or C −= AB.
-enum class Into { REPLACE, ADD, SUBTRACT };
-
-// With UPPER, entries below the diagonal may be left out.
-enum class Part { ALL, UPPER };
 
 namespace tiles {
 
@@ -153,12 +130,6 @@ inline void multiply_in_bands(const Block& C, const Factor& A, const Block& B, I
   multiply_in_bands(C, A, B, into, part);
 }
 
-inline Matrix product(const Factor& A, const Block& B) {
-  Matrix C = Matrix::unset(A.rows, B.columns);
-  multiply(C, A, B);
-  return C;
-}
-
 // C += ABᵀ. A and B must be padded, and C need not be.
 inline void add_dots(const Block& C, const Block& A, const Block& B, Part part = Part::ALL) {
   count_multiplications((part == Part::ALL ? 1 : 0.5) * A.rows * A.columns * B.rows);
@@ -167,22 +138,6 @@ inline void add_dots(const Block& C, const Block& A, const Block& B, Part part =
   for (; row + 4 <= A.rows; row += 4) tiles::dot_rows<4>(C, A, B, row, slope * row);
   for (; row + 2 <= A.rows; row += 2) tiles::dot_rows<2>(C, A, B, row, slope * row);
   for (; row < A.rows; row++) tiles::dot_rows<1>(C, A, B, row, slope * row);
-}
-
-// out += B x, for a padded row x.
-inline void add_dots(double* out, const Block& x, const Block& B) {
-  add_dots(Block{out, 1, B.rows, 0}, x, B);
-}
-
-// Multiplies each of the `count` runs of columns that start at `first` by a square matrix, in
-// place.
-inline void multiply_runs(const Block& rows, Index first, Index count, const Block& square) {
-  const Index width = square.rows;
-  const Matrix moved = Matrix::unset(rows.rows, width);
-  for (Index run = 0; run < count; run++, first += width) {
-    multiply(moved, rows.band(first, first + width), square);
-    for (Index row = 0; row < rows.rows; row++) std::copy_n(moved[row], width, rows[row] + first);
-  }
 }
 
 }  // namespace qpronto

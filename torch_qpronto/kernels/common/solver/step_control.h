@@ -23,12 +23,13 @@ struct StepResult {
 };
 
 // σ = min(1, reach · ‖x_0‖ / max‖z‖), for the system that moves most.
-inline double size_for_reach(double reach, const LQModel& model, const Reals& step) {
-  const Block initial = model.problem.stepper.initial.part(0, model.problem.sizes.rows);
+OUTLINE inline double size_for_reach(double reach, const LQModel& model, const Reals& step) {
+  const Block initial = model.problem.flow.initial.part(0, model.problem.sizes.rows);
   const Matrix z = model.response(step);
-  double largest = 0;
-  for (Index row = 0; row < z.rows; row += initial.rows)
-    largest = std::max(largest, dot(z.part(row, initial.rows), z.part(row, initial.rows)));
+  const Index each = initial.rows * z.stride;
+  const double largest = max_of(z.rows / initial.rows, 0, [&](Index block) {
+    return alone::dot(z.data + block * each, z.data + block * each, each);
+  });
   return std::min(1.0, reach * std::sqrt(dot(initial, initial) / largest));
 }
 
@@ -37,8 +38,9 @@ inline double size_for_reach(double reach, const LQModel& model, const Reals& st
 inline double first_damped_size(const LQModel& model, const Direction& direction) {
   constexpr double LONGEST_STEP = 30, PLATEAU_STEP = 5;  // in natural units of the inputs
   const Problem& problem = model.problem;
-  Reals natural(problem.unit, problem.unit + problem.sizes.inputs);
-  for (double& unit : natural) unit = 1 / (unit * unit * problem.sizes.values());
+  const Reals natural = Reals::of(problem.sizes.inputs, [&](Index a) {
+    return 1 / (problem.unit[a] * problem.unit[a] * problem.sizes.values());
+  });
   const double allowed =
       std::max(std::sqrt(squared_norm(model.trajectory.controls, natural)),
                model.trajectory.infidelity > PLATEAU ? PLATEAU_STEP : LONGEST_STEP);

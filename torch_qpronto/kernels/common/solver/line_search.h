@@ -53,7 +53,7 @@ struct LineSearch {
   }
 
   // A trial, corrected for as long as that pays.
-  Trial corrected(double size) const {
+  OUTLINE Trial corrected(double size) const {
     Reals planned = step;
     scale(planned, size);
     Trial best = scored(feedback.project(planned), size);

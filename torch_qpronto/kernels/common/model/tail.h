@@ -2,10 +2,7 @@
 // explains them: t + Σ ρ (e − ν log e − ν log s) at the best level t, excesses e and slacks s.
 #pragma once
 
-#include <cmath>
-#include <numeric>
-
-#include "../linalg/matrix.h"
+#include "../linalg/buffer.h"
 
 namespace qpronto {
 
@@ -14,9 +11,7 @@ struct Weighting {
   Reals pulls, multipliers, stiffness;  // all empty for a plain mean
 
   explicit operator bool() const { return !pulls.empty(); }
-  double total_stiffness() const {
-    return std::accumulate(stiffness.begin(), stiffness.end(), 0.0);
-  }
+  double total_stiffness() const { return sum(stiffness); }
 };
 
 class Tail {
@@ -24,11 +19,13 @@ class Tail {
   const Index count;  // of systems, or zero if their costs count by their mean
 
   Tail(const double* caps, Index systems)
-      : count(caps ? systems : 0), caps(caps), total(std::accumulate(caps, caps + count, 0.0)) {}
+      : count(caps ? systems : 0),
+        caps(caps),
+        total(sum_of(count, [&](Index at) { return caps[at]; })) {}
 
   explicit operator bool() const { return count > 0; }
 
-  double value(const Reals& costs) const {
+  OUTLINE double value(const Reals& costs) const {
     double result = 0, left = 1;
     for (Index system : worst_first(costs)) {
       result += std::clamp(left, 0.0, caps[system]) * costs[system];
@@ -50,18 +47,17 @@ class Tail {
   }
 
   // `duals` estimate ν / s.
-  Weighting weighting(const Reals& costs, double gap, const double* duals) const {
+  OUTLINE Weighting weighting(const Reals& costs, double gap, const double* duals) const {
     Weighting result{Reals(count), Reals(count), Reals(count)};
     const Level level = best_level(costs, gap);
-    double missing = 1;
-    for (Index system = 0; system < count; system++) {
+    for_each(count, [&](Index system) {
       const auto [slack, excess] = level.at(costs[system], gap / total);
       const double dual = near(duals[system], 1 / slack), spare = near(1 - dual, 1 / excess);
-      missing -= result.pulls[system] = caps[system] / slack;
+      result.pulls[system] = caps[system] / slack;
       result.multipliers[system] = caps[system] * dual;
       result.stiffness[system] = caps[system] * total / gap / (slack / dual + excess / spare);
-    }
-    add(result.pulls, missing / result.total_stiffness(), result.stiffness);
+    });
+    add(result.pulls, (1 - sum(result.pulls)) / result.total_stiffness(), result.stiffness);
     return result;
   }
 
@@ -70,14 +66,14 @@ class Tail {
     const Weighting old = weighting(costs, gap, duals);
     for (int pass = 0; pass < 2; pass++) {
       const double mean = dot(old.stiffness, changes) / old.total_stiffness();
-      for (double& change : changes) change -= mean;
+      for_each(count, [&](Index system) { changes[system] -= mean; });
     }
-    for (Index system = 0; system < count; system++) {
+    for_each(count, [&](Index system) {
       const double pull = old.pulls[system] + old.stiffness[system] * changes[system],
                    dual = std::isfinite(pull / caps[system]) ? pull / caps[system] : 0.5;
       duals[system] = std::min(std::max(dual, LEAST_DUAL_SHARE * duals[system]),
                                1 - LEAST_DUAL_SHARE * (1 - duals[system]));
-    }
+    });
   }
 
   double even_dual() const { return 1 / total; }
@@ -111,25 +107,26 @@ class Tail {
     return std::min(std::max(estimate, central / DUAL_SPREAD), central * DUAL_SPREAD);
   }
 
-  std::vector<Index> worst_first(const Reals& costs) const {
-    std::vector<Index> order(count);
-    std::iota(order.begin(), order.end(), 0);
-    auto key = [&](Index system) { return std::isnan(costs[system]) ? INFINITY : costs[system]; };
-    std::sort(order.begin(), order.end(), [&](Index a, Index b) { return key(a) > key(b); });
+  Buffer<Index> worst_first(const Reals& costs) const {
+    const auto keys =
+        Reals::of(count, [&](Index at) { return std::isnan(costs[at]) ? INFINITY : costs[at]; });
+    Buffer<Index> order = Buffer<Index>::unset(count);
+    sort_indices(order.data(), keys.data(), count);
     return order;
   }
 
   // Newton's method solves 1 / Σq = 1 in a bracket, from where the exact tail ends.
-  Level best_level(const Reals& costs, double gap) const {
-    const std::vector<Index> order = worst_first(costs);
+  OUTLINE Level best_level(const Reals& costs, double gap) const {
+    const Buffer<Index> order = worst_first(costs);
     Level level{0, 0};
-    for (double end : {1 - 1e-5, 1 + 1e-5}) {
+    const double ends[] = {1 - 1e-5, 1 + 1e-5};
+    for (double end : ends) {
       Index rank = 0;
       for (double sum = caps[order[0]]; sum < end && rank + 1 < count;) sum += caps[order[++rank]];
       level.origin += costs[order[rank]] / 2;
     }
     const double width = gap / total, equal = total - total / (total - 1);
-    double lower = (costs[order.back()] - level.origin) / width + equal,
+    double lower = (costs[order[count - 1]] - level.origin) / width + equal,
            upper = (costs[order[0]] - level.origin) / width + equal;
     level.offset = std::min(std::max(0.0, lower), upper);
     for (int step = 0; step < LEVEL_STEPS; step++) {

@@ -6,11 +6,22 @@
 //             + Σ_ja l_ja v_ja v_{j+1,a} + ½ z_N P z_Nᵀ.
 #pragma once
 
-#include <functional>
+#include <algebra.h>
 
 #include "curvature.h"
 
 namespace qpronto {
+
+inline Matrix product(const Factor& A, const Block& B) {
+  Matrix C = Matrix::unset(A.rows, B.columns);
+  multiply(C, A, B);
+  return C;
+}
+
+// out += B x, for a padded row x.
+inline void add_dots(double* out, const Block& x, const Block& B) {
+  add_dots(Block{out, 1, B.rows, 0}, x, B);
+}
 
 // A state is (systems, rows, w) flattened, and A acts alike on each row of a system.
 struct Dynamics {
@@ -23,18 +34,8 @@ struct Hessian {
   Reals control;  // R: (N, m, m)
   Reals link;     // l: (N − 1, m), or empty
   Curvature terminal;
-  Matrix cross;  // S: (N·m, D), or none
-  // Adds Q of a node to a stack of square blocks, one for each system. It may be empty too.
-  std::function<void(Index node, const Block& blocks)> add_state;
-};
-
-// A factorised problem, which can be solved for any gradient.
-class Factorisation {
- public:
-  bool definite = true;  // whether it has a unique minimum
-
-  virtual ~Factorisation() = default;
-  virtual Reals solve(const Reals& gradient) const = 0;
+  Matrix cross;        // S: (N·m, D), or none
+  bool weighs_states;  // whether there is a Q
 };
 
 }  // namespace qpronto

@@ -16,8 +16,9 @@ struct Direction {
   bool found;  // false if the model had no minimum
 };
 
-inline Direction solving(const Factorisation& factors, const Reals& gradient, double damping,
-                         bool newton) {
+template <class Factorisation>
+Direction solving(const Factorisation& factors, const Reals& gradient, double damping,
+                  bool newton) {
   if (factors.definite) {
     Reals step = factors.solve(gradient);
     const double decrement = -dot(gradient, step);
@@ -30,12 +31,12 @@ inline Direction solving(const Factorisation& factors, const Reals& gradient, do
 
 // Σ metric_a v_a².
 inline double squared_norm(const Reals& step, const Reals& metric) {
-  double total = 0;
-  for (std::size_t first = 0; first < step.size(); first += metric.size()) {
-    for (std::size_t a = 0; a < metric.size(); a++)
-      total += metric[a] * step[first + a] * step[first + a];
-  }
-  return total;
+  const Index m = metric.size();
+  return sum_of(step.size() / m, [&](Index j) {
+    double total = 0;
+    for (Index a = 0; a < m; a++) total += metric[a] * step[j * m + a] * step[j * m + a];
+    return total;
+  });
 }
 
 // The exact Hessian of the cost after projection. It is made when it is first needed.
@@ -44,7 +45,7 @@ class NewtonModel {
   NewtonModel(const LQModel& model, const Feedback& feedback) : model(model), feedback(feedback) {}
 
   // Where the model is indefinite, its damping is raised until it is not.
-  Direction direction(double damping, int attempts) {
+  OUTLINE Direction direction(double damping, int attempts) {
     for (;; damping *= SHIFT_GROWTH) {
       Direction direction = solving(factorise(damping), model.gradient, damping, true);
       if (direction.found || --attempts == 0) return direction;
@@ -59,12 +60,14 @@ class NewtonModel {
     const Riccati factors = factorise(shifted.damping);
     auto softest = [&](Reals step) {
       for (int round = 0; factors.definite && round < INVERSE_ITERATIONS; round++) {
-        for (std::size_t at = 0; at < step.size(); at++)
-          step[at] *= model.metric[at % model.metric.size()];
+        for_each(step.size(),
+                 [&](Index at) { step[at] *= model.metric[at % model.metric.size()]; });
         step = factors.solve(step);
         scale(step, std::sqrt(norm / squared_norm(step, model.metric)));
       }
-      for (double& value : step) value = factors.definite && std::isfinite(value) ? value : 0;
+      for_each(step.size(), [&](Index at) {
+        if (!factors.definite || !std::isfinite(step[at])) step[at] = 0;
+      });
       if (dot(model.gradient, step) > 0) scale(step, -1);
       return step;
     };
@@ -82,11 +85,11 @@ class NewtonModel {
 
   const LQModel& model;
   const Feedback& feedback;
-  std::shared_ptr<const Condensed> condensed;
+  std::optional<Condensed> condensed;
 
-  Riccati factorise(double damping) {
-    if (!condensed) condensed = model.newton(feedback.costate_sources());
-    return Riccati(condensed, model.shift(damping));
+  OUTLINE Riccati factorise(double damping) {
+    if (!condensed) condensed.emplace(model.newton(feedback.costate_sources()));
+    return Riccati(*condensed, model.shift(damping));
   }
 };
 

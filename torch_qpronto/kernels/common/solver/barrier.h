@@ -9,11 +9,6 @@
 
 namespace qpronto {
 
-inline Reals moved(Reals from, double size, const Reals& step) {
-  add(from, size, step);
-  return from;
-}
-
 // 2a − b.
 inline Reals mirrored(const Reals& a, const Reals& b) { return moved(moved(a, 1, a), -1, b); }
 
@@ -42,37 +37,35 @@ class Barrier {
   void set_gap(double gap) { weight = limits ? gap / limits->live_count : gap; }
 
   // The gap starts wide for a guess with room, and narrow for one on its limits.
-  void start(const Trajectory& trajectory) {
+  OUTLINE void start(const Trajectory& trajectory) {
     if (!*this) return;
     const double size =
         std::max(std::isnan(trajectory.cost) ? 1 : std::abs(trajectory.cost), LEAST_FIRST_COST);
-    double room = limits ? 1 : 0;  // a worst case alone starts narrow
-    for (double c : trajectory.limit_values) room = std::min(room, std::abs(c));
+    const Reals& c = trajectory.limit_values;
+    // A worst case alone starts narrow.
+    const double room = min_of(count(), limits ? 1 : 0, [&](Index at) { return std::abs(c[at]); });
     set_gap(std::clamp(WIDE_GAP * room / ROOMY_SLACK, NARROW_GAP, WIDE_GAP) * size);
     if (limits) penalty = std::max(size, 1.0) / (problem.sizes.samples + 1);
-    multipliers = central(trajectory.limit_values);
+    const Reals centre = central(c);
+    multipliers = Reals::of(count() + tail.count,
+                            [&](Index at) { return at < count() ? centre[at] : tail.even_dual(); });
     if (!tail) return;
-    multipliers.resize(count() + tail.count, tail.even_dual());
-    tail.step_duals(costs(trajectory), gap(), Reals(tail.count), &multipliers[count()]);
+    tail.step_duals(costs(trajectory), gap(), Reals(tail.count), duals());
   }
 
   bool is_feasible(const Trajectory& trajectory) const {
     const double tolerance = problem.rounding > 1e-10 ? 1e-5 : 1e-9;
-    return std::all_of(trajectory.limit_values.begin(), trajectory.limit_values.end(),
-                       [&](double c) { return c <= tolerance; });
+    return !any_of(count(), [&](Index at) { return !(trajectory.limit_values[at] <= tolerance); });
   }
 
   // What the search lowers. It is NaN unless it is finite.
-  double merit(const Trajectory& trajectory) const {
-    double total = 0;
-    for (Index at = 0; at < count(); at++) {
+  OUTLINE double merit(const Trajectory& trajectory) const {
+    double total = sum_of(count(), [&](Index at) {
       const auto [slack, excess] = slacks(at, trajectory.limit_values[at]);
-      if (limits->on_states[at]) {
-        total += penalty * excess - weight * (std::log(excess) + std::log(slack));
-      } else if (!(slack >= 1)) {
-        total += weight * (slack - 1 - std::log(slack));
-      }
-    }
+      if (limits->on_states[at])
+        return penalty * excess - weight * (std::log(excess) + std::log(slack));
+      return slack >= 1 ? 0 : weight * (slack - 1 - std::log(slack));
+    });
     total += trajectory.cost;
     if (tail) {
       const Reals own = costs(trajectory);
@@ -81,14 +74,14 @@ class Barrier {
     return std::isfinite(total) ? total : NAN;
   }
 
-  Expansion expand(const Trajectory& trajectory) const {
+  OUTLINE Expansion expand(const Trajectory& trajectory) const {
     Expansion expansion(problem.sizes);
-    if (tail) expansion.weighting = tail.weighting(costs(trajectory), gap(), &multipliers[count()]);
+    if (tail) expansion.weighting = tail.weighting(costs(trajectory), gap(), duals());
     if (!limits) return expansion;
     Reals pulls = central(trajectory.limit_values);
-    for (Index at = 0; at < count(); at++) {
+    for_each(count(), [&](Index at) {
       if (!limits->on_states[at]) pulls[at] = std::max(pulls[at] - weight, 0.0);
-    }
+    });
     limits->expand(trajectory.controls, trajectory.states, pulls, multipliers,
                    stiffness(trajectory.limit_values), expansion);
     return expansion;
@@ -99,8 +92,9 @@ class Barrier {
     if (!limits || !limits->any_on_states()) return {};
     const Reals behind = limits->values(old.controls, mirrored(old.states, trial.states));
     Reals pulls = stiffness(old.limit_values);
-    for (Index at = 0; at < count(); at++)
+    for_each(count(), [&](Index at) {
       pulls[at] *= (behind[at] + trial.limit_values[at]) / 2 - old.limit_values[at];
+    });
     Expansion expansion(problem.sizes);
     limits->add_state_gradient(old.states, pulls, expansion);
     return std::move(expansion.state_gradient);
@@ -112,15 +106,13 @@ class Barrier {
     if (!limits) return 1;
     const Reals behind = limits->values(moved(controls, -1, step)), here = limits->values(controls),
                 ahead = limits->values(moved(controls, 1, step));
-    double size = 1;
-    for (Index at = 0; at < count(); at++) {
+    return min_of(count(), 1, [&](Index at) {
       const double slope = (ahead[at] - behind[at]) / 2,
                    bend = std::max((ahead[at] + behind[at]) / 2 - here[at], 0.0);
       const double room = -BOUNDARY_FRACTION * here[at];
-      if (slope + bend > room)
-        size = std::min(size, 2 * room / (slope + std::sqrt(slope * slope + 4 * bend * room)));
-    }
-    return size;
+      return slope + bend > room ? 2 * room / (slope + std::sqrt(slope * slope + 4 * bend * room))
+                                 : 1;
+    });
   }
 
   // Takes the multipliers' full Newton step, as far as it keeps them in range.
@@ -132,14 +124,14 @@ class Barrier {
     const Reals behind =
         limits->values(mirrored(old.controls, next.controls),
                        limits->any_on_states() ? mirrored(old.states, next.states) : Matrix());
-    for (Index at = 0; at < count(); at++) {
+    for_each(count(), [&](Index at) {
       const double change = size > 0 ? (next.limit_values[at] - behind[at]) / (2 * size) : 0;
       double stepped =
           std::max(pulls[at] + weights[at] * change, LEAST_DUAL_SHARE * multipliers[at]);
       stepped = std::min(std::max(stepped, centre[at] / DUAL_SPREAD), centre[at] * DUAL_SPREAD);
       const double ceiling = penalty - LEAST_DUAL_SHARE * (penalty - multipliers[at]);
       multipliers[at] = limits->on_states[at] ? std::min(stepped, ceiling) : stepped;
-    }
+    });
   }
 
   // The same for the duals of a worst case, whose step moves the states by `response`.
@@ -148,28 +140,25 @@ class Barrier {
     Reals changes =
         problem.terminal.cost_changes(final, response.part(response.rows - final.rows, final.rows));
     scale(changes, size > 0);
-    tail.step_duals(costs(old), gap(), std::move(changes), &multipliers[count()]);
+    tail.step_duals(costs(old), gap(), std::move(changes), duals());
   }
 
   // After μ has grown: multipliers that lag behind it would make the next step overshoot.
   void recentre(const Trajectory& trajectory) {
     const Reals centre = central(trajectory.limit_values);
-    for (Index at = 0; at < count(); at++) multipliers[at] = std::max(multipliers[at], centre[at]);
+    for_each(count(), [&](Index at) { multipliers[at] = std::max(multipliers[at], centre[at]); });
   }
 
   // What the broken limits on the states add to the cost.
   double penalty_cost(const Trajectory& trajectory) const {
-    double total = 0;
-    for (double c : trajectory.limit_values) total += penalty * std::max(c, 0.0);
-    return total;
+    return sum_of(count(),
+                  [&](Index at) { return penalty * std::max(trajectory.limit_values[at], 0.0); });
   }
 
   // Whether a limit on the states is worth breaking at the present price.
   bool gives_way() const {
-    for (Index at = 0; at < count(); at++) {
-      if (limits->on_states[at] && 2 * multipliers[at] > penalty) return true;
-    }
-    return false;
+    return any_of(count(),
+                  [&](Index at) { return limits->on_states[at] && 2 * multipliers[at] > penalty; });
   }
 
  private:
@@ -185,12 +174,18 @@ class Barrier {
 
   Index count() const { return limits ? limits->count : 0; }
 
+  double* duals() const { return multipliers.data() + count(); }
+
   Reals costs(const Trajectory& trajectory) const {
     return problem.terminal.costs(problem.final_states(trajectory));
   }
 
-  // t − c and t. The smaller is written so that nothing cancels.
-  std::pair<double, double> slacks(Index at, double c) const {
+  struct Slacks {
+    double slack, excess;  // t − c and t
+  };
+
+  // The smaller is written so that nothing cancels.
+  Slacks slacks(Index at, double c) const {
     if (!limits->on_states[at]) return {-c, 0};
     const double product = penalty * std::abs(c), twice = 2 * weight;
     const double smaller =
@@ -199,20 +194,20 @@ class Barrier {
   }
 
   // μ / s.
-  Reals central(Reals values) const {
-    for (Index at = 0; at < count(); at++) values[at] = weight / slacks(at, values[at]).first;
+  OUTLINE Reals central(Reals values) const {
+    for_each(count(), [&](Index at) { values[at] = weight / slacks(at, values[at]).slack; });
     return values;
   }
 
   // The primal-dual stand-in for the merit's second derivative in each c.
-  Reals stiffness(Reals values) const {
-    for (Index at = 0; at < count(); at++) {
+  OUTLINE Reals stiffness(Reals values) const {
+    for_each(count(), [&](Index at) {
       const auto [slack, excess] = slacks(at, values[at]);
       double softness = slack / multipliers[at];
       if (limits->on_states[at])
         softness += excess / std::max(penalty - multipliers[at], weight / (DUAL_SPREAD * excess));
       values[at] = 1 / softness;
-    }
+    });
     return values;
   }
 };

@@ -27,7 +27,7 @@ struct Options {
   double inexactness;   // of B, per root of the damping, while quasi-Newton steps go well
   const double* probe;  // (N, m): a random pulse, from which a saddle's way down is sought
 
-  Options(const Arguments& given, const Systems& systems, Index problem)
+  OUTLINE Options(const Arguments& given, const Systems& systems, Index problem)
       : damped(given.number("damped")),
         optimal(given.number("optimal")),
         adapts(given.has("adapts") && given.number("adapts")),
@@ -80,7 +80,7 @@ struct Tolerances {
     // States are off by `drift`. A cost that is a squared distance feels that the less, the smaller
     // it is.
     const double cost = std::abs(state.cost),
-                 drift = 2 * problem.rounding * std::sqrt(problem.sizes.samples);
+                 drift = 2 * problem.rounding * std::sqrt(double(problem.sizes.samples));
     const bool squared = problem.sizes.unitary && problem.sizes.complex;
     noise = drift * (cost + (squared ? std::sqrt(std::max(cost * model.cost_scale, drift * drift))
                                      : model.cost_scale));

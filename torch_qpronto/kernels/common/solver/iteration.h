@@ -2,8 +2,6 @@
 // compare the two step by step.
 #pragma once
 
-#include <numeric>
-
 #include "line_search.h"
 #include "step_control.h"
 
@@ -55,12 +53,17 @@ class Member {
   const Options& options;
 
   // False, with nothing changed, if B was too rough.
-  bool iterate(double damping, double tolerance) {
+  OUTLINE bool iterate(double damping, double tolerance) {
     const LQModel model(problem, trajectory, barrier.expand(trajectory), tolerance);
     const Tolerances tolerances(model, state, barrier, options);
-    const std::unique_ptr<Feedback> feedback = regulator(model, damping);
-    NewtonModel newton(model, *feedback);
-    Direction direction = descent_direction(model, *feedback, newton, damping);
+    Feedback feedback(model);
+    if (options.tracking) {
+      feedback.tracker.emplace(model, *options.tracking);
+    } else if (options.optimal || (options.adapts && creeping())) {
+      feedback.corrector.emplace(model, damping);
+    }
+    NewtonModel newton(model, feedback);
+    Direction direction = descent_direction(model, feedback, newton, damping);
     if (tolerance > EXACT && direction.decrement < tolerances.decrement) return false;
 
     const bool leaving = check_stationary(direction, model, newton, tolerances);
@@ -74,8 +77,8 @@ class Member {
                             : direction.found ? method.shortest
                                               : 1;
     const double ceiling = leaving ? before - tolerances.decrement : before + tolerances.noise;
-    const LineSearch line{problem,        trajectory,          *feedback, barrier,
-                          direction.step, direction.decrement, ceiling,   shortest * longest,
+    const LineSearch line{problem,        trajectory,          feedback, barrier,
+                          direction.step, direction.decrement, ceiling,  shortest * longest,
                           method.armijo,  method.shrink};
     Trial trial = line.from(longest);
     const double fall = before - trial.merit;
@@ -96,13 +99,6 @@ class Member {
     return true;
   }
 
-  std::unique_ptr<Feedback> regulator(const LQModel& model, double damping) const {
-    if (options.tracking) return std::make_unique<Tracker>(model, *options.tracking);
-    if (options.optimal || (options.adapts && creeping()))
-      return std::make_unique<Corrector>(model, damping);
-    return std::make_unique<Feedback>(model);
-  }
-
   Direction descent_direction(const LQModel& model, const Feedback& feedback, NewtonModel& newton,
                               double damping) const {
     if (state.wants_newton || !options.damped) {
@@ -111,8 +107,9 @@ class Member {
           options.damped ? newton.direction(shift, NEWTON_ATTEMPTS) : newton.direction(0, 1);
       if (direction.found) return direction;
     }
-    if (feedback.factors()) return solving(*feedback.factors(), model.gradient, damping, false);
-    return solving(*model.quasi_newton(damping), model.gradient, damping, false);
+    if (feedback.corrector)
+      return solving(feedback.corrector->factors, model.gradient, damping, false);
+    return solving(QuasiNewton(model, damping), model.gradient, damping, false);
   }
 
   bool creeping() const { return state.iterations >= options.patience; }
@@ -133,10 +130,10 @@ class Member {
     direction = newton.direction(tolerances.damping, 1);
     if (direction.found && !flat) return false;
 
-    Reals probe(options.probe, options.probe + problem.sizes.values());
-    for (std::size_t at = 0; at < probe.size(); at++)
-      probe[at] /= std::sqrt(model.metric[at % model.metric.size()]);
-    const double angle = on_plateau() ? std::pow(PROBE_GROWTH, state.probes) : 1;
+    const Reals probe = Reals::of(problem.sizes.values(), [&](Index at) {
+      return options.probe[at] / std::sqrt(model.metric[at % model.metric.size()]);
+    });
+    const double angle = on_plateau() ? std::pow(PROBE_GROWTH, double(state.probes)) : 1;
     const double shift = std::max(tolerances.damping, known_shift / (SHIFT_GROWTH * SHIFT_GROWTH));
     direction = newton.most_negative_curvature(model.unpinned(probe), shift,
                                                model.cost_scale * angle * angle,
@@ -172,8 +169,7 @@ class Member {
     // A search may fail on rounding alone when −Dg is near the noise.
     findings.stationary =
         failed && (leaving ? !probing : direction.decrement < 30 * tolerances.noise);
-    findings.not_finite =
-        !std::isfinite(std::accumulate(model.gradient.begin(), model.gradient.end(), 0.0));
+    findings.not_finite = !std::isfinite(sum(model.gradient));
     return findings;
   }
 
@@ -182,11 +178,10 @@ class Member {
     state.cost = trajectory.cost;
     state.infidelity = trajectory.infidelity;
     state.feasible = barrier.is_feasible(trajectory);
-    for (double* value : {&state.cost, &state.infidelity, &state.dg, &state.step_size,
-                          &state.damping, &barrier.weight, &barrier.penalty}) {
-      *value = problem.rounded(*value);  // as a checkpoint holds it
-    }
-    for (double& multiplier : barrier.multipliers) multiplier = problem.rounded(multiplier);
+    double* const stored[] = {&state.cost,    &state.infidelity, &state.dg,       &state.step_size,
+                              &state.damping, &barrier.weight,   &barrier.penalty};
+    for (double* value : stored) *value = problem.rounded(*value);  // as a checkpoint holds it
+    problem.round(barrier.multipliers);
 
     if (!std::isfinite(state.cost)) {
       state.status = NOT_FINITE;
