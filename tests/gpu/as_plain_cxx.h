@@ -13,6 +13,15 @@
 #define blockDim emulated_block_size
 #define gridDim emulated_grid_size
 
+inline void* operator new(unsigned long, void* place) { return place; }
+
+namespace std {
+template <class T>
+T&& move(T& value) {
+  return static_cast<T&&>(value);
+}
+}  // namespace std
+
 struct OneAxis {
   unsigned x;
 };

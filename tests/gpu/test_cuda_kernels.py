@@ -9,10 +9,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+from benchmarks import cases
+from benchmarks.solvers import as_problem
 from solve_kinds import KINDS, X, Y, Z, assert_same_result, problem, solve_kind
 
 import torch_qpronto as qp
-from torch_qpronto.engines.cuda import CudaStepper, launch, nvrtc, program
+from torch_qpronto.engines.compiled import parts
+from torch_qpronto.engines.cuda import launch, nvrtc, program
+from torch_qpronto.engines.cuda.pattern import Pattern
+from torch_qpronto.engines.cuda.stepper import CudaStepper
 from torch_qpronto.engines.sampled.stepper import TorchStepper
 from torch_qpronto.solver.options import Options
 
@@ -101,8 +106,11 @@ def test_a_wild_pulse_gives_nan_at_once_and_harms_no_other(bad, emulated):
     assert cost.isnan().tolist() == [False, True, False] and cost[0] == cost[2]
 
 
-@pytest.mark.parametrize("kind", ["float32", "paper", "batch", "limited", "ensemble", "open gate"])
+@pytest.mark.parametrize(
+    "kind", ["float32", "paper", "batch", "limited", "ensemble", "open gate", "nonlinear"]
+)
 def test_whole_solves_run_on_the_kernels(kind, emulated, monkeypatch):
+    monkeypatch.setattr(parts, "is_built_in", lambda instance: False)  # as with a cost of one's own
     expected, launched, run = (
         solve_kind(kind, max_iterations=6, backend="torch"),
         set(),
@@ -168,14 +176,15 @@ def test_the_emulated_driver_has_nvidias_signatures(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "size", "dtype", "capability"),
+    ("given", "dtype", "capability"),
     [
-        ([0, 1, 3, 4, 8], 3, torch.complex128, (9, 0)),
-        (range(16**2), 16, torch.float32, (7, 5)),
+        (STEPPED["sparse"], torch.complex128, (9, 0)),
+        (lambda: as_problem(cases.decaying_cnot()), torch.float32, (7, 5)),
     ],
 )
-def test_nvrtc_compiles_the_kernels(pattern, size, dtype, capability, real_nvrtc):
-    code = nvrtc.cubin(program.source(pattern, size, dtype), capability)
+def test_nvrtc_compiles_the_kernels(given, dtype, capability, real_nvrtc):
+    pattern = Pattern.of(given().bind(3, False).generator)
+    code = nvrtc.cubin(program.source(pattern, dtype), capability)
     assert code.startswith(b"\x7fELF")
     for kernel in "exponentials", "evolve", "frames", "push", "pull", "curvature":
         assert f"\0{kernel}\0".encode() in code

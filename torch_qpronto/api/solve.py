@@ -172,7 +172,8 @@ class SolveRequest:
         if reporting.callbacks or self.only_best or asked != (None,) * 4:
             return False
         if (
-            grids.backend != "compiled"
+            not grids.compiled
+            or self.problem.samples is None
             or grids.batch.matrix_free
             or grids.widens_limits
             or self.options.dtype != torch.float64

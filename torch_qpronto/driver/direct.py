@@ -19,7 +19,6 @@ from torch_qpronto.driver.scoring import Scorer, assemble
 from torch_qpronto.driver.starts import prepare_starts
 from torch_qpronto.engines.compiled import CompiledEngine
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.kernels import Arguments
 from torch_qpronto.model.targets.tail import TailMean
 from torch_qpronto.results.record import History
 from torch_qpronto.results.solution import Solution
@@ -32,6 +31,7 @@ from torch_qpronto.solver.state import FIRST_DAMPING
 
 SURELY_FITS = 1e6  # entries of propagators, for which the system is not asked what memory is free
 FIRST_ROOM = 32  # iterations in the history, which grows fourfold when one member has filled it
+RUNNING = int(Status.RUNNING)  # NumPy is slow to compare with an enum
 
 _ROW = {name: row for row, name in enumerate(FIELDS)}
 _FIRST = np.zeros((PENALTY + 1, 1))
@@ -66,7 +66,7 @@ class DirectSolve:
                 if self.state[TRACED].max() == self.trace.shape[2]:
                     self._widen_trace()
         except KeyboardInterrupt:  # those that never had their turn are scored all the same
-            advance(self._arguments(max_iterations=0, least=1))
+            advance(**self._arguments(max_iterations=0, least=1))
             return self._solution(Status.INTERRUPTED)
         return self._solution(Status.MAX_ITERATIONS)
 
@@ -87,18 +87,16 @@ class DirectSolve:
             first = prepare_starts(guess, starts, self.grids, self.options, self.budget)
         return first.state.controls.contiguous().numpy(), first.has_axis
 
-    def _arguments(self, **more: Any) -> Arguments:
+    def _arguments(self, **more: Any) -> dict[str, Any]:
         arrays = {"state": self.state, "trace": self.trace, "multipliers": self.multipliers}
-        return Arguments(controls=self.controls, states=self.states, **arrays, **more)
+        return {"controls": self.controls, "states": self.states, **arrays, **more}
 
-    def _goes_on_after(self, advance: Callable[[Arguments], None]) -> bool:
-        advance(self._arguments(least=0))
+    def _goes_on_after(self, advance: Callable[..., None]) -> bool:
+        advance(**self._arguments(least=0))
         status, iterations, _, fresh = self.state[:4]
-        if np.count_nonzero(status) == len(status):  # none is RUNNING
+        if not (running := status == RUNNING).any():
             return False
-        return bool(
-            ((status == 0) & (iterations < self.options.max_iterations) | (fresh > 0)).any()
-        )
+        return bool((running & (iterations < self.options.max_iterations) | (fresh > 0)).any())
 
     def _widen_trace(self, by: int = 0) -> None:
         room = self.trace.shape[2]
@@ -116,7 +114,7 @@ class DirectSolve:
         members = 0 if plain and not self.has_starts else slice(None)  # 0 drops their axis
         state, counts = self.state[:, members], self.state[:2, members].astype(np.int64)
         status, iterations = counts[0, ...], counts[1, ...]
-        status[status == 0] = unfinished
+        status[status == RUNNING] = unfinished
         cost, infidelity = state[_ROW["cost"], ...], state[_ROW["infidelity"], ...]
         trace = self.trace[:, members, : iterations.max()].copy()
         history = History(*map(from_numpy, (trace[0], trace[1], trace[2], trace[3] > 0)))

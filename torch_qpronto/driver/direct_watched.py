@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from torch import from_numpy
 
-from torch_qpronto.driver.direct import DirectSolve
-from torch_qpronto.kernels import Arguments
+from torch_qpronto.driver.direct import RUNNING, DirectSolve
 from torch_qpronto.results.record import Record
 from torch_qpronto.results.solution import Solution
 
@@ -34,21 +33,21 @@ class WatchedSolve(DirectSolve):
         show(self._records(int(solution.iterations.max())))
         return solution
 
-    def _arguments(self, **more: Any) -> Arguments:
+    def _arguments(self, **more: Any) -> dict[str, Any]:
         return super()._arguments(curves=self.curves, **more)
 
-    def _goes_on_after(self, advance: Callable[[Arguments], None]) -> bool:
+    def _goes_on_after(self, advance: Callable[..., None]) -> bool:
         if not super()._goes_on_after(advance):
             return False
         status, iterations, _, fresh = self.state[:4]
-        slowest = (iterations - fresh)[status == 0].min()  # −1 if it has yet to be scored
+        slowest = (iterations - fresh)[status == RUNNING].min()  # −1 if it has yet to be scored
         if self._show(self._records(int(slowest))):
             raise KeyboardInterrupt
         return True
 
     def _widen_trace(self, *_: int) -> None:
         status, iterations = self.state[:2]
-        if (iterations[status == 0] == self.trace.shape[2]).all():
+        if (iterations[status == RUNNING] == self.trace.shape[2]).all():
             super()._widen_trace(AT_ONCE)
             more = 1 + self.trace.shape[2] - self.curves.shape[2]
             self.curves = np.pad(self.curves, ((0, 0), (0, 0), (0, more)))
@@ -67,7 +66,7 @@ class WatchedSolve(DirectSolve):
                 dg=dg,
                 step_size=step_size,
                 newton=from_numpy(figures[4] > 0),
-                running=from_numpy((status == 0) | (iterations > iteration)),
+                running=from_numpy((status == RUNNING) | (iterations > iteration)),
                 feasible=from_numpy(figures[5] > 0),
             )
             self._next = iteration + 1

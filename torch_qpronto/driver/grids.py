@@ -15,7 +15,7 @@ from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.engines.continuous.engine import ContinuousEngine
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.engines.continuous.resolution import MOST_FOR_SHAPE, MOST_INTERVALS
-from torch_qpronto.engines.cuda import CudaStepper, check_supported
+from torch_qpronto.engines.cuda import CudaEngine, check_supported
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.sampled.engine import SampledEngine
@@ -81,6 +81,11 @@ class Grids:
             return ContinuousEngine.of(instance, self.integrator)
         return self.sampled_engine(instance, self.problem.substeps)
 
+    def members_at_once(self, grid: Grid) -> int | None:
+        """How many of a chunk take working memory at any time, if that is not all."""
+        engine = self.engine(grid) if self.batch.cuda_kernels else None
+        return engine.teams.at_once if isinstance(engine, CudaEngine) and engine.teams else None
+
     def values(self, grid: Grid) -> int:
         """The length of the controls' axis of values."""
         return sum(grid)
@@ -94,7 +99,7 @@ class Grids:
         if self.batch.matrix_free:
             return MatrixFreeEngine.of(instance, substeps, self.compiled, self.batch.cuda_kernels)
         if self.batch.cuda_kernels:
-            return SampledEngine(instance, CudaStepper.of(instance, substeps))
+            return CudaEngine.of(instance, substeps)
         return (CompiledEngine if self.compiled else SampledEngine).of(instance, substeps)
 
     @cached_property
@@ -147,7 +152,7 @@ class Grids:
             return self._settled(state.controls) if self.widens_limits else state.controls
         finest = int(state.intervals.max())
         controls = state.with_values(finest + 1).controls.clone()
-        for (intervals, smooth), members in by_grid(state, torch.ones_like(state.smooth)):
+        for (intervals, smooth), members in by_grid(state):
             own = state.controls[members, : intervals + smooth]
             own = own if smooth else resolution.smoothed(own)
             controls[members] = resolution.on_nodes(own, True, finest)
@@ -181,8 +186,9 @@ class Grids:
         return Refinement(engine, self.integrator.tolerance)
 
 
-def by_grid(state: SolverState, mask: Tensor) -> list[tuple[Grid, Tensor]]:
-    """The members in `mask`, sorted by their grids."""
-    keys = torch.where(mask, 2 * state.intervals + state.smooth, 0)
-    found = [key for key in keys.unique().tolist() if key]
-    return [((key // 2, bool(key % 2)), (keys == key).nonzero()[:, 0]) for key in found]
+def by_grid(state: SolverState, members: Tensor | None = None) -> list[tuple[Grid, Tensor]]:
+    """These `members`, or else all, sorted by their grids."""
+    if members is None:
+        members = torch.arange(len(state.status), device=state.status.device)
+    keys = (2 * state.intervals + state.smooth)[members]
+    return [((key // 2, bool(key % 2)), members[keys == key]) for key in keys.unique().tolist()]

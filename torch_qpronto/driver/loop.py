@@ -64,10 +64,11 @@ class Loop:
         self._forget_chunks()
         stepwise = any(self._gather(watched)) or self.grids.problem.samples is None
         most = 1 if stepwise else self.options.max_iterations
+        fresh = True
         try:
             while True:
-                due, fresh = self._due(run.state)
-                if not due.any():
+                due, fresh = self._due(run.state, fresh)
+                if not len(due):
                     return _usable(run)
                 advance = partial(self._advance, run.state, due, 0 if fresh else most)
                 own = self.budget.retrying(advance, self._forget_chunks)
@@ -86,14 +87,15 @@ class Loop:
     def _forget_chunks(self) -> None:
         self._chunks, self._plans, self.last_trajectory = [], {}, None
 
-    def _due(self, state: SolverState) -> tuple[Tensor, bool]:
+    def _due(self, state: SolverState, was_fresh: bool) -> tuple[Tensor, bool]:
         """Who is next, and whether just to be scored. Cheap searches finish before any ODE runs."""
-        running = state.status == Status.RUNNING
+        running, changes_grids = state.status == Status.RUNNING, self.grids.problem.samples is None
         due = running & (state.iterations < self.options.max_iterations)
-        if self.grids.problem.samples is None and (searching := due & ~state.smooth).any():
+        if changes_grids and (searching := due & ~state.smooth).any():
             running = due = searching
-        fresh = running & state.fresh
-        return (fresh, True) if fresh.any() else (due, False)
+        if (was_fresh or changes_grids) and len(fresh := (running & state.fresh).nonzero()[:, 0]):
+            return fresh, True
+        return due.nonzero()[:, 0], False
 
     def _advance(self, state: SolverState, due: Tensor, most: int) -> tuple[Update, ...]:
         """At `most` so many iterations for those that are `due`. With 0 they are only scored."""
@@ -116,6 +118,8 @@ class Loop:
         with torch.inference_mode():  # spares each of the many small calls some bookkeeping
             done = iteration.advance(own, options, most) if most else iteration.assess(own, options)
         own = self.grids.review(grid, members, done.iteration.trajectory, done.state)
+        if done.iteration.trajectory is None:  # the kernels keep nothing
+            return (members, own, done.trace), None
         staying = members_where((own.status == Status.RUNNING) & ~own.fresh)
         if everyone and is_empty(staying) and self.grids.problem.samples is not None:
             self.last_trajectory = done.iteration.trajectory
@@ -126,7 +130,7 @@ class Loop:
     def _arrange(self, state: SolverState, due: Tensor) -> list[_Chunk]:
         """Last round's chunks, unless they hold other members or have mostly emptied."""
         kept, mine = self._chunks, self.communicator.mine
-        if len(kept) == 1 and kept[0].members.equal(mine(due.nonzero(as_tuple=True)[0])):
+        if len(kept) == 1 and kept[0].members.equal(mine(due)):
             return kept
         packed = list(self._pack(state, due))
         if not (kept and packed) or len(kept) >= 2 * len(packed):
@@ -136,12 +140,10 @@ class Loop:
 
     def _pack(self, state: SolverState, due: Tensor) -> Iterator[_Chunk]:
         samples = self.grids.problem.samples
-        groups = (
-            [((samples, False), due.nonzero(as_tuple=True)[0])] if samples else by_grid(state, due)
-        )
-        for grid, everyone in groups:
+        for grid, everyone in [((samples, False), due)] if samples else by_grid(state, due):
             if grid not in self._plans:
-                self._plans[grid] = self.budget.schedule(len(due), *grid)
+                at_once = self.grids.members_at_once(grid)
+                self._plans[grid] = self.budget.schedule(len(state.status), *grid, at_once)
             members = self.communicator.mine(everyone)
             if count := self._plans[grid].chunks(len(members)):
                 yield from (_Chunk(grid, part) for part in members.tensor_split(count))

@@ -22,7 +22,7 @@ FOLDER = Path(os.environ.get("QPRONTO_KERNELS") or Path(__file__).parent)
 BUILD_LOG = "unbuilt.txt"  # where setup.py says why it built nothing
 _USABLE = {"AVX512": ("avx512", "avx2", "portable"), "AVX2": ("avx2", "portable")}
 
-# `Entry` of cpu/support/arguments.h: name, kind, value or address, number of axes, shape.
+# `Entry` of common/arguments.h: name, kind, value or address, number of axes, shape.
 _MOST_AXES = 7
 _NUMBER = struct.Struct(f"=32s8xd{8 + 8 * _MOST_AXES}x")
 _POINTERS = [struct.Struct(f"=32sqQq{n}q{8 * (_MOST_AXES - n)}x") for n in range(_MOST_AXES + 1)]
@@ -34,11 +34,13 @@ _NUMBERS = (int, float, bool)
 
 
 class Arguments:
-    """Named numbers, arrays, CPU tensors and C functions, whose types and shapes the kernel checks.
+    """Named numbers, arrays, tensors and C functions, whose types and shapes the kernel checks.
 
     `None` is left out. A kernel writes into the arrays that are its results, so those must be
     contiguous and in double precision. The others are copied if they are not.
     """
+
+    device_type = "cpu"  # where the kernel runs
 
     def __init__(self, **values: Any) -> None:
         rows, self._held = [], []  # held, so that no pointer outlives its memory
@@ -53,7 +55,8 @@ class Arguments:
                 rows.append(_describe(name, value, value.ctypes.data, value.dtype.char))
             elif isinstance(value, Tensor):
                 value = _plain(value)
-                rows.append(_describe(name, value, value.is_cpu and value.data_ptr(), value.dtype))
+                is_there = value.is_cpu if self.device_type == "cpu" else value.is_cuda
+                rows.append(_describe(name, value, is_there and value.data_ptr(), value.dtype))
             elif isinstance(value, Real):
                 rows.append(_NUMBER.pack(name.encode(), value))
             else:
@@ -61,6 +64,9 @@ class Arguments:
                 rows.append(_POINTERS[0].pack(name.encode(), _FUNCTION, address, 0))
             self._held.append(value)
         self.table = b"".join(rows)
+
+    def __len__(self) -> int:
+        return len(self.table) // _NUMBER.size
 
 
 def in_double(dtype: torch.dtype) -> torch.dtype:
@@ -76,7 +82,7 @@ def _plain(tensor: Tensor) -> Tensor:
 def _describe(name: str, array: Any, address: int, dtype: Any) -> bytes:
     shape = [*array.shape]
     if dtype not in _KINDS or not (address or 0 in shape):
-        raise TypeError(f"The kernel's argument {name} must be doubles, int64 or bool on the CPU.")
+        raise TypeError(f"A kernel's {name} must be doubles, int64 or bool, on its device.")
     if dtype in _COMPLEX:
         shape[-1] *= 2
     return _POINTERS[len(shape)].pack(name.encode(), _KINDS[dtype], address, len(shape), *shape)

@@ -67,6 +67,7 @@ class Observers:
     ) -> None:
         self.callbacks, self.checkpoint, self.latest = reporting.callbacks, checkpoint, run
         self._problems, self._grad_enabled = problem.batch_shape.numel(), reporting.grad_enabled
+        self._has_infidelity = False  # to ask again would make the host wait for a card
         if checkpoint is not None and not checkpoint.resumed:
             checkpoint.write(run)  # before any event, and so that a bad path shows at once
         self.displays = Displays(reporting, problem, options, members, checkpoint, run.rounds)
@@ -105,10 +106,11 @@ class Observers:
             return values.view(-1, self._problems).clone()
 
         state = run.state
+        self._has_infidelity = self._has_infidelity or not state.infidelity.isnan().all()
         return Record(
             iteration=run.rounds,
             cost=shaped(state.cost),
-            infidelity=None if state.infidelity.isnan().all() else shaped(state.infidelity),
+            infidelity=shaped(state.infidelity) if self._has_infidelity else None,
             dg=shaped(state.dg),
             step_size=shaped(state.step_size),
             newton=shaped(state.newton),

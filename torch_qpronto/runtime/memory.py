@@ -166,8 +166,13 @@ class Budget:
     def _ceiling(self) -> _Ceiling:
         return _Ceiling()
 
-    def schedule(self, members: int, intervals: int, smooth: bool) -> ChunkPlan:
+    def schedule(
+        self, members: int, intervals: int, smooth: bool, at_once: int | None = None
+    ) -> ChunkPlan:
+        """Kernels that work on only so many members `at_once` can have them all, if those fit."""
         plan, ceiling = self._shared_plan(members, intervals, smooth), self._ceiling
+        if at_once is not None and at_once <= plan.size and self.batch_size is None:
+            plan = replace(plan, size=members)
         keeps = plan.keeps and ceiling.size == math.inf
         return replace(plan, size=ceiling.applied(plan.size, members), keeps=keeps)
 

@@ -31,7 +31,6 @@ from torch_qpronto.sensitivity.hessian import FLATNESS, InverseHessian
 from torch_qpronto.sensitivity.ties import Ties
 from torch_qpronto.sensitivity.variation import change_of, variation_of
 from torch_qpronto.solver.barrier.primal_dual import InteriorPoint
-from torch_qpronto.solver.fused import fuses
 from torch_qpronto.solver.state import SolverState
 
 # An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
@@ -60,7 +59,8 @@ class Minimum:
         limits, barrier = engine.instance.limits, state.barrier
         converged = state.status == Status.CONVERGED
         dampings = FLATNESS[: 1 if barrier is None else None] if costs else ()
-        if barrier is None and fuses(engine) and engine.instance.generator.function is None:
+        linear = engine.instance.generator.function is None
+        if barrier is None and linear and isinstance(engine, CompiledEngine) and engine.is_built_in:
             kept = KeptHessians(engine, trajectory.controls)
             inverse = InverseHessian.of(kept.factorise, kept.metric, converged, dampings)
             return cls(trajectory, None, inverse)

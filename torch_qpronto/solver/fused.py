@@ -1,7 +1,7 @@
 """Whole iterations inside the kernels: in Python, a small one's calls outlast its arithmetic.
 
-kernels/cpu/solver/ is a copy of `iteration.iterate` for problems whose parts are all built in. It
-keeps nothing between calls but the members' `SolverState`, so either can continue the other.
+kernels/common/solver/ is a copy of `iteration.iterate` for problems whose parts are all built in.
+It keeps nothing between calls but the members' `SolverState`, so either can continue the other.
 """
 
 from __future__ import annotations
@@ -15,8 +15,8 @@ from typing import TypeGuard
 import numpy as np
 import torch
 
-from torch_qpronto import kernels
 from torch_qpronto.engines.compiled.engine import CompiledEngine, tracking_arguments
+from torch_qpronto.engines.cuda import CudaEngine
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.sampled.model import tracking_blocks
 from torch_qpronto.engines.tracking import Tracking
@@ -28,7 +28,7 @@ from torch_qpronto.results.record import History
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import Advanced, SolverState
 
-# The rows of the kernel's `state`: those of `State` in kernels/cpu/solver/state.h, then μ and ρ.
+# The rows of the kernel's `state`: those of `State` in kernels/common/solver/state.h, then μ and ρ.
 FIELDS = (
     *("status", "iterations", "probes", "fresh", "feasible", "newton", "wants_newton"),
     *("cost", "infidelity", "dg", "step_size", "damping"),
@@ -40,13 +40,13 @@ MOST_AT_ONCE = 16  # iterations, since Ctrl-C drops a round that has not reached
 INEXACTNESS = 1e-2  # on the way to a zero residual, the Jacobian may be off by this · √damping
 
 
-def fuses(engine: Engine) -> TypeGuard[CompiledEngine]:
-    return type(engine) is CompiledEngine and engine.is_built_in
+def fuses(engine: Engine) -> TypeGuard[CompiledEngine | CudaEngine]:
+    return isinstance(engine, CompiledEngine | CudaEngine) and engine.is_built_in
 
 
 @dataclass(frozen=True)
 class FusedIteration:
-    engine: CompiledEngine
+    engine: CompiledEngine | CudaEngine
     trajectory = None
 
     def assess(self, state: SolverState, options: Options) -> Advanced:
@@ -62,7 +62,7 @@ class FusedIteration:
             rows[WEIGHT], rows[PENALTY] = barrier.weight[:, 0], barrier.penalty[:, 0]
         trace = controls.new_empty(4, len(controls), min(most, MOST_AT_ONCE))
         given = {"controls": controls, "state": rows, "multipliers": multipliers, "trace": trace}
-        advance_kernel(self.engine, options, len(controls))(kernels.Arguments(**given, least=1))
+        advance_kernel(self.engine, options, len(controls))(**given, least=1)
 
         dtype, pairs = options.dtype, zip(FIELDS, rows, strict=False)
         changed = {name: row.to(getattr(state, name).dtype) for name, row in pairs}
@@ -72,15 +72,16 @@ class FusedIteration:
                 barrier.unpacked(multipliers.to(dtype)), weight=weight, penalty=penalty
             )
         state = replace(state, **changed, controls=controls.to(dtype), barrier=barrier)  # type: ignore[arg-type]
+        if most <= 1:
+            return Advanced(self, state)
         trace = trace[:, :, : int(rows[TRACED].max())]
-        history = History(*trace[:3].to(dtype), trace[3].bool()) if most > 1 else None  # type: ignore[call-arg]
-        return Advanced(self, state, history)
+        return Advanced(self, state, History(*trace[:3].to(dtype), trace[3].bool()))  # type: ignore[call-arg]
 
 
 def advance_kernel(
-    engine: CompiledEngine, options: Options, problems: int
-) -> Callable[[kernels.Arguments], None]:
-    """`advance` of kernels/cpu/solver.cpp, which still wants the members' arrays."""
+    engine: CompiledEngine | CudaEngine, options: Options, problems: int
+) -> Callable[..., None]:
+    """`advance` of cpu/solver.cpp or cuda/solver.cu, which still wants the members' arrays."""
     instance, regulator, tracking = engine.instance, options.regulator, {}
     samples, inputs = instance.grid.intervals, instance.generator.inputs
     if regulator.kind in TRACKING:

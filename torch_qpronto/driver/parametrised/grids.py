@@ -84,7 +84,7 @@ class ParametrisedGrids(Grids):
         as_plant = replace(state, controls=inner.controls)
         reviewed = self._refinement.review(members, inner, as_plant, self.first_intervals)
         reviewed = replace(reviewed, controls=state.controls)
-        for finer, rows in by_grid(reviewed, reviewed.fresh):
+        for finer, rows in by_grid(reviewed, reviewed.fresh.nonzero()[:, 0]):
             moved = self._regridded(state.controls[rows], members[rows], grid, self, finer)
             reviewed = reviewed.with_values(max(moved.shape[1], reviewed.controls.shape[1]))
             controls = reviewed.controls.clone()
@@ -117,7 +117,7 @@ class ParametrisedGrids(Grids):
     def _gathered(self, state: SolverState, source: ParametrisedGrids, grid: Grid) -> Tensor:
         shape = len(state.status), self.values(grid), 1
         controls = torch.empty(shape, dtype=self.batch.dtype, device=self.batch.device)
-        for own, members in by_grid(state, torch.ones_like(state.smooth)):
+        for own, members in by_grid(state):
             variables = state.controls[members, : source.values(own)]
             if (source, own) != (self, grid):
                 variables = source._regridded(variables, members, own, self, grid)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,27 +44,28 @@ class CompiledEngine(SampledEngine):
         if not self.is_built_in:
             return super().follow(states, controls, tracking)
         followed = controls.to(torch.float64, copy=True, memory_format=torch.contiguous_format)
-        given = {"controls": followed, "curve": states, **tracking_arguments(tracking, 1)}
-        self.bound("follow", len(controls))(kernels.Arguments(**given))
+        kernel = self.bound("follow", len(controls), **tracking_arguments(tracking, 1))
+        kernel(controls=followed, curve=states)
         return followed.to(controls.dtype)
 
-    def bound(self, kernel: str, problems: int, **more: Any) -> Callable[[kernels.Arguments], None]:
+    def bound(self, kernel: str, problems: int, **more: Any) -> Callable[..., None]:
         """A kernel of cpu/solver.cpp, with the arguments that describe these `problems`."""
         instance, threads = self.instance, torch.get_num_threads()
         named = self.stepper.systems(problems, instance.grid.intervals) | parts.tables(instance)
         if (function := instance.generator.function) is None:
             fixed = kernels.Arguments(**named, **more, threads=threads, amplitude_systems=1)
-            return lambda given: kernels.call(kernel, fixed, given)
+            return lambda **given: kernels.call(kernel, fixed, kernels.Arguments(**given))
         systems = max((each.shape[1] for each in (function.parameters or {}).values()), default=1)
         each = 200 * instance.grid.intervals * instance.generator.drift[0].numel()
         together = affordable_threads(max(threads, min(MOST_TOGETHER, int(MEMORY_TOGETHER / each))))
         more |= {"threads": threads, "amplitude_systems": systems, "together": together}
         fixed = kernels.Arguments(**named, **more)
-        return lambda given: call_with_function(kernel, self.stepper, problems, fixed, given)
+        call = partial(call_with_function, kernel, self.stepper, problems, fixed)
+        return lambda **given: call(kernels.Arguments(**given))
 
 
 def tracking_arguments(tracking: Tracking, length: int) -> dict[str, Any]:
-    """Of `Tracking` in kernels/cpu/solver/lq_model.h, for feedback every `length` samples."""
+    """Of `Tracking` in kernels/common/solver/lq_model.h, for feedback every `length` samples."""
     return {
         "phase_free": tracking.phase_free,
         "control_weight": tracking.control,
@@ -80,7 +82,7 @@ def cost_and_gradient(problem: Problem) -> Callable[[np.ndarray], tuple[float, n
 
     def evaluate(pulse: np.ndarray) -> tuple[float, np.ndarray]:
         cost, gradient = np.empty(1), np.empty((1, *pulse.shape))
-        kernel(kernels.Arguments(controls=pulse[None], cost=cost, gradient=gradient))
+        kernel(controls=pulse[None], cost=cost, gradient=gradient)
         return float(cost[0]), gradient[0]
 
     return evaluate

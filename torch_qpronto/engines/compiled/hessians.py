@@ -20,9 +20,9 @@ class KeptHessians:
 
     def __init__(self, engine: CompiledEngine, controls: Tensor) -> None:
         self.key, self.metric = next(_KEYS), controls.new_empty(len(controls), controls.shape[2])
-        given = kernels.Arguments(key=self.key, controls=controls, metric=self.metric)
         weakref.finalize(self, kernels.call, "drop_hessians", kernels.Arguments(key=self.key))
-        engine.bound("keep_hessians", len(controls))(given)
+        keep = engine.bound("keep_hessians", len(controls))
+        keep(key=self.key, controls=controls, metric=self.metric)
 
     def factorise(self, damping: Tensor) -> KeptFactors:
         """H + damping · metric. These factors replace any earlier ones."""

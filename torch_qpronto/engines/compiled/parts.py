@@ -1,4 +1,4 @@
-"""The built-in targets, costs and limits as tables of numbers, which kernels/cpu/model/ reads.
+"""The built-in targets, costs and limits as tables of numbers, which kernels/common/model/ reads.
 
 Types are matched exactly. Any other part keeps its problem on the iteration in Python.
 """
@@ -63,7 +63,7 @@ def is_built_in(instance: BoundProblem) -> bool:
 
 
 def tables(instance: BoundProblem) -> dict[str, Any]:
-    """The arguments of `Problem` in kernels/cpu/model/problem.h, if `is_built_in`."""
+    """The arguments of `Problem` in kernels/common/model/problem.h, if `is_built_in`."""
     form, limits = instance.terminal.form, instance.limits  # type: ignore[attr-defined]
     named = {
         "rounding": torch.finfo(instance.unit.dtype).eps,

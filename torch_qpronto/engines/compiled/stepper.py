@@ -5,6 +5,7 @@ The kernels compute in double precision, whatever the solve's is.
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -23,7 +24,9 @@ from torch_qpronto.model.systems.generator import Generator
 
 
 @dataclass(frozen=True)
-class CompiledStepper:
+class KernelStepper(ABC):
+    """What the CPU's kernels and a card's have in common."""
+
     generator: Generator
     pieces: Pieces
     initial: Tensor
@@ -35,6 +38,32 @@ class CompiledStepper:
     def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
         if torch.is_grad_enabled():
             return self.differentiable.matrices(controls, samples)
+        return self._steps(controls, samples)
+
+    @abstractmethod
+    def _steps(self, controls: Tensor, samples: slice | None) -> Tensor: ...
+
+    def systems(self, problems: int, samples: int) -> dict[str, Any]:
+        """The arguments of `Systems` in kernels/common/model/systems.h."""
+        generator = self.generator
+        return {
+            "problems": problems,
+            "samples": samples,
+            "inputs": generator.inputs,
+            "pieces": self.pieces.count,
+            "complex": not generator.space.mixed,
+            "unitary": generator.space.unitary,
+            "linear": generator.function is None,
+            "drift": generator.drift,
+            "operators": generator.operators,
+            "length": self.pieces.length,
+            "initial": self.initial,
+        }
+
+
+@dataclass(frozen=True)
+class CompiledStepper(KernelStepper):
+    def _steps(self, controls: Tensor, samples: slice | None) -> Tensor:
         steps = self._empty(controls, self.initial.shape[3])
         self.run("propagate", self.amplitudes(0, controls, samples), steps=steps)
         return steps.to(self.initial.dtype)
@@ -75,23 +104,6 @@ class CompiledStepper:
         if generator.operators is None:  # H is any function: the entries of G are the amplitudes
             values = as_real(generator.drive(values)).flatten(-2)
         return values
-
-    def systems(self, problems: int, samples: int) -> dict[str, Any]:
-        """The arguments of `Systems` in kernels/cpu/dynamics/stepper.h."""
-        generator = self.generator
-        return {
-            "problems": problems,
-            "samples": samples,
-            "inputs": generator.inputs,
-            "pieces": self.pieces.count,
-            "complex": not generator.space.mixed,
-            "unitary": generator.space.unitary,
-            "linear": generator.function is None,
-            "drift": generator.drift,
-            "operators": generator.operators,
-            "length": self.pieces.length,
-            "initial": self.initial,
-        }
 
     def run(self, kernel: str, amplitudes: Tensor, **more: Tensor | None) -> None:
         systems = self.systems(len(amplitudes), amplitudes.shape[1] // self.pieces.count)

@@ -1,5 +1,6 @@
 """The sampled engine on the CUDA kernels, which are compiled for each problem at run time."""
 
-from torch_qpronto.engines.cuda.stepper import CudaStepper, check_supported
+from torch_qpronto.engines.cuda.engine import CudaEngine
+from torch_qpronto.engines.cuda.stepper import check_supported
 
-__all__ = ["CudaStepper", "check_supported"]
+__all__ = ["CudaEngine", "check_supported"]

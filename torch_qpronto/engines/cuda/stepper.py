@@ -11,10 +11,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_qpronto.engines.compiled.stepper import KernelStepper
 from torch_qpronto.engines.cuda import launch, nvrtc
-from torch_qpronto.engines.cuda.program import LARGEST_RADIUS, Program, program_for
+from torch_qpronto.engines.cuda.pattern import LARGEST_RADIUS, Pattern
+from torch_qpronto.engines.cuda.program import Program, program_for
 from torch_qpronto.engines.sampled.pieces import Pieces
-from torch_qpronto.engines.sampled.stepper import TorchStepper
 from torch_qpronto.engines.trajectory import DenseTrajectory
 from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.frame import Frame
@@ -48,10 +49,7 @@ def check_size(space: Space, cause: str) -> None:
 
 
 @dataclass(frozen=True)
-class CudaStepper:
-    generator: Generator
-    pieces: Pieces
-    initial: Tensor
+class CudaStepper(KernelStepper):
     program: Program
 
     @classmethod
@@ -62,16 +60,10 @@ class CudaStepper:
         if (drift.abs().sum(-1).amax((1, 2)) * pieces.length > LARGEST_TURN).any():
             reason = f"the drift turns the state by over {LARGEST_TURN} radians in a sample"
             raise ValueError(_REFUSAL.format(reason))
-        program = program_for(_pattern(generator), drift.shape[-1], drift.dtype, drift.device)
+        program = program_for(Pattern.of(generator), drift.dtype, drift.device)
         return cls(generator, pieces, instance.initial, program)
 
-    @property
-    def differentiable(self) -> TorchStepper:
-        return TorchStepper.over(self.generator, self.pieces, self.initial.shape[2], False)
-
-    def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
-        if torch.is_grad_enabled():
-            return self.differentiable.matrices(controls, samples)
+    def _steps(self, controls: Tensor, samples: slice | None) -> Tensor:
         size, exponents = self.initial.shape[3], self.exponents(controls, samples)
         shape = (*controls.shape[:2], self.generator.drift.shape[1], size, size)
         return self.run("exponentials", shape, math.prod(shape[:4]), exponents=exponents)
@@ -121,11 +113,11 @@ class CudaStepper:
 
     def _packed(self) -> Generator:
         """With one row of the pattern's entries in place of each matrix."""
-        generator, pattern = self.generator, self.program.pattern
+        generator, places = self.generator, self.program.places
         if generator.operators is None:  # H is any function, so the pattern is full
             return generator
         drift, operators = (
-            matrices.flatten(-2).index_select(-1, pattern).unsqueeze(-2)
+            matrices.flatten(-2).index_select(-1, places).unsqueeze(-2)
             for matrices in (generator.drift, generator.operators)
         )
         return replace(generator, drift=drift, operators=operators)
@@ -156,14 +148,3 @@ class _Derivatives:
         shape = (*like[:4], self.controls.shape[2], like[4])
         given = {"exponents": self.exponents, "first": self.first, **rows}
         return self.stepper.run(kernel, shape, math.prod(shape[:5]), **given)
-
-
-def _pattern(generator: Generator) -> tuple[int, ...]:
-    """Where some member's G may be nonzero, as places in the flattened matrix."""
-    size = generator.drift.shape[-1]
-    if generator.operators is None:
-        return tuple(range(size**2))
-    used = torch.eye(size, dtype=torch.bool, device=generator.drift.device).flatten()
-    for matrices in generator.drift, generator.operators:
-        used = used | (matrices != 0).reshape(-1, size**2).any(0)
-    return tuple(used.nonzero()[:, 0].tolist())

@@ -48,7 +48,7 @@ struct Systems {
                   "does not match the inputs");
     const double entries = 1.0 * sizes.samples * sizes.pieces * systems * width *
                            (width + sizes.rows) * sizes.inputs * sizes.inputs;
-    if (entries > LARGEST_INDEX || width > 0x1p15 || sizes.inputs > 0x1p15)
+    if (entries > 0x1p50 || width > 0x1p15 || sizes.inputs > 0x1p15)
       refuse_size();  // indices would overflow
   }
 };
