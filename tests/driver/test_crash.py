@@ -18,7 +18,7 @@ OPTIONS = {"starts": 2, "batch_size": 1, "max_iterations": 6}
 
 def solve_until_killed(kind, folder, fatal_call, calls):
     """Moments are counted in Python's calls, so that they do not depend on the machine's load."""
-    checkpoint.LEAST_INTERVAL, checkpoint.WRITING_SHARE = 0, 0.5
+    checkpoint.LEAST_INTERVAL, checkpoint.WRITING_SHARE = 0, float("inf")
     count = 0
 
     def count_calls(frame, event, argument):
