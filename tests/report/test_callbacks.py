@@ -19,7 +19,8 @@ def test_one_record_per_iteration():
 
 def test_a_callback_cannot_disturb_the_solve():
     meddled = qp.solve(qubit(), wave(), callbacks=[lambda record: record.cost.zero_()])
-    assert_same_result(meddled, qp.solve(qubit(), wave()), 0)
+    assert_same_result(meddled, qp.solve(qubit(), wave(), callbacks=[lambda record: None]), 0)
+    assert meddled.controls.equal(qp.solve(qubit(), wave()).controls)
 
 
 def press_control_c(record):

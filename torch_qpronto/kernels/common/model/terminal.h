@@ -71,8 +71,8 @@ class Terminal {
   }
 
   OUTLINE Reals costs(const Block& states) const {
-    return Reals::of(sizes.systems,
-                     [&](Index system) { return cost_of(states.data + system * size); });
+    const Matrix x = Matrix::copy(states);
+    return Reals::of(sizes.systems, [&](Index system) { return cost_of(x.data + system * size); });
   }
 
   // δc of each system, for a `change` of the final states.
@@ -131,19 +131,15 @@ class Terminal {
     alone::add(x, -imaginary, plane[1], size);
   }
 
-  double cost_of(const double* x) const {
+  // It overwrites x.
+  double cost_of(double* x) const {
     const double k = sizes.rows;
     if (form == CHANNEL_FIDELITY) return kets * (1 - overlap(x)) / 2;
+    if (leaky && form == FREE_PHASE)
+      return k * (1 - (overlap(x) * overlap(x) + overlap(x, 1) * overlap(x, 1))) / 2;
     if (leaky && form == FIXED_PHASE) return k * (1 - overlap(x));
-    const double real = form == FREE_PHASE ? overlap(x) : 1,
-                 imaginary = form == FREE_PHASE ? overlap(x, 1) : 0;
-    if (leaky && form == FREE_PHASE) return k * (1 - real * real - imaginary * imaginary) / 2;
-    double squares = 0;
-    for (Index at = 0; at < size; at++) {
-      const double residual = x[at] - real * plane[0][at] - imaginary * plane[1][at];
-      squares += residual * residual;
-    }
-    return squares / (form == DENSITY_DISTANCE ? 4 * squared_target() : 2);
+    to_residual(x);
+    return alone::dot(x, x, size) / (form == DENSITY_DISTANCE ? 4 * squared_target() : 2);
   }
 
   double infidelity_at(double cost) const {
