@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -105,7 +105,8 @@ class _Ode:
 
     @property
     def _constants(self) -> tuple[Generator, Tensor]:
-        return self.generator, self.length
+        """Each piece gets a copy, so the parameters of the user's function stay out."""
+        return replace(self.generator, function=None), self.length
 
 
 def _rate(

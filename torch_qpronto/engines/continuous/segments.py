@@ -17,7 +17,7 @@ from torch_qpronto.linalg.scan import suffix_products
 from torch_qpronto.linalg.square import Square
 
 SPAN = 8  # intervals in a segment
-PIECE = 2  # and in a piece
+PIECE = 2  # and in a piece, which has a first, a middle and a last node
 FIRST_PIECES = slice(None, None, SPAN // PIECE)  # of each segment
 
 
