@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,6 +20,7 @@ from benchmarks.timing import timed
 
 REPLAYED = 32  # of the pulses that are said to reach the goal
 EFFORT = 0.01
+CORRECTIONS = 5, 20, 100  # that L-BFGS may remember
 
 Result = TypeVar("Result")
 
@@ -47,7 +49,7 @@ def many_starts(name: str, starts: int, device: str, backend: str) -> tuple[floa
 
 
 def by_jax(name: str, starts: int, device: str) -> float:
-    """Seconds for each solved start, by the better series. It needs a process of its own."""
+    """Seconds for each solved start, by the best settings here. It needs a process of its own."""
     import benchmarks.peers  # noqa: F401  # whose settings are for one CPU thread
 
     os.environ.update(JAX_PLATFORMS=device, XLA_FLAGS="")
@@ -55,14 +57,27 @@ def by_jax(name: str, starts: int, device: str) -> float:
 
     from benchmarks.peers.jax_grape import TUNED, optax_lbfgs
 
-    case, times = CORE[name](), [np.inf]
+    case = CORE[name]()
     guesses = jax.device_put(case.guesses(starts))
-    for series in "kets", "propagators":
-        minimise = jax.jit(jax.vmap(optax_lbfgs(case, series, TUNED[name].corrections)))
-        _, warm, pulses = cold_and_warm(lambda f=minimise: f(guesses).block_until_ready(), "cpu")
-        if solved := _confirmed(case, np.asarray(pulses)):
-            times.append(warm / solved)
-    return min(times)
+
+    @cache
+    def seconds(series: str, corrections: int) -> float:
+        minimise = jax.jit(jax.vmap(optax_lbfgs(case, series, corrections)))
+        try:
+            _, warm, pulses = cold_and_warm(lambda: minimise(guesses).block_until_ready(), "cpu")
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            return math.inf
+        solved = _confirmed(case, np.asarray(pulses))
+        return warm / solved if solved else math.inf
+
+    on_cpu = TUNED[name].corrections
+    series = min(("kets", "propagators"), key=lambda each: seconds(each, on_cpu))
+    best = min(seconds(series, corrections) for corrections in {on_cpu, *CORRECTIONS})
+    if best == math.inf:  # which must not pass for a lead of ours
+        raise RuntimeError("no setting solved any start within the card's memory")
+    return best
 
 
 def with_feature(feature: str, starts: int, device: str, options: dict[str, Any]) -> float:

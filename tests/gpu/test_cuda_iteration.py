@@ -154,6 +154,29 @@ def test_members_beyond_those_at_work_take_no_memory(solve, dense):
     assert len(solve.launches) == 3
 
 
+@pytest.mark.parametrize("kind", ["batch", "limited", "paper"])
+def test_no_tensor_is_made_on_the_default_device(kind, solve, dense):
+    arguments = KINDS[kind]() | {"starts": 2, "max_iterations": 2}
+    with torch.device("meta"):
+        found = solve(**arguments)
+    assert_same_result(found, qp.solve(**arguments))
+
+
+def test_a_card_that_is_full_gets_fewer_teams(solve, dense, monkeypatch):
+    launch, asked = engine.Teams._is_cramped, []
+
+    def with_room_for_two(teams, kernel, count, *arguments):
+        asked.append(count)
+        if count > 2:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        return launch(teams, kernel, count, *arguments)
+
+    monkeypatch.setattr(engine.Teams, "_is_cramped", with_room_for_two)
+    options = {"starts": 8, "max_iterations": 2}
+    assert_same_result(solve(problem(), **options), qp.solve(problem(), **options))
+    assert asked[:3] == [8, 4, 2]
+
+
 def test_a_checkpoint_resumes_on_the_kernel(solve, dense, tmp_path):
     options = KINDS["limited"]() | {"starts": 2, "checkpoint": tmp_path / "run.qpc"}
     qp.solve(**options, max_iterations=2)
