@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from importlib.util import find_spec
 from unittest.mock import patch
 
@@ -11,10 +12,10 @@ import numpy as np
 import torch_qpronto as qp
 from benchmarks.processes import in_fresh_process, peak_bytes
 from benchmarks.progress import announced
-from benchmarks.report import Report, Target, memory, number, ratio, seconds
+from benchmarks.report import Figure, Report, Target, memory, number, ratio, seconds
 from benchmarks.settings import Settings
 from benchmarks.sparse import SparseCase, grape, replay
-from benchmarks.timing import median_seconds, timed
+from benchmarks.timing import median_seconds, medians_in_turns, timed
 from torch_qpronto.engines.matrix_free import choice
 from torch_qpronto.examples.operators import lowering
 
@@ -25,6 +26,7 @@ THREADS = 2
 class Run:
     seconds: float
     iterations: int
+    status: qp.Status
     peak: int
     pulse: np.ndarray
 
@@ -35,7 +37,7 @@ def against_sparse_grape(settings: Settings) -> Report:
         "spin-ring": ({"spins": settings.size(10, 4)}, None),
         "cavity-cat": (settings.size({}, {"levels": 12, "samples": 40}), 6 * np.pi),
     }
-    report, most = Report(), settings.size(2000 if settings.full else 100, 2)
+    report, most = Report(), settings.size(2000 if settings.full else 50, 2)
     for name in announced(cases):
         arguments, bound = cases[name]
         example = qp.examples.get(name, **arguments)
@@ -63,8 +65,10 @@ def growth(settings: Settings) -> Report:
         report.rows.append({"Levels": 2**spins, **_columns(run), "Replay": number(error, ".1e")})
     (few, first), *_, (many, last) = rings.items()
     work = ratio(2**many * (many + 1) * many / (2**few * (few + 1) * few))
+    worst = max(row["Replay"].value for row in report.rows)
     slower = last.seconds / last.iterations / (first.seconds / first.iterations)
     report.targets += [
+        Target.at_most("The worst replay", number(worst, ".1e"), number(1e-6, ".0e")),
         Target.at_most("Growth of an iteration's time", ratio(slower), work),
         Target.at_most("Growth of the peak memory", ratio(last.peak / first.peak), work),
         Target.at_most(f"Peak memory, {2**many} levels", memory(last.peak), memory(1e9)),
@@ -73,7 +77,7 @@ def growth(settings: Settings) -> Report:
 
 
 def with_decay(settings: Settings) -> Report:
-    """`evaluate` with decay against a replay by SciPy or QuTiP, and the coupled CNOT's solve."""
+    """`evaluate` with decay against a replay by SciPy or QuTiP, and solves with decay."""
     report, problem = Report(), _idle_gate(settings.size(400, 4))
     pulse = np.full((problem.samples, 2), 0.02)
     taken, error = timed(lambda: replay(SparseCase.of(problem), pulse))
@@ -84,63 +88,99 @@ def with_decay(settings: Settings) -> Report:
         taken, error = _by_qutip(example.problem, pulse)
         _compare(report, "Cavity", example.problem, pulse, "QuTiP", taken, error, least=1)
 
-    sizes, limit = settings.size(({}, {}), ({"samples": 6}, {"max_iterations": 2}))
-    case = SparseCase.of(qp.examples.coupled_cnot(**sizes).problem)
-    closed = qp.examples.coupled_cnot(**sizes, decay=False).solve(**limit).controls.numpy()
-    run = _in_own_process("coupled-cnot", sizes, **limit)
-    errors = [number(replay(case, pulse), ".4e") for pulse in (run.pulse, closed)]
-    report.targets += [
-        Target.at_most("Coupled CNOT's infidelity, by the pulse without decay's", *errors),
-        Target.at_most("Its time", seconds(run.seconds), seconds(300)),
-        Target.at_most("Its peak memory", memory(run.peak), memory(2e9)),
-    ]
+    _solves_with_decay(report, settings)
     return report
+
+
+def _solves_with_decay(report: Report, settings: Settings) -> None:
+    """The cavity's solve is cut short, since it only has to gain. The CNOT's run to their end."""
+    cavity = settings.size({"levels": 20}, {"samples": 10, "levels": 4})
+    cnot, limit = settings.size(({}, {}), ({"samples": 6}, {"max_iterations": 2}))
+    solves = {
+        "Cavity": ("cavity-cat", cavity, True, limit or {"max_iterations": 12}),
+        "CNOT": ("coupled-cnot", cnot, True, limit),
+        "CNOT from its guess": ("coupled-cnot", cnot, False, limit),
+    }
+    for title in announced(solves):
+        name, sizes, warm, options = solves[title]
+        closed = qp.examples.get(name, **sizes, decay=False).solve(**limit).controls.numpy()
+        sizes = sizes | {"decay": True}
+        run = _in_own_process(name, sizes, closed if warm else None, **options)
+        case = SparseCase.of(qp.examples.get(name, **sizes).problem)
+        error, before = (number(replay(case, pulse), ".4e") for pulse in (run.pulse, closed))
+        ending = f"{run.status.name} after {run.iterations} iterations and {seconds(run.seconds)}"
+        report.note += f"- {title}: {ending}.\n"
+        report.targets.append(Target.at_most(f"{title}, against no decay's pulse", error, before))
+        if name == "coupled-cnot":
+            report.targets += [
+                Target.at_most(f"{title}, time", seconds(run.seconds), seconds(300)),
+                Target.at_most(f"{title}, peak memory", memory(run.peak), memory(2e9)),
+            ]
 
 
 def crossover(settings: Settings) -> Report:
     """Five iterations on either engine from 8 to 128 levels, and what the solver's choice loses."""
     report, losses = Report(), []
-    for levels in announced(settings.size((8, 16, 32, 64, 128), (16,))):
+    for levels in announced(settings.size((8, 12, 16, 24, 32, 48, 64, 128), (8,))):
         for name, problem in _families(levels).items():
-            dense, free = (_five_iterations(problem, forced) for forced in (False, True))
-            chosen = choice.is_matrix_free(problem, "auto", problem.device)
-            losses.append((free if chosen else dense) / min(dense, free))
-            times = {"Dense": seconds(dense), "Matrix-free": seconds(free)}
-            row = {"Chosen": "matrix-free" if chosen else "dense", "Loss": ratio(losses[-1])}
+            free = choice.is_matrix_free(problem, "auto", problem.device)
+            chosen, other = _on_both_engines(problem, free, settings.budget(0.3))
+            losses.append(max(1, chosen.value / other.value))
+            times = {"Dense": other, "Matrix-free": other}
+            times[engine := "Matrix-free" if free else "Dense"] = chosen
+            row = {"Chosen": engine.lower(), "Loss": ratio(losses[-1])}
             report.rows.append({"Case": name, "Levels": levels, **times, **row})
     report.targets.append(Target.at_most("The largest loss", ratio(max(losses)), ratio(1.5)))
     return report
 
 
 def _families(levels: int) -> dict[str, qp.Problem]:
-    ring = qp.examples.spin_ring(spins=levels.bit_length() - 1).problem
     cavity = qp.examples.cavity_cat(levels=levels // 2).problem
-    flip = qp.Gate(np.eye(4)[::-1], subspace=range(4))
-    rng = np.random.default_rng(0)
-    full = [(h + h.T) / levels**0.5 for h in rng.normal(size=(3, levels, levels))]
-    return {
-        "Ring": ring,
+    flip, rng = qp.Gate(np.eye(4)[::-1], subspace=range(4)), np.random.default_rng(0)
+    drift, *drives = ((h + h.T) / levels**0.5 for h in rng.normal(size=(3, levels, levels)))
+    transfer = qp.StateTransfer(*np.eye(levels)[:2])
+    families = {
         "Cavity": cavity,
         "Gate in a cavity": cavity.replace(target=flip, constraints=()),
-        "Full matrices": ring.replace(system=qp.System(full[0], full[1:])),
+        "Full matrices": qp.Problem(qp.System(drift, drives), transfer, 3.0, samples=60),
     }
+    if levels.bit_count() == 1:
+        families["Ring"] = qp.examples.spin_ring(spins=levels.bit_length() - 1).problem
+    if levels <= 16:  # from there on the dense engine would take gigabytes
+        lossy = qp.examples.cavity_cat(100, levels // 2, decay=True).problem
+        families |= {"Cavity with decay": lossy, "Gate with decay": lossy.replace(target=flip)}
+    return families
 
 
-def _five_iterations(problem: qp.Problem, matrix_free: bool) -> float:
-    forced = {"LEAST_DIMENSION": 0, "is_cheaper": lambda sizes, compiled: matrix_free}
-    with patch.multiple(choice, **forced):
-        return median_seconds(lambda: qp.solve(problem, max_iterations=5), repeats=1)
+def _on_both_engines(problem: qp.Problem, free: bool, budget: float) -> tuple[Figure, Figure]:
+    """The chosen engine, and the other. One that loses in its first iteration gets no more."""
+
+    def solve(matrix_free: bool, iterations: int = 5) -> None:
+        with patch.multiple(choice, LEAST_DIMENSION=0, is_cheaper=lambda *_: matrix_free):
+            qp.solve(problem, max_iterations=iterations)
+
+    chosen = median_seconds(partial(solve, free), repeats=1)
+    solve(not free, 0)
+    if (first := timed(partial(solve, not free, 1))[0]) > 2 * chosen:
+        return seconds(chosen), seconds(first, lower_bound=True)
+    turns = [partial(timed, partial(solve, engine)) for engine in (free, not free)]
+    (chosen, _), (other, _) = medians_in_turns(turns, budget)
+    return seconds(chosen), seconds(other)
 
 
-def _in_own_process(name: str, arguments: dict, **options: int) -> Run:
-    return in_fresh_process(_solve, name, arguments, options, threads=THREADS)
+def _in_own_process(
+    name: str, arguments: dict, guess: np.ndarray | None = None, **options: int
+) -> Run:
+    return in_fresh_process(_solve, name, arguments, guess, options, threads=THREADS)
 
 
-def _solve(name: str, arguments: dict, options: dict) -> Run:
+def _solve(name: str, arguments: dict, guess: np.ndarray | None, options: dict) -> Run:
     qp.examples.spin_ring(spins=7).solve()  # loads the libraries
     example = qp.examples.get(name, **arguments)
+    example = example if guess is None else replace(example, guess=guess)
     taken, solution = timed(lambda: example.solve(**options))
-    return Run(taken, int(solution.iterations), peak_bytes(), solution.controls.numpy())
+    ending = int(solution.iterations), qp.Status(int(solution.status))
+    return Run(taken, *ending, peak_bytes(), solution.controls.numpy())
 
 
 def _columns(run: Run) -> dict:

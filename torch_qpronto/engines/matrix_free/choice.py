@@ -104,6 +104,8 @@ def _seconds(sizes: Sizes, angle: float, compiled: bool) -> tuple[float, float]:
     factors = 1.5e-10 * unknowns * min(unknowns, 2 * size) * min(unknowns, size)
     if shape.weighs_states:  # the dense engine has a matrix on the states for every node
         dense += pieces * 2e-10 * shape.rows * width**3
+    if not shape.kets:  # and moves each row of a channel by itself, most of all in Newton's steps
+        dense += pieces * 1.2e-9 * shape.rows * shape.inputs * width**2
     if compiled:
         return dense, 8e-3 + 1.3 * (sweeps + factors)
     calls = shape.samples * sizes.pieces * (1 + shape.inputs) * max(1, angle / 3)
