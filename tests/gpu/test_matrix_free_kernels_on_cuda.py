@@ -17,6 +17,7 @@ from torch_qpronto.engines.cuda import launch, nvrtc, sweeps
 from torch_qpronto.engines.matrix_free import choice
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.matrix_free.interface import Sweep
+from torch_qpronto.engines.matrix_free.no_jump import NoJump
 from torch_qpronto.engines.matrix_free.routes import Route, Shape
 from torch_qpronto.examples.operators import ket
 from torch_qpronto.results.lazy import Pending
@@ -205,6 +206,17 @@ def test_a_solve_finds_the_dense_engines_optimum(name, device, launches, monkeyp
     assert found.converged.all() and {name for name, _ in launches} == {"sweep", "jets"}
     expected = on_dense_torch(FEATURES[name](), monkeypatch)
     assert_close(found.cost.cpu(), expected.cost, rtol=1e-6, atol=0)
+
+
+def test_kets_guide_the_steps_with_decay_in_float32(device, monkeypatch):
+    given, guided, hessian = ladder(7, jumps=1), [], NoJump.hessian
+    expected = on_dense_torch(given, monkeypatch)
+    monkeypatch.setattr(Shape, "products_worth_trying", 8)
+    monkeypatch.setattr(NoJump, "hessian", lambda *a: guided.append(a[0]) or hessian(*a))
+    with torch.device("meta"):
+        found = on_kernels(given, device, dtype=torch.float32)
+    assert isinstance(guided[0].flow.without_jumps().propagators, sweeps.CudaPropagators)
+    assert float(found.cost) == pytest.approx(float(expected.cost), rel=1e-4)
 
 
 def test_conjugate_gradients_in_float32_whatever_the_default_device(device, monkeypatch):

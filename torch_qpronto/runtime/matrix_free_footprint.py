@@ -23,6 +23,9 @@ def working_numbers(problem: Problem, iterates: bool) -> int:
     routes = {shape.route(), shape.for_newton(problem.space.unitary).route()}
     linear = (5 + 3 * shape.inputs + 4 * shape.weighs_states) * states
     hessian = sum(_hessian(shape, route, states) for route in routes)
+    if guide := shape.for_newton(problem.space.unitary).guide():  # both models keep its matrix
+        hessian += 2 * _hessian(guide, guide.route(), states)
+        hessian += 4 * guide.size * guide.rows * guide.width
     if problem.is_parametrised:  # each variable has its own signals, and its own sweep
         stages = 0 if problem.line is None else len(problem.line.stages)
         each = (8 + 6 * stages + 2 * shape.systems * shape.rows) * shape.unknowns + 6 * shape.size

@@ -21,9 +21,11 @@ Product = Callable[[Tensor], Tensor]
 class ConjugateGradients:
     """For flat vectors. `definite` holds until a direction has no positive curvature."""
 
-    def __init__(self, product: Product, precondition: Product, like: Tensor, share: float) -> None:
-        """A solve ends when the gain that is left is below `share` of the gain made."""
-        self.product, self.precondition, self.share = product, precondition, share
+    def __init__(
+        self, product: Product, precondition: Product, like: Tensor, share: float, most: float
+    ) -> None:
+        """A solve ends when less than `share` of its gain is left, or after `most` products."""
+        self.product, self.precondition, self.share, self.most = product, precondition, share, most
         self.directions = self.images = like.new_zeros(0, like.numel())  # P and PH, with PHPᵀ = I
         self.definite = True
 
@@ -31,7 +33,8 @@ class ConjugateGradients:
         weights = -self.directions @ gradient
         step, residual = weights @ self.directions, -gradient - weights @ self.images
         gain = float(weights @ weights)
-        while self.definite and len(self.directions) < min(MOST_DIRECTIONS, len(gradient)):
+        most = min(len(self.directions) + self.most, MOST_DIRECTIONS, len(gradient))
+        while self.definite and len(self.directions) < most:
             direction = self.precondition(residual)
             if float(residual @ direction) <= self.share * gain:
                 break

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.engines.matrix_free.conjugate_gradients import ConjugateGradients
-from torch_qpronto.engines.matrix_free.hessian import ReducedHessian
+from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, ReducedHessian
 from torch_qpronto.engines.matrix_free.interface import EXACT
+from torch_qpronto.engines.matrix_free.no_jump import NoJump
 from torch_qpronto.engines.matrix_free.routes import Route
 from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.lq import Factorisation
@@ -22,27 +24,10 @@ ROUGH_FROM, ROUGH_GAUSS_NEWTON_FROM, FINE_FROM = 1e-8, 1e-10, 1e-11
 ROUGH_ERROR = 1e-6  # a damping that outweighs all errors of a rough Hessian
 NEARLY_STATIONARY = 1e-6  # −Dg, of the cost's scale
 LOOSEST_SHARE = 1e-3  # of its gain, that a step by conjugate gradients may leave
+# The same if kets guide it. Gauss–Newton also gives costates, which a step's gain hardly feels.
+GUIDED_SHARE, GUIDED_GAUSS_NEWTON_SHARE = 1e-2, 1e-4
 LEAST_SHIFT = 1e-10  # of a preconditioner, which must be definite even if H is not
-
-
-@dataclass(frozen=True)
-class DynamicsCurvature:
-    """What Newton's model adds: S̃_j = χ_{j+1} ∂U_jᵀ and R̃_j = ⟨χ_{j+1}, x_j ∂²U_j⟩."""
-
-    states: Tensor  # x: (members, N + 1, systems, rows, w)
-    costates: Tensor  # χ, of the closed loop
-    jacobian: Tensor  # ∂c/∂u: (members, N, pieces, systems or 1, m, C)
-    hessian: Tensor  # ∂²c/∂u∂u
-    free: Tensor  # (members, N, m): zero for the pinned inputs, and otherwise one
-
-    def added_to(self, costs: ReducedHessian, tolerance: float) -> ReducedHessian:
-        couplings, free = costs.flow.couplings(self.jacobian, self.hessian), self.free
-        cross, products = costs.flow.propagators.jets(
-            self.costates[0, 1:], couplings, True, self.states[0, :-1], tolerance
-        )
-        control = couplings.second_derivatives(products.sum((2, 3)))
-        control = costs.control + control * free[..., None] * free[..., None, :]
-        return replace(costs, control=control, cross=cross[None].mul_(free[..., None, None, None]))
+SHIFT_GROWTH, LARGEST_SHIFT = 4.0, 1e3  # in the search for a definite matrix of the kets
 
 
 @dataclass(frozen=True)
@@ -58,14 +43,19 @@ class Parts:
 class DampedHessian:
     """It keeps the matrix of its finest tolerance so far, which all dampings then share."""
 
-    def __init__(self, parts: Parts) -> None:
-        self.parts, self.route = parts, parts.costs.shape(parts.dynamics is not None).route()
+    def __init__(self, parts: Parts, kets: NoJump) -> None:
+        self.parts, self.shape = parts, parts.costs.shape(parts.dynamics is not None)
+        self.route, self.kets = self.shape.route(), kets
         self.tolerance = 1.0
-        self._hessian = parts.costs
+        self._latest = 1.0, parts.costs
+        self._guide: _Guide | None = None
+        self._too_little = 0.0  # a shift that leaves the kets' matrix indefinite
         self._factorise: Callable[[Tensor], Factorisation] | None = None
 
     def factorise(self, damping: float) -> Factorisation:
         parts, iterates = self.parts, self.route is Route.CONJUGATE_GRADIENTS
+        if (guided := self._guided(damping)) is not None:
+            return guided
         self._refine(min(self._tolerance_for(damping), FINE if iterates else ROUGH))
         if self._factorise is None:
             return self._iterative(damping)
@@ -81,15 +71,15 @@ class DampedHessian:
 
     def product(self, steps: Tensor) -> Tensor:
         """vH for each v of `steps` (cases, N, m), without damping."""
-        return self._exact.product(steps, FINE)
+        return self._hessian(FINE).product(steps, FINE)
 
     def effects(self, steps: Tensor, damping: float) -> Tensor:
         return self.parts.costs.effects(steps, self._tolerance_for(damping))
 
-    @cached_property
-    def _exact(self) -> ReducedHessian:
-        costs, dynamics = self.parts.costs, self.parts.dynamics
-        return costs if dynamics is None else dynamics.added_to(costs, FINE)
+    def _hessian(self, tolerance: float) -> ReducedHessian:
+        if self.parts.dynamics is not None and tolerance < self._latest[0]:
+            self._latest = tolerance, self.parts.dynamics.added_to(self.parts.costs, tolerance)
+        return self._latest[1]
 
     def _tolerance_for(self, damping: float) -> float:
         if damping >= (ROUGH_FROM if self.parts.costs.final is None else ROUGH_GAUSS_NEWTON_FROM):
@@ -99,33 +89,76 @@ class DampedHessian:
     def _refine(self, tolerance: float) -> None:
         if tolerance >= self.tolerance:
             return
-        self.tolerance, self._factorise, parts = tolerance, None, self.parts
-        if parts.dynamics is not None:
-            self._hessian = parts.dynamics.added_to(parts.costs, tolerance)
+        self.tolerance, self._factorise = tolerance, None
         if self.route is not Route.CONJUGATE_GRADIENTS:
-            self._factorise = self._hessian.factoriser(self.route, tolerance)
+            self._factorise = self._hessian(tolerance).factoriser(self.route, tolerance)
 
     def _is_nearly_stationary(self, step: Tensor) -> bool:
         return bool(-dot(self.parts.gradient, step) < NEARLY_STATIONARY * self.parts.scale)
 
-    def _iterative(self, damping: float) -> Factorisation:
-        parts, hessian, tolerance = self.parts, self._hessian, self.tolerance
-        shape, shift, gradient = (
-            parts.gradient.shape,
-            damping * parts.metric,
-            parts.gradient.flatten(),
-        )
-        banded = hessian.preconditioner(parts.convex, max(damping, LEAST_SHIFT) * parts.metric)
+    def _guided(self, damping: float) -> Factorisation | None:
+        """The step from a few products, if the kets' matrix preconditions them well enough.
+
+        That matrix also says whether the model is definite, unless a minimum is to be proved.
+        """
+        if self.tolerance < 1 or damping < FINE_FROM or not (guide := self._guide_at(damping)):
+            return None
+        gradient = self.parts.gradient
+        if self._is_nearly_stationary(guide.factors.solve(gradient)):
+            return None
+        most = self.shape.products_worth_trying
+        share = GUIDED_GAUSS_NEWTON_SHARE if self.parts.dynamics is None else GUIDED_SHARE
+        solver = self._solver(damping, self._tolerance_for(damping), guide.factors, share, most)
+        solver.definite = guide.shift == damping
+        solver.solve(gradient.flatten())
+        return _Iterative.of(solver) if len(solver.directions) < most else None
+
+    def _guide_at(self, damping: float) -> _Guide | None:
+        """The kets' matrix with `damping`, or with as much more as makes it definite."""
+        shift = damping
+        while self._factorise_kets is not None and shift < LARGEST_SHIFT:
+            if self._guide is not None and self._guide.shift == shift:
+                return self._guide
+            if shift > self._too_little:
+                if (factors := self._factorise_kets(shift * self.parts.metric)).definite:
+                    self._guide = _Guide(shift, factors)
+                    return self._guide
+                self._too_little = shift
+            shift *= SHIFT_GROWTH
+        return None
+
+    @cached_property
+    def _factorise_kets(self) -> Callable[[Tensor], Factorisation] | None:
+        costs, dynamics = self.parts.costs, self.parts.dynamics
+        if not (self.shape.guide() and self.kets.stands_for(costs)):
+            return None
+        hessian = self.kets.hessian(costs, dynamics, ROUGH)
+        return hessian.factoriser(hessian.shape(dynamics is not None).route(), ROUGH)
+
+    def _solver(
+        self, damping: float, tolerance: float, near: Factorisation, share: float, most: float
+    ) -> ConjugateGradients:
+        """With the matrix that is `near` as the preconditioner."""
+        gradient, shift = self.parts.gradient, damping * self.parts.metric
 
         def product(step: Tensor) -> Tensor:
-            step = step.view(shape)
-            return (hessian.product(step, tolerance) + shift * step).flatten()
+            step = step.view(gradient.shape)
+            return (self._hessian(tolerance).product(step, tolerance) + shift * step).flatten()
 
         def precondition(residual: Tensor) -> Tensor:
-            return banded.solve(-residual.view(shape)).flatten()
+            return near.solve(-residual.view(gradient.shape)).flatten()
 
+        return ConjugateGradients(product, precondition, gradient.flatten(), share, most)
+
+    def _iterative(self, damping: float) -> Factorisation:
+        parts, shift = self.parts, max(damping, LEAST_SHIFT)
+        shape, gradient = parts.gradient.shape, parts.gradient.flatten()
+        if guide := self._guide_at(shift):
+            near = guide.factors
+        else:
+            near = parts.costs.preconditioner(parts.convex, shift * parts.metric)
         share = min(max(damping, torch.finfo(gradient.dtype).eps), LOOSEST_SHARE)
-        solver = ConjugateGradients(product, precondition, gradient, share)
+        solver = self._solver(damping, self.tolerance, near, share, math.inf)
         step = solver.solve(gradient).view(shape)
         if parts.dynamics is not None and self._is_nearly_stationary(step):
             # At a saddle the gradient has no part in the way out, so try one that has.
@@ -137,13 +170,23 @@ class DampedHessian:
                 .view(shape)
             )
             solver.solve((uneven * parts.metric.sqrt()).flatten())
-        return _Iterative(solver, gradient.new_full((1,), solver.definite, dtype=torch.bool))
+        return _Iterative.of(solver)
+
+
+@dataclass(frozen=True)
+class _Guide:
+    shift: float  # that made it definite
+    factors: Factorisation
 
 
 @dataclass(frozen=True)
 class _Iterative:
     solver: ConjugateGradients
     definite: Tensor
+
+    @classmethod
+    def of(cls, solver: ConjugateGradients) -> _Iterative:
+        return cls(solver, solver.directions.new_full((1,), solver.definite, dtype=torch.bool))
 
     def solve(self, gradient: Tensor) -> Tensor:
         return self.solver.solve(gradient.flatten()).view(gradient.shape)

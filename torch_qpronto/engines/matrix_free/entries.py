@@ -8,12 +8,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_qpronto.model.systems.operator import Pattern, SparseOperator, centre
-from torch_qpronto.model.systems.sparse_generator import SparseGenerator
+from torch_qpronto.model.systems.sparse_generator import SparseGenerator, decay_of
 
 
 @dataclass(frozen=True)
@@ -36,7 +35,7 @@ class Entries:
         terms = [convert(each) for each in hamiltonians]
         lossy = [_dissipator(_in_double(jump.sparse())) for jump in generator.jumps]
         for index in generator.drifts:
-            terms[index] = _joined([terms[index], *lossy])
+            terms[index] = SparseOperator.joined([terms[index], *lossy])
         if not generator.hermitian:
             both = SparseOperator.stack([drift, drift.adjoint()])
             lossy.append(convert(both.with_values((both.values[0] - both.values[1]) / 2)))
@@ -45,7 +44,7 @@ class Entries:
 
         norms = torch.stack(torch.broadcast_tensors(*(term.norm_bound() for term in terms)), -1)
         labels = torch.cat([torch.full_like(t.pattern.rows, i) for i, t in enumerate(terms)])
-        whole = _joined(terms)
+        whole = SparseOperator.joined(terms)
         indices = torch.stack([whole.pattern.rows, whole.pattern.columns, labels], 1)
         return cls(indices[None], whole.values, norms, losses, energies)
 
@@ -62,7 +61,7 @@ def _on_kets(hamiltonian: SparseOperator) -> SparseOperator:
             (1, 1, h.values.imag),
         )
     ]
-    return _joined(parts)
+    return SparseOperator.joined(parts)
 
 
 def _on_densities(hamiltonian: SparseOperator) -> SparseOperator:
@@ -70,16 +69,12 @@ def _on_densities(hamiltonian: SparseOperator) -> SparseOperator:
     half = hamiltonian.with_values(-1j * hamiltonian.values)
     levels = torch.arange(half.levels, device=half.values.device)
     unit = SparseOperator(Pattern(levels, levels, half.levels), half.values.new_ones(half.levels))
-    return _joined([_sandwich(half, unit), _sandwich(unit, half)])
+    return SparseOperator.joined([_sandwich(half, unit), _sandwich(unit, half)])
 
 
 def _dissipator(jump: SparseOperator) -> SparseOperator:
     """ρ' = LρL† − ½{L†L, ρ}."""
-    rows, columns = jump.pattern.rows, jump.pattern.columns
-    first, second = (rows[:, None] == rows).nonzero(as_tuple=True)
-    products = jump.values[..., first].conj() * jump.values[..., second]
-    decay = SparseOperator.summing(columns[first], columns[second], -0.5j * products, jump.levels)
-    return _joined([_sandwich(jump, jump), _on_densities(decay)])
+    return SparseOperator.joined([_sandwich(jump, jump), _on_densities(decay_of(jump))])
 
 
 def _sandwich(left: SparseOperator, right: SparseOperator) -> SparseOperator:
@@ -90,20 +85,14 @@ def _sandwich(left: SparseOperator, right: SparseOperator) -> SparseOperator:
     straight = (a.columns[:, None] * levels + b.columns).flatten()
     crossed = (a.columns[:, None] + b.columns * levels).flatten()
     parts = (straight, products.real), (crossed, products.imag)
-    return _joined([_nonzeros(rows, columns, values, levels**2) for columns, values in parts])
+    return SparseOperator.joined(
+        [_nonzeros(rows, columns, values, levels**2) for columns, values in parts]
+    )
 
 
 def _nonzeros(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> SparseOperator:
     (used,) = values.flatten(0, -2).ne(0).any(0).nonzero(as_tuple=True)
     return SparseOperator(Pattern(rows[used], columns[used], size), values[..., used])
-
-
-def _joined(parts: list[SparseOperator]) -> SparseOperator:
-    leading = np.broadcast_shapes(*(part.values.shape[:-1] for part in parts))
-    rows = torch.cat([part.pattern.rows for part in parts])
-    columns = torch.cat([part.pattern.columns for part in parts])
-    values = torch.cat([part.values.expand(*leading, -1) for part in parts], -1)
-    return SparseOperator(Pattern(rows, columns, parts[0].levels), values)
 
 
 def _in_double(operator: SparseOperator) -> SparseOperator:

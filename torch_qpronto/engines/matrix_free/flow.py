@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -94,6 +94,14 @@ class Flow:
     @property
     def differentiable(self) -> TaylorPropagators:
         return TaylorPropagators(self.generator, self._exponents)
+
+    def without_jumps(self) -> Flow:
+        """That of kets between two jumps, on the same backend."""
+        generator = self.generator.without_jumps()
+        entries = None if self.entries is None else Entries.of(generator)
+        if entries is not None and isinstance(self.entries, SlicedEntries):
+            entries = SlicedEntries.from_entries(entries, 2 * generator.space.levels)
+        return replace(self, generator=generator, entries=entries)
 
     def carry(self, sources: Tensor, adjoint: bool, probes: Tensor | None = None) -> Swept:
         lone = sources.shape[1] == 1

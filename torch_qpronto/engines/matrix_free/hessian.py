@@ -185,6 +185,26 @@ class ReducedHessian:
         return jacobian, cross[0].roll(1, 1) if cross else None
 
 
+@dataclass(frozen=True)
+class DynamicsCurvature:
+    """What Newton's model adds: S̃_j = χ_{j+1} ∂U_jᵀ and R̃_j = ⟨χ_{j+1}, x_j ∂²U_j⟩."""
+
+    states: Tensor  # x: (members, N + 1, systems, rows, w)
+    costates: Tensor  # χ, of the closed loop
+    jacobian: Tensor  # ∂c/∂u: (members, N, pieces, systems or 1, m, C)
+    hessian: Tensor  # ∂²c/∂u∂u
+    free: Tensor  # (members, N, m): zero for the pinned inputs, and otherwise one
+
+    def added_to(self, costs: ReducedHessian, tolerance: float) -> ReducedHessian:
+        couplings, free = costs.flow.couplings(self.jacobian, self.hessian), self.free
+        cross, products = costs.flow.propagators.jets(
+            self.costates[0, 1:], couplings, True, self.states[0, :-1], tolerance
+        )
+        control = couplings.second_derivatives(products.sum((2, 3)))
+        control = costs.control + control * free[..., None] * free[..., None, :]
+        return replace(costs, control=control, cross=cross[None].mul_(free[..., None, None, None]))
+
+
 def _match_gradient(jacobian: Tensor, g: Tensor, exact: Tensor) -> None:
     """Make Jg `exact` by Broyden's update.
 

@@ -11,11 +11,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_qpronto.engines.interface import Feedback
-from torch_qpronto.engines.matrix_free.damped import DampedHessian, DynamicsCurvature, Parts
+from torch_qpronto.engines.matrix_free.damped import DampedHessian, Parts
 from torch_qpronto.engines.matrix_free.flow import Flow, each_member, joined
 from torch_qpronto.engines.matrix_free.gradients import tracked_nodes
-from torch_qpronto.engines.matrix_free.hessian import ReducedHessian
+from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, ReducedHessian
 from torch_qpronto.engines.matrix_free.interface import Sweep
+from torch_qpronto.engines.matrix_free.no_jump import NoJump
 from torch_qpronto.engines.metric import damping_metric
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.tracking import Tracking
@@ -99,9 +100,18 @@ class MatrixFreeModel:
             second = self.pieces.read(generator.hessian, self.trajectory.controls)
             second = second.unflatten(1, (-1, self.pieces.count))
         costates = feedback.costates(self).view(states.shape)
-        free = _unpinned(self.instance, torch.ones_like(self.gradient))
-        dynamics = DynamicsCurvature(states, costates, self.jacobian, second, free)
+        dynamics = DynamicsCurvature(states, costates, self.jacobian, second, self._free)
         return self._quadratics(self._hessian(self.running, self.terminal.exact), dynamics)
+
+    @property
+    def _free(self) -> Tensor:
+        return _unpinned(self.instance, torch.ones_like(self.gradient))
+
+    @cached_property
+    def _kets(self) -> list[NoJump]:
+        """Each is propagated only if its member's Hessians ask for it."""
+        whole = NoJump(self.flow, self.trajectory.states, self.jacobian, self._free)
+        return list(each_member(whole, len(self.gradient)))
 
     @cached_property
     def _convex(self) -> ReducedHessian:
@@ -128,7 +138,7 @@ class MatrixFreeModel:
     def _quadratics(self, costs: ReducedHessian, dynamics: DynamicsCurvature | None) -> Quadratics:
         scales = self.metric, self.cost_scale
         whole = Parts(costs, dynamics, self._convex.control, self.gradient, *scales)
-        members = [DampedHessian(own) for own in each_member(whole, len(self.gradient))]
+        members = list(map(DampedHessian, each_member(whole, len(self.gradient)), self._kets))
         return Quadratics(torch.arange(len(members), device=self.gradient.device), members)
 
 

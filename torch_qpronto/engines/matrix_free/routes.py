@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 
@@ -11,6 +12,7 @@ USUAL_PRODUCTS = 60  # of conjugate gradients
 MOST_UNKNOWNS = 3000  # whose matrix is made
 MOST_ENTRIES = 2.5e7  # of a Jacobian, or of the sweeps' other results
 NODES_AT_ONCE = 4e6
+GUIDED_PRODUCTS = 4  # the price of the kets' matrix and of the products that it preconditions
 
 
 class Route(Enum):
@@ -46,6 +48,26 @@ class Shape:
         """Of sweeps that keep their nodes."""
         return max(1, int(NODES_AT_ONCE / (self.samples * self.size)))
 
+    @property
+    def price_of_product(self) -> float:
+        return 2 * max(NARROWEST, self.rows / 8)
+
+    @property
+    def products_worth_trying(self) -> float:
+        """Before the matrix is made after all: they cost half as much."""
+        if self.route() is Route.CONJUGATE_GRADIENTS:
+            return math.inf
+        return min(self.prices().values()) / 2 / self.price_of_product
+
+    def guide(self) -> Shape | None:
+        """That of the kets between jumps, if their matrix is worth making as a preconditioner."""
+        if self.kets or self.weighs_states:
+            return None
+        rows, width = math.isqrt(self.rows), 2 * math.isqrt(self.width)
+        own = replace(self, rows=rows, width=width, kets=True, may_go_inward=False)
+        affordable = own.route() is not Route.CONJUGATE_GRADIENTS
+        return own if affordable and self.products_worth_trying >= GUIDED_PRODUCTS else None
+
     def for_newton(self, unitary: bool) -> Shape:
         return replace(self, may_go_backward=unitary)
 
@@ -59,7 +81,7 @@ class Shape:
     def prices(self) -> dict[Route, float]:
         """Of the routes that fit in memory, in sweeps of one system."""
         unknowns, columns = self.unknowns, self.price_of_sweeps(self.unknowns)
-        prices = {Route.CONJUGATE_GRADIENTS: 2 * USUAL_PRODUCTS * max(NARROWEST, self.rows / 8)}
+        prices = {Route.CONJUGATE_GRADIENTS: USUAL_PRODUCTS * self.price_of_product}
         small = unknowns <= MOST_UNKNOWNS
         if self.weighs_states:
             filled = min(1, self.cases_at_once * self.rows / LANES)

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -113,6 +114,15 @@ class SparseOperator:
         places, slots = (rows * levels + columns).unique(return_inverse=True)
         sums = values.new_zeros(*values.shape[:-1], len(places)).index_add(-1, slots, values)
         return cls(Pattern(places // levels, places % levels, levels), sums)
+
+    @classmethod
+    def joined(cls, parts: Sequence[SparseOperator]) -> SparseOperator:
+        """Their sum, with the entries of one after those of the other."""
+        leading = np.broadcast_shapes(*(part.values.shape[:-1] for part in parts))
+        rows = torch.cat([part.pattern.rows for part in parts])
+        columns = torch.cat([part.pattern.columns for part in parts])
+        values = torch.cat([part.values.expand(*leading, -1) for part in parts], -1)
+        return cls(Pattern(rows, columns, parts[0].levels), values)
 
     @classmethod
     def stack(cls, operators: Sequence[SparseOperator], axis: int = 0) -> SparseOperator:

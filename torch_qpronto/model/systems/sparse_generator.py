@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_qpronto.linalg.real import squared_norm
 from torch_qpronto.model.space import coordinates, density_matrices
 from torch_qpronto.model.systems.generator import Generator
-from torch_qpronto.model.systems.operator import Operator
+from torch_qpronto.model.systems.operator import Operator, SparseOperator
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,22 @@ class SparseGenerator(Generator):
         """With G_0 as one more operator, which a free duration stretches."""
         hamiltonians = *self.hamiltonians, self.hamiltonians[0]
         return replace(self, hamiltonians=hamiltonians, drifts=(0, len(self.hamiltonians)))
+
+    def without_jumps(self) -> SparseGenerator:
+        """That of kets between two jumps, whose drift is H − (i/2) Σ L†L."""
+        decays = [decay_of(jump.sparse()) for jump in self.jumps]
+        hamiltonians = tuple(
+            SparseOperator.joined([own.sparse(), *decays]) if index in self.drifts else own
+            for index, own in enumerate(self.hamiltonians)
+        )
+        return replace(
+            self,
+            space=replace(self.space, mixed=False),
+            drift=self.drift.to(self.drift.dtype.to_complex()),
+            hermitian=self.hermitian and not decays,
+            hamiltonians=hamiltonians,
+            jumps=(),
+        )
 
     def at(self, controls: Tensor, times: Tensor) -> Tensor:
         raise TypeError("A SparseGenerator has no matrix. Use its rates.")
@@ -63,6 +79,14 @@ class SparseGenerator(Generator):
         if not self.space.mixed:
             return square
         return 2 * (square - operator.diagonal().real.mean(-1).square()).clamp(min=0)
+
+
+def decay_of(jump: SparseOperator) -> SparseOperator:
+    """−(i/2) L†L."""
+    rows, columns = jump.pattern.rows, jump.pattern.columns
+    first, second = (rows[:, None] == rows).nonzero(as_tuple=True)
+    products = jump.values[..., first].conj() * jump.values[..., second]
+    return SparseOperator.summing(columns[first], columns[second], -0.5j * products, jump.levels)
 
 
 def _times(operator: Operator, transposed: Tensor) -> Tensor:
