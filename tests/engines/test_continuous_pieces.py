@@ -85,7 +85,7 @@ def test_only_the_hard_pieces_are_integrated_again():
     assert errors.max() < 1e-5 and rows[:7] == [24] * 7 and set(rows[7:]) == {4}
 
 
-@pytest.mark.parametrize("method", ["dopri5", "bosh3"])
+@pytest.mark.parametrize("method", ["dopri5", "bosh3", "dopri8"])
 def test_a_stiff_member_fails_alone_and_soon(method):
     errors, rows = decays([[0.01] * 8, [1.0] * 8, np.logspace(4, 9, 8).tolist()], method)
     assert errors[:, :2].max() < 1e-4 and errors[:, 2].isnan().all() and len(rows) < 1000

@@ -76,8 +76,8 @@ class Integrator:
         start: Tensor,
         intervals: int,
         size: Tensor,
-        first_step: Tensor | float = FIRST_STEP,
         owners: Tensor | None = None,
+        first_step: Tensor | float = FIRST_STEP,
     ) -> Tensor:
         """Solve y' = field(t, y) from `start`, for t = 0, 1, … `intervals`: (times, members, ...).
 
@@ -93,7 +93,7 @@ class Integrator:
         return torch.where(per_member(alive, start), values, math.nan)
 
     def attempt(
-        self, field: Field, start: Tensor, intervals: int, size: Tensor
+        self, field: Field, start: Tensor, intervals: int, size: Tensor, owners: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The same for t > 0 and `start` (members, n) in one step, if the method can take one.
 
@@ -101,7 +101,7 @@ class Integrator:
         """
         errors = torch.zeros_like(start[:, 0])
         if not 0 < ADAPTIVE_ORDERS.get(self.method, 0) <= DENSE_ORDER:
-            return self.integrate(field, start, intervals, size)[1:], errors
+            return self.integrate(field, start, intervals, size, owners)[1:], errors
 
         def norm(ratios: Tensor) -> Tensor:
             errors.copy_(_largest(ratios))

@@ -59,10 +59,10 @@ class Pieces:
         owners = rows // segments % members
         most = max(1, entries_at_once(start) // start.shape[1])
 
-        def ode(part: slice | Tensor) -> tuple[Field, Tensor, int, Tensor]:
+        def ode(part: slice | Tensor) -> tuple[Field, Tensor, int, Tensor, Tensor]:
             own_size, own_constants = take((size, constants), owners[part])
             field = self._field(rate, self.polynomials[:, part], own_constants)
-            return field, start[part], PIECE, own_size
+            return field, start[part], PIECE, own_size, owners[part]
 
         values, errors = start.new_empty(PIECE, *start.shape), torch.empty_like(start[:, 0])
         for first in range(0, len(start), most):
@@ -71,7 +71,7 @@ class Pieces:
         missed = rows[errors > 1]
         for again in missed.split(most) if len(missed) else ():
             step = integrator.step_after(PIECE, errors[again])
-            values[:, again] = integrator.integrate(*ode(again), step, owners[again])[1:]
+            values[:, again] = integrator.integrate(*ode(again), step)[1:]
         return values.unflatten(1, self.layout).movedim(1, 3).flatten(2, 3)
 
     def _field(self, rate: Rate, polynomials: Tensor, constants: Any) -> Field:
