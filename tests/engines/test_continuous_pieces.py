@@ -18,6 +18,7 @@ from torch_qpronto.engines.continuous import (
     shooting,
 )
 from torch_qpronto.engines.continuous.segments import by_segment
+from torch_qpronto.engines.continuous.whitened import Whitened
 
 
 @pytest.fixture
@@ -145,3 +146,26 @@ def test_every_route_takes_the_same_steps(module, limit, value, monkeypatch):
     other = qp.solve(problem, sine, method="paper", max_iterations=2)
     assert (usual.history.step_size > 0).all()
     torch.testing.assert_close(other.controls, usual.controls, atol=2e-5, rtol=0)
+
+
+@pytest.mark.parametrize("regulator", ["global", "optimal"])
+@pytest.mark.parametrize("kind", ["linear", "decay"])
+def test_a_large_state_is_swept_a_stretch_at_a_time(kind, regulator, monkeypatch):
+    """One member takes a quasi-Newton step, and the other Newton's, whose pieces are coupled."""
+    problem, unpacked, unpack = flip(SYSTEMS[kind], 3.0), [], Whitened._unpacked
+    near = qp.solve(problem.replace(samples=16)).pulse
+    guesses = torch.stack([0.5 * near.resample(16).controls, near.resample(16).controls])
+    solve = partial(qp.solve, problem, qp.Pulse(guesses, 3.0), method="paper", regulator=regulator)
+    whole = solve(max_iterations=1)
+
+    def counted_unpack(self, packed):
+        unpacked.append(packed.shape[1])
+        return unpack(self, packed)
+
+    monkeypatch.setattr(linking, "LARGEST_PAIRED", 0)
+    monkeypatch.setattr(linking, "STRETCH_ENTRIES", 32 * 4**2)
+    monkeypatch.setattr(Whitened, "_unpacked", counted_unpack)
+    stretched = solve(max_iterations=1)
+    assert max(unpacked) == 16 and (whole.history.step_size > 0).all()
+    assert whole.history.newton.flatten().tolist() == [False, True]
+    torch.testing.assert_close(stretched.controls, whole.controls, atol=1e-6, rtol=0)

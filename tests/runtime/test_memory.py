@@ -93,6 +93,13 @@ def test_a_continuous_problem_is_refused_before_its_search(duration, memory, chu
     assert not chunk_sizes
 
 
+@pytest.mark.filterwarnings("ignore:.*far from the target")
+def test_a_large_continuous_state_needs_a_few_matrices_an_interval():
+    """D is 288, so one matrix for each of 128 intervals takes 85 MB."""
+    large = random_problem(12, 12, None).replace(duration=1)
+    assert qp.solve(large, lambda t: 0.0, memory=8e8, max_iterations=0).cost.isfinite()
+
+
 def test_the_quota_of_a_container_or_its_parent_counts(tmp_path):
     files = {
         "proc/self/cgroup": "0::/job/step\n4:memory:/old\n1:cpu:/\n",

@@ -26,6 +26,7 @@ SEARCH_ERROR = 0.05  # in the final states, between a sampled pulse and its smoo
 PATIENCE = 50  # iterations before a running search is checked: early spikes often go again
 OUTGROWN = 16  # times the first grid: a pulse that needs more is tending to delta functions
 FEW = 8  # large members to propagate at once outside the loop, which alone knows the memory budget
+REPLAY_MATRICES = 8  # a bound on the generators that a replay holds for each interval
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ class Refinement:
         """The part of `errors` that would show in a replay, for any number of members."""
         errors, intervals = [], controls.shape[1] - 1
         drift = self.engine(intervals, members[:1]).instance.generator.drift
-        count = max(FEW, entries_at_once(controls) // (FEW * intervals * drift.numel()))
+        each = REPLAY_MATRICES * intervals * drift.numel()
+        count = max(FEW, entries_at_once(controls) // each)
         for few, pulses in zip(members.split(count), controls.split(count), strict=True):
             errors.append(self._replay_errors(few, self.engine(intervals, few).rollout(pulses)))
         return torch.cat(errors)

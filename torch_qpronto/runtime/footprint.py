@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 
 import torch
 
+from torch_qpronto.engines.continuous.linking import stretch_length
 from torch_qpronto.engines.parametrised.model import LARGEST_DENSE
 from torch_qpronto.engines.sampled.model import tracking_blocks
 from torch_qpronto.linalg.condense import BLOCK_INPUTS, block_length
@@ -133,6 +134,6 @@ def _sweeps(sizes: _Sizes, smooth: bool, regulator: str) -> int:
     feedbacks = tracking_blocks(intervals) if regulator in TRACKING else 1
     blocks = max(-(-intervals // length), min(feedbacks, intervals))
     squares = 6 * blocks + 8 if blocks > 1 else 6 / sizes.systems
-    if smooth:  # V is 2D × 2D, for each node and for each of the integrator's stages
-        squares = 12 * intervals + 250
+    if smooth:  # V is 2D × 2D: packed on each node, and whole on one stretch or for the integrator
+        squares = 4 * intervals + max(250, 8 * stretch_length(intervals, size) + 120)
     return 10 * intervals * inputs**2 * length + int(squares * size**2)

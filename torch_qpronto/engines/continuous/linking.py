@@ -12,10 +12,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_qpronto.engines.continuous.segments import SPAN
+from torch_qpronto.linalg.batch import map_tensors
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.linalg.square import Square
 
 LARGEST_PAIRED = 40  # D. Joining pairs saves calls, but takes four times the arithmetic
+STRETCH_ENTRIES = 2**18  # its intervals times D². Linking holds a dozen times as many numbers
 
 
 @dataclass(frozen=True)
@@ -45,27 +48,38 @@ class Link:
         return cls(value, multiplier, arrival, matrix)
 
 
-def values_after(pieces: Tensor, last: Tensor) -> Tensor:
-    """The value function at the end of each of `pieces` (members, 2ⁿ, ...), from the `last`."""
-    if pieces.shape[1] <= 2 or last.shape[-1] > LARGEST_PAIRED + 1:
-        values = [last]
-        for piece in reversed(pieces.split(1, 1)[1:]):
-            values.append(Link.of(piece, values[-1]).value)
-        return torch.cat(values[::-1], 1)
-    early, late = pieces.unflatten(1, (-1, 2)).unbind(2)
-    ends = values_after(Link.of(early, late).value, last)
-    return torch.stack([Link.of(late, ends).value, ends], 2).flatten(1, 2)
+def stretch_length(intervals: int, size: int) -> int:
+    """How many intervals to link at once. Pieces that go one by one need not all be there."""
+    while size > LARGEST_PAIRED and intervals > SPAN and intervals * size**2 > STRETCH_ENTRIES:
+        intervals //= 2
+    return intervals
 
 
-def states_along(maps: Tensor) -> Tensor:
-    """(z, 1) from z = 0, before and after each of `maps` (members, 2ⁿ, D + 1, D + 1)."""
-    before = _states_before(maps)
+def linked(pieces: Tensor, last: Tensor) -> Link:
+    """Each of `pieces` (members, 2ⁿ, ...) with all that follows it, up to the `last` value."""
+    if last.shape[-1] <= LARGEST_PAIRED + 1:
+        return Link.of(pieces, _values_after(pieces, last))
+    links: list[Link] = []
+    for piece in reversed(pieces.split(1, 1)):
+        links.insert(0, Link.of(piece, links[0].value if links else last))
+    return map_tensors(lambda *parts: torch.cat(parts, 1), *links)
+
+
+def states_along(maps: Tensor, start: Tensor | None = None) -> Tensor:
+    """(z, 1) before and after each of `maps` (members, 2ⁿ, D + 1, D + 1), by default from z = 0."""
+    if start is None:
+        start = identity(maps.shape[-1], maps)[-1].expand(len(maps), -1)
+    before = _states_before(maps, start[:, None, None])
     return torch.cat([before, before[:, -1:] @ maps[:, -1:]], 1)[:, :, 0]
 
 
-def _states_before(maps: Tensor) -> Tensor:
-    if maps.shape[1] == 1:
-        return identity(maps.shape[-1], maps)[-1].expand(len(maps), 1, 1, -1)
+def _values_after(pieces: Tensor, last: Tensor) -> Tensor:
+    early, late = pieces.unflatten(1, (-1, 2)).unbind(2)
+    ends = last if pieces.shape[1] == 2 else _values_after(Link.of(early, late).value, last)
+    return torch.stack([Link.of(late, ends).value, ends], 2).flatten(1, 2)
+
+
+def _states_before(maps: Tensor, start: Tensor) -> Tensor:
     early, late = maps.unflatten(1, (-1, 2)).unbind(2)
-    before = _states_before(early @ late)
+    before = start if maps.shape[1] == 2 else _states_before(early @ late, start)
     return torch.stack([before, before @ early], 2).flatten(1, 2)

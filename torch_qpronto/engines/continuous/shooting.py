@@ -62,17 +62,23 @@ class ErrorEquation:
         between[..., size, size] = 1
         return halves[:, :-1] @ between @ halves[:, 1:]
 
-    def predicted(self, errors: Tensor, attempts: int = MOST_PREDICTIONS) -> tuple[Tensor, Tensor]:
-        """Better `errors`, and the maps that gave them."""
+    def predicted(self) -> tuple[Tensor, Tensor]:
+        """e (members, nodes, D), and the maps that gave it."""
+        found = self._improved(torch.zeros_like(self.gains[:, :, 0]))
+        for _ in range(MOST_PREDICTIONS - 1):
+            errors, moving = found[0], found[2]
+            if is_empty(again := members_where(moving)):
+                break
+            found = put(found, again, take(self, again)._improved(take(errors, again)))
+        return found[:2]
+
+    def _improved(self, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """One step of Newton's method, its maps, and whom it still moved."""
         maps = self.linearised(errors)
         # An error that outgrew the states themselves would make the next prediction wilder still.
         reach = as_real(self.planned).abs().flatten(1).amax(1)[:, None, None]
         better = states_along(maps)[..., :-1].clamp(-reach, reach)
-        moving = (better - errors).abs().amax((1, 2)) > PREDICTED * self.size[:, 0]
-        if attempts == 1 or is_empty(again := members_where(moving)):
-            return better, maps
-        equation, errors = take((self, better), again)
-        return put((better, maps), again, equation.predicted(errors, attempts - 1))
+        return better, maps, (better - errors).abs().amax((1, 2)) > PREDICTED * self.size[:, 0]
 
 
 def shoot(
@@ -80,32 +86,31 @@ def shoot(
     integrate: Callable[[Tree, Tensor], Tensor],
     ode: Tree,
     tolerance: float,
-    errors: Tensor | None = None,
-    attempts: int = MOST_SHOTS,
 ) -> Tensor:
     """e (members, nodes, D), or NaN for those whose gaps do not close.
 
     `integrate(ode, starts)` gives e (PIECE, members, pieces, D) on the nodes that follow `starts`.
     """
-    if errors is None:
-        errors, maps = equation.predicted(torch.zeros_like(equation.gains[:, :, 0]))
-    else:
-        maps = equation.linearised(errors)
-    shot = integrate(ode, errors[:, :-1:PIECE]).movedim(0, 2).flatten(1, 2)
-    ends, next_starts = shot[:, PIECE - 1 :: PIECE], errors[:, PIECE::PIECE]
-    maps[:, :, -1, :-1] = 0
-    maps[:, PIECE - 1 :: PIECE, -1, :-1] = ends - next_starts
-    ends.copy_(next_starts)
-    correction = states_along(maps)[..., :-1]
-    errors = pad(shot, (0, 0, 1, 0)) + correction
+
+    def closed(ode: Tree, errors: Tensor, maps: Tensor) -> tuple[Tensor, Tensor]:
+        """One shot from `errors` with its gaps closed, and by how much that moved it."""
+        shot = integrate(ode, errors[:, :-1:PIECE]).movedim(0, 2).flatten(1, 2)
+        ends, next_starts = shot[:, PIECE - 1 :: PIECE], errors[:, PIECE::PIECE]
+        maps[:, :, -1, :-1] = 0
+        maps[:, PIECE - 1 :: PIECE, -1, :-1] = ends - next_starts
+        ends.copy_(next_starts)
+        correction = states_along(maps)[..., :-1]
+        return pad(shot, (0, 0, 1, 0)) + correction, correction.abs().amax((1, 2))
+
     bound = min(CLOSABLE * tolerance, tolerance**0.5) * equation.size[:, 0]
-    wide = correction.abs().amax((1, 2)) > bound
-    if attempts == 1:
-        return errors.masked_fill(per_member(wide, errors), torch.nan)
-    if is_empty(again := members_where(wide)):
-        return errors
-    equation, ode, own = take((equation, ode, errors), again)
-    return put(errors, again, shoot(equation, integrate, ode, tolerance, own, attempts - 1))
+    errors, moved = closed(ode, *equation.predicted())
+    for _ in range(MOST_SHOTS - 1):
+        if is_empty(again := members_where(moved > bound)):
+            return errors
+        own_equation, own_ode, own = take((equation, ode, errors), again)
+        better = closed(own_ode, own, own_equation.linearised(own))
+        errors, moved = put((errors, moved), again, better)
+    return errors.masked_fill(per_member(moved > bound, errors), torch.nan)
 
 
 def _on_rows(matrices: Tensor, rows: Tensor) -> Tensor:

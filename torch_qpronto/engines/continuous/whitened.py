@@ -12,7 +12,7 @@ treats λ as D more constant states. The same equation then gives its V over (z,
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -22,11 +22,18 @@ from torch.nn.functional import pad
 
 from torch_qpronto.engines.continuous.flow import Flow
 from torch_qpronto.engines.continuous.integrator import Integrator
+from torch_qpronto.engines.continuous.linking import stretch_length
 from torch_qpronto.engines.continuous.pieces import Pieces
-from torch_qpronto.engines.continuous.segments import PIECE, SPAN, by_segment
+from torch_qpronto.engines.continuous.segments import (
+    FIRST_PIECES,
+    PIECE,
+    SPAN,
+    by_segment,
+)
 from torch_qpronto.engines.continuous.triangle import Triangle
 from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.blocks import dense
+from torch_qpronto.linalg.frame import Frame
 from torch_qpronto.linalg.lq import Hessian
 from torch_qpronto.linalg.real import identity
 
@@ -35,15 +42,18 @@ END_STIFFNESS = 2.0  # in units of the P at which B̂ P matches Ŝ
 
 @dataclass(frozen=True)
 class Whitened:
-    """The problem on segments: (SPAN + 1, members, segments, ...)."""
+    """The problem on its segments, or on a stretch of them: (SPAN + 1, members, segments, ...)."""
 
     integrator: Integrator
-    root: Tensor  # L, on the nodes
+    root: Tensor  # L, on the nodes of the whole duration
     inputs: Tensor  # B̂
     cross: Tensor  # Ŝ
     state: Tensor | None  # Q
     terminal: Tensor  # P at the end: (members, D, D)
     coupled: bool  # whether any running cost depends on the state
+    entries: Frame  # from the first node of each segment into its frame
+    stiffness: Tensor  # κ (members, segments)
+    scales: Tensor  # s (members, 2D + 1): an error of s_i s_j in V_ij would spoil the step
 
     @classmethod
     def of(cls, flow: Flow, hessian: Hessian, gradient: Tensor) -> Whitened:
@@ -64,21 +74,47 @@ class Whitened:
         terminal = hessian.terminal.dense().expand(members, size, size)
         coupled = hessian.cross is not None or state is not None
         inputs = segments.vectors(whiten @ flow.inputs)
-        return cls(flow.integrator, root, inputs, cross, state, terminal, coupled)
+        given = root, inputs, cross, state, terminal, coupled, segments.entries
+        stiffness = _end_stiffness(inputs, cross[..., :size])
+        return cls(flow.integrator, *given, stiffness, _natural_scales(inputs, cross[..., size:]))
+
+    def stretches(self) -> list[Whitened]:
+        """Runs of segments that are short enough to hold all their V as full matrices."""
+        segments = self.inputs.shape[2]
+        count = stretch_length(SPAN * segments, self.size) // SPAN
+        return [
+            replace(
+                self,
+                inputs=self.inputs[:, :, part],
+                cross=self.cross[:, :, part],
+                state=None if self.state is None else self.state[:, :, part],
+                entries=self.entries.at(part),
+                stiffness=self.stiffness[:, part],
+            )
+            for part in (slice(first, first + count) for first in range(0, segments, count))
+        ]
 
     @property
     def size(self) -> int:
         return self.inputs.shape[-1]
 
-    @cached_property
     def end_values(self) -> Tensor:
         """The V of ½ κ‖z‖²: (members, pieces, D + 1, D + 1)."""
-        stiffness = _end_stiffness(self).repeat_interleave(SPAN // PIECE, 1)
+        stiffness = self.stiffness.repeat_interleave(SPAN // PIECE, 1)
         return stiffness[..., None, None] * pad(identity(self.size, stiffness), (0, 1, 0, 1))
 
     def values(self, node: int) -> Tensor:
         """V over (z, 1, λ) at the first or middle node of each piece: (members, pieces, ...)."""
         return self._unpacked(self._packed[node])
+
+    def linkable(self, assumed: Tensor) -> Tensor:
+        """Each piece's V as the one before sees it: in that one's frame, less what it `assumed`."""
+        size, pieces = self.size, self.values(0)
+        if self.entries.matrices is not None:
+            for side in pieces[:, FIRST_PIECES], pieces[:, FIRST_PIECES].mT:
+                side[..., :size] = self.entries.inverse().states(side[..., :size].contiguous())
+        pieces[:, 1:, : size + 1, : size + 1] -= assumed[:, :-1]
+        return pieces
 
     def total_value(self) -> Tensor:
         """That of all pieces together, if they are uncoupled and share their frame."""
@@ -93,14 +129,14 @@ class Whitened:
     def _packed(self) -> Tensor:
         if not self.coupled:
             return self._uncoupled()
-        return self._coupled(pad(self.end_values, (0, self.size, 0, self.size)) + self._pairing)
+        return self._coupled(pad(self.end_values(), (0, self.size, 0, self.size)) + self._pairing())
 
     def _unpacked(self, packed: Tensor) -> Tensor:
         size = self.size
         if self.coupled:
             return Triangle.of(2 * size + 1, packed.device).unpack(packed)
         moving = Triangle.of(size + 1, packed.device).unpack(packed)
-        return pad(moving, (size, 0, size, 0)).add_(self._pairing)
+        return pad(moving, (size, 0, size, 0)).add_(self._pairing())
 
     def _coupled(self, final: Tensor) -> Tensor:
         """The triangles of V on the nodes before `final`, which may leave out λ."""
@@ -118,7 +154,7 @@ class Whitened:
         if state is not None:
             state = Triangle.of(size, state.device).pack(dense(state))
         pieces = Pieces(self.inputs, self.cross, state, backward=True)
-        natural = triangle.pack(self._natural[:, : triangle.size, : triangle.size])
+        natural = triangle.pack(_outer(self.scales[:, : triangle.size]))
         return pieces.integrate(self.integrator, rate, triangle.pack(final), natural).flip(0)
 
     def _uncoupled(self) -> Tensor:
@@ -129,42 +165,39 @@ class Whitened:
             return triangle.pack(torch.bmm(gain.mT, gain)).neg_()
 
         pieces = Pieces(torch.cat([self.cross[..., size:], self.inputs], -1), backward=True)
-        natural = triangle.pack(self._natural[:, size:, size:])
-        final = natural.new_zeros(len(natural), self.root.shape[1] // PIECE, natural.shape[1])
+        natural = triangle.pack(_outer(self.scales[:, size:]))
+        count = self.inputs.shape[2] * SPAN // PIECE
+        final = natural.new_zeros(len(natural), count, natural.shape[1])
         return pieces.integrate(self.integrator, rate, final, natural).flip(0)
 
-    @cached_property
-    def _natural(self) -> Tensor:
-        scales = _natural_scales(self)
-        return scales[:, :, None] * scales[:, None]
-
-    @cached_property
     def _pairing(self) -> Tensor:
         """The V of λ·z."""
         corner = pad(identity(self.size, self.inputs), (self.size + 1, 0, 0, self.size + 1))
         return corner + corner.T
 
 
-def _natural_scales(problem: Whitened) -> Tensor:
-    """s (members, 2D + 1) such that an error of s_i s_j in V_ij would spoil the step."""
-    size, intervals = problem.inputs.shape[-1], problem.root.shape[1] - 1
+def _outer(scales: Tensor) -> Tensor:
+    return scales[:, :, None] * scales[:, None]
+
+
+def _natural_scales(inputs: Tensor, linear: Tensor) -> Tensor:
+    """From B̂, and the last column of Ŝ."""
+    size, intervals = inputs.shape[-1], SPAN * inputs.shape[2]
 
     def total(rows: Tensor) -> Tensor:
         squares = intervals * rows.square().sum((-1, -2)).mean((0, 2))
         return squares.clamp(min=torch.finfo(rows.dtype).tiny ** 0.5).sqrt()[:, None]
 
-    reach, pull = total(problem.inputs), total(problem.cross[..., size:])
+    reach, pull = total(inputs), total(linear)
     return torch.cat([(1 / reach).expand(-1, size), pull, reach.expand(-1, size)], 1)
 
 
-def _end_stiffness(problem: Whitened) -> Tensor:
+def _end_stiffness(inputs: Tensor, cross: Tensor) -> Tensor:
     """κ (members, segments), chosen so that a piece's own V varies slowly.
 
     It cancels the part of Ŝ along B̂, and outweighs the rest where that could drive V to infinity
     within a piece. That takes a time of at least 1 / (‖B̂‖ ‖Ŝ‖).
     """
-    inputs, size = problem.inputs, problem.inputs.shape[-1]
-    cross = problem.cross[..., :size]
     reach = inputs.square().mean(0).sum((-1, -2))
     reach = reach.maximum(reach.amax(1, keepdim=True) / 100)
     along = -(cross * inputs).mean(0).sum((-1, -2)) / reach

@@ -34,9 +34,8 @@ def normal_draws(
         return _one_by_one(generators, len(starts), count).to(device)
     span = starts.start, starts[-1] + starts.step, starts.step
     if not _is_batched(device, len(starts)):
-        return _by_numpy(hashed_seeds(seed, np.arange(*span, dtype=np.int64), suffix), count).to(
-            device
-        )
+        on_host = hashed_seeds(seed, np.arange(*span, dtype=np.int64), suffix)
+        return _by_numpy(on_host, count).to(device)
     hashes = hashed_seeds(seed, torch.arange(*span, device=device), suffix)
     blocks = hashes.split(max(1, BLOCK // ziggurat.words_for(count)), 1)
     return torch.cat([_batched(block, count) for block in blocks])
