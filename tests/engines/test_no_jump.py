@@ -1,6 +1,7 @@
 """With weak decay, kets between jumps precondition the step. They never change what is solved."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -100,7 +101,7 @@ def assert_kets_agree(model):
 @needs_kernels
 @pytest.mark.parametrize(
     ("share", "misfit", "matrices", "products"),
-    [(0.15, None, 0, range(1, 4)), (1.0, None, 1, [0]), (1.0, math.inf, 1, [2])],
+    [(0.15, None, 0, range(1, 4)), (1.0, None, 1, [0]), (1.0, math.inf, 1, [3])],
     ids=["weak", "strong", "badly-guided"],
 )
 def test_newton_step(share, misfit, matrices, products, work, monkeypatch):
@@ -179,3 +180,52 @@ def test_a_gate_reaches_the_dense_engines_minimum_with_matrices_only_at_the_end(
     free = qp.solve(problem, early.controls)
     assert (free.status == qp.Status.CONVERGED).all() and work["factoriser"] > 0  # for the proof
     assert_close(free.cost, dense.cost, rtol=0, atol=1e-7)
+
+
+def kerr(levels, rate, samples, **more):
+    a, level = np.diag(np.sqrt(np.arange(1, levels)), 1), np.eye(levels)
+    system = qp.System(-0.3 * a.T @ a.T @ a @ a, [a + a.T, 1j * (a.T - a)], jumps=[rate * a])
+    target = qp.StateTransfer(level[0], (level[0] + level[4]) / math.sqrt(2))
+    return qp.Problem(system, target, 6.0, samples=samples, **more)
+
+
+@pytest.fixture
+def always_guided(monkeypatch):
+    monkeypatch.setattr(choice, "is_cheaper", lambda *_: True)
+    monkeypatch.setattr(routes, "GUIDED_PRODUCTS", -math.inf)
+    monkeypatch.setattr(routes.Shape, "products_worth_trying", 20)
+
+
+@needs_kernels
+def test_negative_curvature_that_only_the_kets_have_does_not_damp_the_step(always_guided, work):
+    problem = kerr(7, 0.12, 40, costs=[qp.Effort(1e-3)])
+    near = 1.003 * qp.solve(problem).controls
+    model, damping = linearised(problem, near), torch.tensor([3e-5], dtype=torch.float64)
+    work["factoriser"] = 0
+    with torch.no_grad():
+        quadratic = model.newton(model.optimal_feedback(damping))
+        assert quadratic.factorise(damping).definite and work["factoriser"] == 0
+        (own,) = quadratic.chosen()
+        kets = own.kets.hessian(own.parts.costs, own.parts.dynamics, 1e-12)
+        true, kets = (
+            each.factoriser(routes.Route.FORWARD, 1e-12)(damping * model.metric)
+            for each in (own.parts.dynamics.added_to(own.parts.costs, 1e-12), kets)
+        )
+    assert true.definite and not kets.definite
+
+
+@needs_kernels
+def test_the_true_matrix_proves_a_minimum_in_single_precision_too(always_guided, work):
+    solution = qp.solve(kerr(5, 0.05, 20, costs=[qp.Effort(1e-2)]), dtype=torch.float32)
+    assert solution.converged and work["product"] > 0 and work["factoriser"] > 0
+
+
+@pytest.mark.parametrize("samples", [100, 240, 500, 1200])
+def test_kets_guide_a_large_gate_however_many_samples_it_has(samples):
+    shape = choice.Sizes.of(qp.examples.coupled_cnot(samples).problem).shape
+    assert shape.guide() and shape.for_newton(unitary=False).guide()
+
+
+def test_kets_do_not_guide_where_their_matrix_costs_much_of_the_true_one():
+    shape = choice.Sizes.of(kerr(6, 0.03, 200)).shape
+    assert not replace(shape.for_newton(unitary=False), may_go_inward=True).guide()

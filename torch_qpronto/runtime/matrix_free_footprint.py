@@ -20,11 +20,11 @@ def working_numbers(problem: Problem, iterates: bool) -> int:
     rollout = (3 + 4 * problem.space.mixed) * states + (PER_ENTRY + shape.systems) * sizes.entries
     if not iterates:
         return rollout
-    routes = {shape.route(), shape.for_newton(problem.space.unitary).route()}
+    models = shape, shape.for_newton(problem.space.unitary)
     linear = (5 + 3 * shape.inputs + 4 * shape.weighs_states) * states
-    hessian = sum(_hessian(shape, route, states) for route in routes)
-    if guide := shape.for_newton(problem.space.unitary).guide():  # both models keep its matrix
-        hessian += 2 * _hessian(guide, guide.route(), states)
+    hessian = sum(_hessian(shape, route, states) for route in {each.route() for each in models})
+    for guide in filter(None, map(Shape.guide, models)):
+        hessian += _hessian(guide, guide.matrix_route(), states)
         hessian += 4 * guide.size * guide.rows * guide.width
     if problem.is_parametrised:  # each variable has its own signals, and its own sweep
         stages = 0 if problem.line is None else len(problem.line.stages)

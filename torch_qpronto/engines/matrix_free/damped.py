@@ -22,12 +22,13 @@ ROUGH, FINE = 1e-7, 1e-12  # tolerances of the propagators. The kernels take flo
 # The least damping at which each will do. Gauss–Newton stays convex whatever its errors.
 ROUGH_FROM, ROUGH_GAUSS_NEWTON_FROM, FINE_FROM = 1e-8, 1e-10, 1e-11
 ROUGH_ERROR = 1e-6  # a damping that outweighs all errors of a rough Hessian
-NEARLY_STATIONARY = 1e-6  # −Dg, of the cost's scale
+NEARLY_STATIONARY = {torch.float64: 1e-6, torch.float32: 3e-5}  # −Dg, of the cost's scale
 LOOSEST_SHARE = 1e-3  # of its gain, that a step by conjugate gradients may leave
 # The same if kets guide it. Gauss–Newton also gives costates, which a step's gain hardly feels.
 GUIDED_SHARE, GUIDED_GAUSS_NEWTON_SHARE = 1e-2, 1e-4
 LEAST_SHIFT = 1e-10  # of a preconditioner, which must be definite even if H is not
 SHIFT_GROWTH, LARGEST_SHIFT = 4.0, 1e3  # in the search for a definite matrix of the kets
+INVERSE_ITERATIONS = 10  # towards its most negative curvature
 
 
 @dataclass(frozen=True)
@@ -94,24 +95,41 @@ class DampedHessian:
             self._factorise = self._hessian(tolerance).factoriser(self.route, tolerance)
 
     def _is_nearly_stationary(self, step: Tensor) -> bool:
-        return bool(-dot(self.parts.gradient, step) < NEARLY_STATIONARY * self.parts.scale)
+        small = NEARLY_STATIONARY[step.dtype] * self.parts.scale
+        return bool(-dot(self.parts.gradient, step) < small)
 
     def _guided(self, damping: float) -> Factorisation | None:
         """The step from a few products, if the kets' matrix preconditions them well enough.
 
-        That matrix also says whether the model is definite, unless a minimum is to be proved.
+        It also points to negative curvature. Only the true matrix can prove a minimum.
         """
         if self.tolerance < 1 or damping < FINE_FROM or not (guide := self._guide_at(damping)):
             return None
         gradient = self.parts.gradient
         if self._is_nearly_stationary(guide.factors.solve(gradient)):
             return None
-        most = self.shape.products_worth_trying
+        iterates = self.route is Route.CONJUGATE_GRADIENTS  # then there is nothing to fall back on
+        most = math.inf if iterates else self.shape.products_worth_trying
         share = GUIDED_GAUSS_NEWTON_SHARE if self.parts.dynamics is None else GUIDED_SHARE
         solver = self._solver(damping, self._tolerance_for(damping), guide.factors, share, most)
-        solver.definite = guide.shift == damping
-        solver.solve(gradient.flatten())
-        return _Iterative.of(solver) if len(solver.directions) < most else None
+        solver.definite = guide.shift == damping or damping > self._least_damping
+        step = solver.solve(gradient.flatten()).view(gradient.shape)
+        if len(solver.directions) >= most or (solver.definite and self._is_nearly_stationary(step)):
+            return None
+        return _Iterative.of(solver)
+
+    @cached_property
+    def _least_damping(self) -> float:
+        """Minus the true curvature where the kets' is most negative.
+
+        Along a valley both are as small as the decay, so the kets' may have the wrong sign.
+        """
+        assert self._guide is not None
+        step, metric = self.parts.gradient, self.parts.metric
+        for _ in range(INVERSE_ITERATIONS):
+            step = self._guide.factors.solve(step * metric)
+            step = step * dot(step * metric, step).rsqrt()
+        return -float(dot(step, self._hessian(ROUGH).product(step, ROUGH)))
 
     def _guide_at(self, damping: float) -> _Guide | None:
         """The kets' matrix with `damping`, or with as much more as makes it definite."""
@@ -130,10 +148,9 @@ class DampedHessian:
     @cached_property
     def _factorise_kets(self) -> Callable[[Tensor], Factorisation] | None:
         costs, dynamics = self.parts.costs, self.parts.dynamics
-        if not (self.shape.guide() and self.kets.stands_for(costs)):
+        if not ((shape := self.shape.guide()) and self.kets.stands_for(costs)):
             return None
-        hessian = self.kets.hessian(costs, dynamics, ROUGH)
-        return hessian.factoriser(hessian.shape(dynamics is not None).route(), ROUGH)
+        return self.kets.hessian(costs, dynamics, ROUGH).factoriser(shape.matrix_route(), ROUGH)
 
     def _solver(
         self, damping: float, tolerance: float, near: Factorisation, share: float, most: float
@@ -162,14 +179,8 @@ class DampedHessian:
         step = solver.solve(gradient).view(shape)
         if parts.dynamics is not None and self._is_nearly_stationary(step):
             # At a saddle the gradient has no part in the way out, so try one that has.
-            uneven = (
-                torch.arange(len(gradient), device=gradient.device)
-                .to(gradient)
-                .square()
-                .sin()
-                .view(shape)
-            )
-            solver.solve((uneven * parts.metric.sqrt()).flatten())
+            counts = torch.arange(len(gradient), device=gradient.device).to(gradient)
+            solver.solve((counts.square().sin().view(shape) * parts.metric.sqrt()).flatten())
         return _Iterative.of(solver)
 
 

@@ -12,7 +12,7 @@ USUAL_PRODUCTS = 60  # of conjugate gradients
 MOST_UNKNOWNS = 3000  # whose matrix is made
 MOST_ENTRIES = 2.5e7  # of a Jacobian, or of the sweeps' other results
 NODES_AT_ONCE = 4e6
-GUIDED_PRODUCTS = 4  # the price of the kets' matrix and of the products that it preconditions
+GUIDED_PRODUCTS = 3  # of a step that the kets' matrix preconditions
 
 
 class Route(Enum):
@@ -54,9 +54,7 @@ class Shape:
 
     @property
     def products_worth_trying(self) -> float:
-        """Before the matrix is made after all: they cost half as much."""
-        if self.route() is Route.CONJUGATE_GRADIENTS:
-            return math.inf
+        """They cost half as much as the route itself."""
         return min(self.prices().values()) / 2 / self.price_of_product
 
     def guide(self) -> Shape | None:
@@ -65,8 +63,9 @@ class Shape:
             return None
         rows, width = math.isqrt(self.rows), 2 * math.isqrt(self.width)
         own = replace(self, rows=rows, width=width, kets=True, may_go_inward=False)
-        affordable = own.route() is not Route.CONJUGATE_GRADIENTS
-        return own if affordable and self.products_worth_trying >= GUIDED_PRODUCTS else None
+        matrix = min(own.matrix_prices().values(), default=math.inf) * own.width / self.width
+        products = GUIDED_PRODUCTS + matrix / self.price_of_product
+        return own if products <= self.products_worth_trying else None
 
     def for_newton(self, unitary: bool) -> Shape:
         return replace(self, may_go_backward=unitary)
@@ -75,19 +74,27 @@ class Shape:
         prices = self.prices()
         return min(prices, key=prices.__getitem__)
 
+    def matrix_route(self) -> Route:
+        prices = self.matrix_prices()
+        return min(prices, key=prices.__getitem__)
+
     def price_of_sweeps(self, cases: int) -> float:
         return cases * self.rows / LANES
 
     def prices(self) -> dict[Route, float]:
         """Of the routes that fit in memory, in sweeps of one system."""
+        iterative = {Route.CONJUGATE_GRADIENTS: USUAL_PRODUCTS * self.price_of_product}
+        return iterative | self.matrix_prices()
+
+    def matrix_prices(self) -> dict[Route, float]:
         unknowns, columns = self.unknowns, self.price_of_sweeps(self.unknowns)
-        prices = {Route.CONJUGATE_GRADIENTS: USUAL_PRODUCTS * self.price_of_product}
         small = unknowns <= MOST_UNKNOWNS
         if self.weighs_states:
             filled = min(1, self.cases_at_once * self.rows / LANES)
-            return prices | ({Route.PRODUCTS: 4 * columns / filled} if small else {})
+            return {Route.PRODUCTS: 4 * columns / filled} if small else {}
         if unknowns * self.size > MOST_ENTRIES:
-            return prices
+            return {}
+        prices = {}
         if small and unknowns**2 * self.systems * self.rows <= MOST_ENTRIES:
             prices[Route.FORWARD] = columns / 2  # each unknown joins at its own sample
             if self.may_go_inward:
