@@ -36,13 +36,13 @@ def shared_library(tmp_path_factory):
     folder = tmp_path_factory.getbasetemp()
     folder = folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder
 
-    def build(source, *flags):
+    def build(source, *flags, needs=()):
         path = folder / f"{hashlib.sha256(source.encode()).hexdigest()}.so"
         with FileLock(path.with_suffix(".lock")):
             if not path.exists():
                 code = path.with_suffix(".o")
                 subprocess.run([*CXX.split(), code, *flags], input=source.encode(), check=True)
-                subprocess.run(["g++", "-shared", code, "-o", path, "-ldl"], check=True)
+                subprocess.run(["g++", "-shared", code, *needs, "-o", path, "-ldl"], check=True)
         return str(path)
 
     return build
@@ -53,10 +53,10 @@ def emulated(shared_library, monkeypatch):
     """backend="compiled" then takes the CUDA path on the CPU, down to the calls of the driver."""
 
     def cubin(source, capability):
-        return shared_library(source + "CALL_KERNEL\n", *FOR_KERNELS).encode()
+        return shared_library(source + "CALL_KERNEL\n", *FOR_KERNELS, needs=[path]).encode()
 
     path = shared_library((FOLDER / "driver_on_cpu.cpp").read_text(), "-O2")
-    driver = ctypes.CDLL(path, ctypes.RTLD_GLOBAL)
+    driver = ctypes.CDLL(path)  # not global, or it would stand in for a real driver in this process
     stream = SimpleNamespace(cuda_stream=0x23456789ABCD)
     card = SimpleNamespace(multi_processor_count=2)
     monkeypatch.setattr(launch, "library", lambda: driver)
@@ -66,6 +66,16 @@ def emulated(shared_library, monkeypatch):
     monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda _: stream)
     monkeypatch.setattr(Options, "wants_cuda_kernels", property(lambda o: o.backend == "compiled"))
+
+
+@pytest.fixture(params=["cpu", "cuda:0"])
+def device(request):
+    """Emulated, and a card if there is one."""
+    if request.param == "cpu":
+        request.getfixturevalue("emulated")
+    elif not torch.cuda.is_available():
+        pytest.skip("needs a CUDA device")
+    return torch.device(request.param)
 
 
 @pytest.fixture

@@ -19,14 +19,11 @@ from torch_qpronto.engines.cuda.pattern import IMAGINARY, REAL, Pattern
 from torch_qpronto.solver import fused
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_qpronto.FarFromTargetWarning")
-NO_CARD = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda", marks=NO_CARD)])
-def solve(request, monkeypatch):
+@pytest.fixture
+def solve(device, monkeypatch):
     """`qp.solve`, which must reach the kernel. `solve.launches` lists the arenas' sizes."""
-    if request.param == "cpu":
-        request.getfixturevalue("emulated")
     launch = engine.Teams._is_cramped
 
     def counted(teams, *arguments):
@@ -35,7 +32,7 @@ def solve(request, monkeypatch):
 
     def on_kernels(*arguments, **options):
         on_kernels.launches.clear()
-        solution = qp.solve(*arguments, **options, backend="compiled", device=request.param)
+        solution = qp.solve(*arguments, **options, backend="compiled", device=device)
         assert on_kernels.launches and solution.backend == "compiled"
         return solution.to("cpu")
 
@@ -125,6 +122,13 @@ def test_the_largest_size_takes_newtons_steps(solve):
     assert_same_steps(found, qp.solve(*given, max_iterations=2, backend="torch", **options))
 
 
+def test_a_density_matrix_with_an_odd_number_of_entries(solve):
+    case = Case("decay", 3, 1, 2, 12).draw(1)
+    given = case.problem(costs=[qp.Effort(0.05), qp.Population([0], 0.1)]), case.guess
+    found = solve(*given, max_iterations=4)
+    assert_same_steps(found, qp.solve(*given, max_iterations=4, backend="torch"))
+
+
 def test_a_wild_member_harms_no_other(solve, dense):
     guesses = np.ones((3, 12, 2)) * [[[1]], [[1e200]], [[1]]]
     found = solve(problem(), guesses, max_iterations=4)
@@ -148,10 +152,34 @@ def test_small_arenas_and_pauses_change_nothing(solve, dense, monkeypatch):
 
 def test_members_beyond_those_at_work_take_no_memory(solve, dense):
     options = {"starts": 150, "max_iterations": 0}
-    solve(problem(), memory=8e6, **options)
+    solve(problem(), memory=1e7, **options)
     assert len(solve.launches) == 1 or torch.cuda.is_available()
     solve(problem(), batch_size=50, **options)
     assert len(solve.launches) == 3
+
+
+def detuned(systems):
+    drifts = np.multiply.outer(np.linspace(0.4, 0.6, systems), Z)
+    return problem(qp.Ensemble(qp.System(drifts, [X / 2, Y / 2])), samples=3)
+
+
+@pytest.mark.parametrize("batch_size", [None, 30])
+def test_the_arenas_stay_within_the_memory(batch_size, solve, dense, monkeypatch):
+    launch, taken = engine.Teams._is_cramped, []
+
+    def weighed(teams, kernel, count, *arguments):
+        taken.append(8 * count * teams.arena)
+        return launch(teams, kernel, count, *arguments)
+
+    monkeypatch.setattr(engine.Teams, "_is_cramped", weighed)
+    solve(problem(samples=2), starts=40, max_iterations=0, memory=1.5e6, batch_size=batch_size)
+    assert 2e5 < max(taken) < 1e6
+
+
+def test_the_arena_of_an_ensemble_grows_only_with_its_size(solve, dense):
+    found = solve(detuned(1200), max_iterations=1)
+    assert max(solve.launches) < 2e6 and len(set(solve.launches)) == 1
+    assert_same_steps(found, qp.solve(detuned(1200), max_iterations=1))
 
 
 @pytest.mark.parametrize("kind", ["batch", "limited", "paper"])

@@ -56,7 +56,7 @@ def everything(stepper, instance, controls):
     curve = stepper.rollout(instance, controls)
     random = torch.Generator().manual_seed(1)
     states = curve.states[:, :-1]
-    costates = torch.randn(states.shape, dtype=states.dtype, generator=random).conj()
+    costates = torch.randn(states.shape, dtype=states.dtype, generator=random).to(states).conj()
     derivatives = stepper.derivatives(curve)
     return (
         *(curve.states, curve.cost, curve.frame.matrices, curve.steps),
@@ -74,13 +74,13 @@ def everything(stepper, instance, controls):
     ],
 )
 @torch.no_grad()
-def test_the_kernels_agree_with_torch(name, dtype, size, emulated):
+def test_the_kernels_agree_with_torch(name, dtype, size, device):
     given = STEPPED[name]()
-    instance = given.bind(given.samples, False, given.batch(dtype))
+    instance = given.bind(given.samples, False, given.batch(dtype, device))
     random = torch.Generator().manual_seed(0)
     controls = size * torch.randn(2, given.samples, given.inputs, dtype=dtype, generator=random)
     found, expected = (
-        everything(kind.of(instance, given.substeps), instance, controls)
+        everything(kind.of(instance, given.substeps), instance, controls.to(device))
         for kind in (CudaStepper, TorchStepper)
     )
     tolerance = 1e-10 if dtype == torch.float64 else 1e-4

@@ -42,3 +42,7 @@ def test_threads_meet_at_barriers_and_shuffles(emulated):
 def test_faults_are_found(kernel, emulated):
     with pytest.raises(RuntimeError, match="threads part" if kernel == "part" else "threads race"):
         run(kernel)
+
+
+def test_other_libraries_cannot_mistake_it_for_the_driver(emulated):
+    assert not hasattr(ctypes.CDLL(None), "emulated_exit")

@@ -26,13 +26,6 @@ from torch_qpronto.solver.options import Options
 needs_card = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
-@pytest.fixture(params=["cpu", pytest.param("cuda:0", marks=needs_card)])
-def device(request):
-    if request.param == "cpu":
-        request.getfixturevalue("emulated")
-    return torch.device(request.param)
-
-
 @pytest.fixture
 def launches(monkeypatch):
     """The name and the blocks of each."""

@@ -1,5 +1,7 @@
 """Every feature gives the CPU's results on CUDA, on both backends, and at the sizes users bring."""
 
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -12,6 +14,7 @@ from solve_kinds import KINDS, X, Z, assert_same_result, problem, solve_kind
 
 import torch_qpronto as qp
 from torch_qpronto.linalg.eigen import eigh
+from torch_qpronto.solver import fused
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 each_backend = pytest.mark.parametrize("backend", ["auto", "compiled"])
@@ -23,7 +26,8 @@ def assert_first_agree(arguments, starts, backend):
     if backend == "compiled" and arguments["problem"].samples is None:
         pytest.skip("the kernels are for sampled pulses")
     arguments = arguments | {"max_iterations": 3}
-    found = qp.solve(**arguments | {"starts": starts, "device": CUDA, "backend": backend})
+    with patch.object(fused, "INEXACTNESS", 0):  # or the first steps are not those of torch
+        found = qp.solve(**arguments | {"starts": starts, "device": CUDA, "backend": backend})
     assert found.controls.device.type == CUDA and found.cost.isfinite().all()
     assert found.backend == ("compiled" if backend == "compiled" else "torch")
     expected = qp.solve(**arguments | {"starts": CHECKED, "backend": "torch"})
@@ -101,12 +105,15 @@ def test_a_checkpoint_moves_between_devices(backend, tmp_path):
     assert_same_result(resumed.to("cpu"), solve_kind("limited", max_iterations=4, backend="torch"))
 
 
-def test_the_callers_tf32_changes_nothing(monkeypatch):
+def test_the_callers_tf32_changes_nothing():
     options = {"starts": 64, "dtype": torch.float32, "max_iterations": 3, "device": CUDA}
     gate = as_problem(cases.ising_qft())
     expected = qp.solve(gate, **options)
-    monkeypatch.setattr(torch.backends.cuda.matmul, "allow_tf32", True)
-    torch.testing.assert_close(qp.solve(gate, **options).controls, expected.controls)
+    torch.set_float32_matmul_precision("high")
+    try:
+        torch.testing.assert_close(qp.solve(gate, **options).controls, expected.controls)
+    finally:
+        torch.set_float32_matmul_precision("highest")
 
 
 def test_a_batch_that_is_too_large_is_halved():

@@ -81,10 +81,11 @@ class Grids:
             return ContinuousEngine.of(instance, self.integrator)
         return self.sampled_engine(instance, self.problem.substeps)
 
-    def members_at_once(self, grid: Grid) -> int | None:
-        """How many of a chunk take working memory at any time, if that is not all."""
+    def teams(self, grid: Grid) -> tuple[int, int] | None:
+        """How many members a card's kernel works on at once, and the bytes that each then takes."""
         engine = self.engine(grid) if self.batch.cuda_kernels else None
-        return engine.teams.at_once if isinstance(engine, CudaEngine) and engine.teams else None
+        teams = engine.teams if isinstance(engine, CudaEngine) else None
+        return None if teams is None else (teams.at_once, teams.bytes_each)
 
     def values(self, grid: Grid) -> int:
         """The length of the controls' axis of values."""

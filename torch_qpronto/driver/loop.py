@@ -142,8 +142,8 @@ class Loop:
         samples = self.grids.problem.samples
         for grid, everyone in [((samples, False), due)] if samples else by_grid(state, due):
             if grid not in self._plans:
-                at_once = self.grids.members_at_once(grid)
-                self._plans[grid] = self.budget.schedule(len(state.status), *grid, at_once)
+                teams = self.grids.teams(grid)
+                self._plans[grid] = self.budget.schedule(len(state.status), *grid, teams)
             members = self.communicator.mine(everyone)
             if count := self._plans[grid].chunks(len(members)):
                 yield from (_Chunk(grid, part) for part in members.tensor_split(count))

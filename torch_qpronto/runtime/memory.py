@@ -167,12 +167,15 @@ class Budget:
         return _Ceiling()
 
     def schedule(
-        self, members: int, intervals: int, smooth: bool, at_once: int | None = None
+        self, members: int, intervals: int, smooth: bool, teams: tuple[int, int] | None = None
     ) -> ChunkPlan:
-        """Kernels that work on only so many members `at_once` can have them all, if those fit."""
+        """Kernels with so many `teams`, of so many bytes, can have all members if those fit."""
         plan, ceiling = self._shared_plan(members, intervals, smooth), self._ceiling
-        if at_once is not None and at_once <= plan.size and self.batch_size is None:
-            plan = replace(plan, size=members)
+        if teams is not None and (self.batch_size is None or self.memory is not None):
+            at_once, each = teams
+            room = self.total - members * self._footprint(intervals, smooth).lasting
+            fitting = members if at_once * each <= room else max(1, int(room / each))
+            plan = replace(plan, size=min(fitting, self.batch_size or members))
         keeps = plan.keeps and ceiling.size == math.inf
         return replace(plan, size=ceiling.applied(plan.size, members), keeps=keeps)
 

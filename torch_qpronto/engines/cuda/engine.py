@@ -47,11 +47,17 @@ class Teams:
         self.resident = REGISTERS // (self.threads * (128 if pattern.size <= 4 else 256))
         # A first guess: a few trajectories and frames, their derivatives, and a Riccati sweep.
         per_sample = 10 * systems * width**2 + (10 + 8 * self.inputs) * size + 150 * self.inputs
-        self.arena = instance.grid.intervals * per_sample + 8 * size**2 + 64 * self.threads * width
+        samples = instance.grid.intervals
+        squares = 8 * min(size, samples * self.inputs) ** 2  # over the states, or over the inputs
+        self.arena = samples * per_sample + 50 * size + squares + 64 * self.threads * width
 
     @property
     def at_once(self) -> int:
         return self.resident * torch.cuda.get_device_properties(self.device).multi_processor_count
+
+    @property
+    def bytes_each(self) -> int:
+        return self.arena * torch.float64.itemsize
 
     def source(self) -> str:
         macros = {"TEAM": self.threads, "RESIDENT": self.resident, "INPUTS": self.inputs}

@@ -103,8 +103,9 @@ inline Matrix transpose_each(const Block& matrices) {
 
 // Completes the real form of a complex matrix, whose odd rows are i times the even ones.
 inline void fill_odd_rows(const Block& matrix) {
-  for_each(matrix.rows / 2, matrix.columns, [=](Index pair, Index at) {
-    matrix[2 * pair + 1][at] = at % 2 ? matrix[2 * pair][at - 1] : -matrix[2 * pair][at + 1];
+  for_each(matrix.rows / 2, matrix.columns / 2, [=](Index pair, Index at) {
+    const double* entry = matrix[2 * pair] + 2 * at;
+    matrix[2 * pair + 1][2 * at] = -entry[1], matrix[2 * pair + 1][2 * at + 1] = entry[0];
   });
 }
 
