@@ -110,10 +110,11 @@ class Budget:
             return self.batch_size or members, True
         room = self.total - members * each.lasting
         if each.working + each.lasting > self.total:
+            single = "" if self.matrix_free else " use dtype=torch.float32,"  # sweeps keep doubles
             raise ValueError(
                 f"One member needs about {_size(each.working + each.lasting)}, but {self.source} "
-                f"leaves {_size(self.total)}. Reduce samples, levels, kets or the ensemble, use "
-                f"dtype=torch.float32, or raise memory.{self._why_dense()}"
+                f"leaves {_size(self.total)}. Reduce samples, levels, kets or the ensemble,"
+                f"{single} or raise memory.{self._why_dense()}"
             )
         if each.working > room:
             raise ValueError(
