@@ -113,6 +113,15 @@ class Feedback:
 OPEN_LOOP = Feedback(None)
 
 
-def rounding_damping(instance: BoundProblem) -> float:
-    """The `least_damping` of an engine whose derivatives are exact but for rounding."""
-    return max(50 * torch.finfo(instance.unit.dtype).eps, 2e-13)
+class ExactEngine:
+    """The precision of an `Engine` whose derivatives are exact but for rounding."""
+
+    instance: BoundProblem
+
+    @property
+    def least_damping(self) -> float:
+        return max(50 * torch.finfo(self.instance.unit.dtype).eps, 2e-13)
+
+    @property
+    def cost_precision(self) -> float:
+        return 0.0

@@ -93,7 +93,17 @@ class Rollout:
         return states[..., size:] / scale, final[..., size:] / scale
 
 
-class _States(torch.autograd.Function):
+class _OfRollout(torch.autograd.Function):
+    """Its arguments are a `Rollout`, one more that is no tensor, and the tensors."""
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        ctx.rollout = inputs[0]
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*inputs[2:])
+
+
+class _States(_OfRollout):
     @staticmethod
     def forward(rollout: Rollout, known: list[Tensor | None], *given: Any) -> tuple[Tensor, Tensor]:
         motion, (states,) = Motion(*given), known
@@ -103,12 +113,6 @@ class _States(torch.autograd.Function):
             states = motion.drift.new_empty(members, nodes, systems, *motion.initial.shape[2:])
             rollout.run("propagate", motion, states=states)
         return states.detach(), states[:, -1].clone()
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.rollout = inputs[0]
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, along: Tensor | None, final: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -126,7 +130,7 @@ class _States(torch.autograd.Function):
         return None, None, *_Gradients.apply(ctx.rollout, wanted, incoming, *ctx.saved_tensors)
 
 
-class _Gradients(torch.autograd.Function):
+class _Gradients(_OfRollout):
     """Of ⟨incoming, states⟩ in the motion's tensors. `incoming` may be for the last node alone."""
 
     @staticmethod
@@ -143,12 +147,6 @@ class _Gradients(torch.autograd.Function):
         rollout.run("backward", motion, incoming=incoming, **named)
         pairs = zip(found, given, strict=True)
         return tuple(None if each is None else each.sum_to_size(t.shape) for each, t in pairs)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        ctx.rollout = inputs[0]
-        ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*inputs[2:])
 
     @staticmethod
     def backward(ctx: Any, *change: Tensor | None) -> tuple[Tensor | None, ...]:

@@ -8,7 +8,7 @@ from typing import cast
 from torch import Tensor
 
 from torch_qpronto.engines.cuda.slices import SlicedEntries
-from torch_qpronto.engines.interface import rounding_damping
+from torch_qpronto.engines.interface import ExactEngine
 from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.flow import Flow
 from torch_qpronto.engines.matrix_free.gradients import MatrixFreeVariation, tracked_nodes
@@ -30,7 +30,7 @@ class LaboratoryTrajectory(Trajectory):
 
 
 @dataclass(frozen=True)
-class MatrixFreeEngine:
+class MatrixFreeEngine(ExactEngine):
     instance: BoundProblem
     pieces: Pieces
     entries: Entries | None  # for the kernels; without them, torch propagates
@@ -45,14 +45,6 @@ class MatrixFreeEngine:
         if entries is not None and cuda:
             entries = SlicedEntries.from_entries(entries, as_real(instance.initial).shape[-1])
         return cls(instance, Pieces.of(instance, substeps), entries)
-
-    @property
-    def least_damping(self) -> float:
-        return rounding_damping(self.instance)
-
-    @property
-    def cost_precision(self) -> float:
-        return 0.0  # the gradient is exact
 
     def rollout(self, controls: Tensor) -> Trajectory:
         states = self._states(self._flow(controls))

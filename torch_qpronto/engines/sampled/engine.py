@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.interface import rounding_damping
+from torch_qpronto.engines.interface import ExactEngine
 from torch_qpronto.engines.sampled.feedback import BlockFeedback
 from torch_qpronto.engines.sampled.model import SampledModel, linear_dynamics
 from torch_qpronto.engines.sampled.stepper import Stepper, TorchStepper
@@ -20,7 +20,7 @@ from torch_qpronto.model.expansion import Expansion
 
 
 @dataclass(frozen=True)
-class SampledEngine:
+class SampledEngine(ExactEngine):
     instance: BoundProblem
     stepper: Stepper
     length: int | None = None  # of blocks; by default, whatever is fastest
@@ -28,14 +28,6 @@ class SampledEngine:
     @classmethod
     def of(cls, instance: BoundProblem, substeps: int = 1) -> SampledEngine:
         return cls(instance, TorchStepper.of(instance, substeps))
-
-    @property
-    def least_damping(self) -> float:
-        return rounding_damping(self.instance)
-
-    @property
-    def cost_precision(self) -> float:
-        return 0.0  # the gradient is exact
 
     def rollout(self, controls: Tensor) -> DenseTrajectory:
         return self.stepper.rollout(self.instance, controls)
