@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from ctypes import Structure, c_longlong, c_void_p
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -74,19 +74,23 @@ class Teams:
                 raise MemoryError("A member is too large for the CUDA kernels. Use backend='auto'.")
             self.arena *= 2
 
+    @cached_property
+    def _module(self) -> Module:
+        return _loaded(self.source(), self.device)
+
     def _is_cramped(self, kernel: str, teams: int, table: Tensor, entries: int) -> bool:
         size = -(-self.arena // 16) * 16  # whole cache lines
         arenas = table.new_empty(teams, size, dtype=torch.float64)
         signals = table.new_zeros(len(SIGNALS))
         launch = Launch(table.data_ptr(), entries, arenas.data_ptr(), size, signals.data_ptr())
-        _module(self.source(), self.device).launch(kernel, teams, self.threads, launch)
+        self._module.launch(kernel, teams, self.threads, launch)
         raised = dict(zip(SIGNALS, signals.tolist(), strict=True))
         if raised["refused"]:
             raise ValueError("The CUDA kernel's arguments are out of range. Use backend='auto'.")
         return bool(raised["cramped"])
 
 
-_module = cache(Module)
+_loaded = cache(Module)
 
 
 class _OnDevice(kernels.Arguments):

@@ -6,11 +6,12 @@ import ctypes
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from ctypes import byref, c_char_p, c_int, c_void_p
+from ctypes import byref, c_char_p, c_int, c_longlong, c_void_p
 from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_qpronto.engines.cuda import nvrtc
 
@@ -20,6 +21,18 @@ OUT_OF_MEMORY = 2  # as a CUresult
 @cache
 def library() -> ctypes.CDLL:
     return ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+
+
+class Array(ctypes.Structure):
+    """The twin of kernels/cuda/array.h."""
+
+    _fields_ = (("data", c_void_p), ("strides", c_longlong * 4))
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> Array:
+        """The axes after the fourth, and the last, must be contiguous."""
+        strides = [tensor.stride(i) * (tensor.shape[i] > 1) for i in range(tensor.ndim - 1)]
+        return cls(tensor.data_ptr(), tuple(strides[:4]))
 
 
 class Module:

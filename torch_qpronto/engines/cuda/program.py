@@ -3,23 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from ctypes import Structure, c_longlong, c_void_p
+from ctypes import Structure, c_longlong
 from functools import cache
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.engines.cuda import nvrtc
-from torch_qpronto.engines.cuda.launch import Module
+from torch_qpronto.engines.cuda.launch import Array, Module
 from torch_qpronto.engines.cuda.pattern import Pattern
 
 BLOCK = 128  # threads: so few that each may have all of its 255 registers
 ARRAYS = ("exponents", "first", "second", "steps", "states", "costates", "out")
 SIZES = ("threads", "samples", "pieces", "systems", "rows", "inputs")
-
-
-class Array(Structure):
-    _fields_ = (("data", c_void_p), ("strides", c_longlong * 3))
 
 
 class Launch(Structure):
@@ -43,8 +39,7 @@ class Program:
         # torch's allocator orders reuse on the stream, so copies need only outlive the launch.
         held = {name: self._plain(tensor) for name, tensor in arrays.items() if tensor is not None}
         for name, tensor in held.items():
-            strides = (tensor.stride(axis) * (tensor.shape[axis] > 1) for axis in range(3))
-            setattr(arguments, name, Array(tensor.data_ptr(), tuple(strides)))
+            setattr(arguments, name, Array.of(tensor))
         self._module.launch(kernel, -(-arguments.threads // BLOCK), BLOCK, arguments)
 
     def _plain(self, tensor: Tensor) -> Tensor:

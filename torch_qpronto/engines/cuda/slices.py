@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_qpronto.engines.matrix_free.entries import Entries
+from torch_qpronto.model.systems.sparse_generator import SparseGenerator
 
 WARP = 32
 
@@ -49,6 +50,8 @@ class SlicedEntries(Entries):
     directions: tuple[Slices, Slices]  # G, and its transpose
 
     @classmethod
-    def from_entries(cls, entries: Entries, width: int) -> SlicedEntries:
+    def of(cls, generator: SparseGenerator) -> SlicedEntries:
+        entries, space = Entries.of(generator), generator.space
+        width = space.levels**2 if space.mixed else 2 * space.levels
         directions = Slices.of(entries, width, False), Slices.of(entries, width, True)
         return cls(**vars(entries), directions=directions)

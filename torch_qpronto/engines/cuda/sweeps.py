@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ctypes import Structure, c_double, c_int, c_longlong, c_void_p
+from ctypes import Structure, c_double, c_int, c_longlong
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.engines.cuda import nvrtc
-from torch_qpronto.engines.cuda.launch import Module
+from torch_qpronto.engines.cuda.launch import Array, Module
 from torch_qpronto.engines.cuda.slices import WARP, SlicedEntries
 from torch_qpronto.engines.matrix_free.compiled import CompiledPropagators
 
@@ -30,10 +30,6 @@ SIZES = (
     *("adjoint", "kets", "width", "systems", "rows", "cases", "samples", "pieces", "terms"),
     *("inputs", "probe_count", "coupling_count", "size"),
 )
-
-
-class Array(Structure):
-    _fields_ = (("data", c_void_p), ("strides", c_longlong * 4))
 
 
 class Launch(Structure):
@@ -87,8 +83,7 @@ class CudaPropagators(CompiledPropagators):
         arrays["scratch"] = state.new_empty(blocks, each, dtype=dtype)
         arrays["values"] = slices.values[0].to(dtype)
         for key, tensor in (arrays | {"starts": slices.starts, "columns": slices.columns}).items():
-            strides = (tensor.stride(i) * (tensor.shape[i] > 1) for i in range(tensor.ndim - 1))
-            setattr(launch, key, Array(tensor.data_ptr(), tuple(strides)))
+            setattr(launch, key, Array.of(tensor))
         _module(dtype, lanes, shared, state.device).launch(name, blocks, _threads(width), launch)
 
 

@@ -41,9 +41,7 @@ class MatrixFreeEngine(ExactEngine):
     ) -> MatrixFreeEngine:
         """On the CPU's kernels if `compiled`, on CUDA's if `cuda`, and otherwise on torch."""
         generator = cast(SparseGenerator, instance.generator)
-        entries = Entries.of(generator) if compiled or cuda else None
-        if entries is not None and cuda:
-            entries = SlicedEntries.from_entries(entries, as_real(instance.initial).shape[-1])
+        entries = (SlicedEntries if cuda else Entries).of(generator) if compiled or cuda else None
         return cls(instance, Pieces.of(instance, substeps), entries)
 
     def rollout(self, controls: Tensor) -> Trajectory:

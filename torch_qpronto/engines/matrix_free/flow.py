@@ -98,9 +98,7 @@ class Flow:
     def without_jumps(self) -> Flow:
         """That of kets between two jumps, on the same backend."""
         generator = self.generator.without_jumps()
-        entries = None if self.entries is None else Entries.of(generator)
-        if entries is not None and isinstance(self.entries, SlicedEntries):
-            entries = SlicedEntries.from_entries(entries, 2 * generator.space.levels)
+        entries = None if self.entries is None else type(self.entries).of(generator)
         return replace(self, generator=generator, entries=entries)
 
     def carry(self, sources: Tensor, adjoint: bool, probes: Tensor | None = None) -> Swept:

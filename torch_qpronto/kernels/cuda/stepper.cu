@@ -2,27 +2,20 @@
 // inputs.
 //
 // One thread carries one row through one sample, and threads never meet.
+#include "array.h"
 #include "series.h"
 
 using Index = long long;
 
-// (members, times, systems, ...), whose last axes are contiguous. A shared axis has stride 0.
-struct Array {
-  Scalar* data;
-  Index strides[3];
-
-  INLINE Scalar* at(Index member, Index time, Index system) const {
-    return data + member * strides[0] + time * strides[1] + system * strides[2];
-  }
-};
+using Scalars = Array<Scalar>;  // (members, times, systems, ...)
 
 // The one argument of every kernel. `Launch` in engines/cuda/program.py is its twin.
 struct Launch {
-  Array exponents;  // X of each piece: (..., ENTRIES)
-  Array first;      // ∂X/∂u: (..., m, ENTRIES)
-  Array second;     // ∂²X/∂u²: (..., m, m, ENTRIES), or null for linear controls
-  Array steps;      // U of each sample: (..., SIZE, SIZE)
-  Array states, costates, out;
+  Scalars exponents;  // X of each piece: (..., ENTRIES)
+  Scalars first;      // ∂X/∂u: (..., m, ENTRIES)
+  Scalars second;     // ∂²X/∂u²: (..., m, m, ENTRIES), or null for linear controls
+  Scalars steps;      // U of each sample: (..., SIZE, SIZE)
+  Scalars states, costates, out;
   Index threads, samples, pieces, systems, rows, inputs;
 };
 
@@ -47,7 +40,7 @@ INLINE Place place_of(Thread thread, const Launch& given) {
   return {thread.rest, sample, system};
 }
 
-INLINE Scalar* at(const Array& array, Place place) {
+INLINE Scalar* at(const Scalars& array, Place place) {
   return array.at(place.member, place.sample, place.system);
 }
 
@@ -103,7 +96,7 @@ extern "C" __global__ void frames(const Launch given) {
 
 // out (members, N, systems, rows, m, SIZE), with a thread for each row and input.
 template <bool Adjoint>
-INLINE void tangents(const Launch& given, const Array& rows) {
+INLINE void tangents(const Launch& given, const Scalars& rows) {
   Thread thread;
   if (thread.rest >= given.threads) return;
   const Index a = thread.next(given.inputs), row = thread.next(given.rows);

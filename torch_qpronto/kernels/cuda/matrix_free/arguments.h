@@ -1,24 +1,13 @@
 // What the kernels are given. engines/matrix_free/interface.py has the arrays' shapes and meanings.
 #pragma once
 
-#include "../numbers.h"
+#include "../array.h"
 
 namespace qpronto::matrix_free {
 
 using Index = long long;
 
 constexpr int WARP = 32;
-
-// Its last axis is contiguous. A shared axis has stride 0, and an absent array has no data.
-template <class T>
-struct Array {
-  T* data;
-  Index strides[4];
-
-  INLINE T* at(int a, int b = 0, int c = 0, int d = 0) const {
-    return data + a * strides[0] + b * strides[1] + c * strides[2] + d * strides[3];
-  }
-};
 
 // `Launch` in engines/cuda/sweeps.py is its twin.
 struct Launch {
