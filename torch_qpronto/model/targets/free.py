@@ -29,14 +29,14 @@ class Choice(Variables, Protocol):
     def reports(self) -> dict[str, Tensor]: ...
 
 
-class Family(Protocol):
+class ChoiceSet(Protocol):
     def near_best(self, x: Tensor, aggregate: Aggregate) -> Choice:
         """A choice from which Newton's method finds the best one."""
 
 
 @dataclass(frozen=True)
 class BestTerminal:
-    family: Family
+    family: ChoiceSet
     aggregate: Aggregate
     gate_space: Observable | None
 
