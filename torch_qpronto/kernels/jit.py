@@ -1,0 +1,138 @@
+"""Numba's compiler, with a cache on disk that follows all the kernels' sources.
+
+Numba's own cache misses an edit to an imported file. It also numbers its files through an index
+that has no lock, so two processes can file one signature's code under another's name. Here each
+compiled signature is one file, named by a hash of all that decides its code, and written
+atomically. The folder is the one that Numba would take: `NUMBA_CACHE_DIR`, else `__pycache__`,
+else the user's cache folder.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, serialize
+from numba.core.runtime import rtsys
+
+Function = Callable[..., Any]
+
+
+def kernel(function: Function | None = None, /, **options: Any) -> Any:
+    """Compile a function that Python calls, at its first use with each signature.
+
+    It releases the GIL, divides by zero as NumPy does, and checks no index unless
+    `NUMBA_BOUNDSCHECK=1`. The result is Numba's own dispatcher, so other kernels can call it too.
+
+    Args:
+        function: The function, when used as `@kernel`. What it calls must stand in its own file
+            or under `kernels/`, since only edits to those renew the cache.
+        **options: Further options of `numba.njit`, as in `@kernel(fastmath={"contract"})`.
+    """
+    if function is None:
+        return functools.partial(kernel, **options)
+    dispatcher = numba.njit(**{"nogil": True, **_OPTIONS, **options})(function)
+    dispatcher._cache = _DiskCache(function)
+    return dispatcher
+
+
+def inlined(function: Function | None = None, /, **options: Any) -> Any:
+    """Compile a helper of kernels into each of its callers. Python cannot call it.
+
+    LLVM does the inlining, so the helper is typed once for each signature, and not at each call.
+    """
+    if function is None:
+        return functools.partial(inlined, **options)
+    inlining = {"forceinline": True, "no_cpython_wrapper": True}
+    return numba.njit(**{**inlining, **_OPTIONS, **options})(function)
+
+
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _DiskCache(caching.NullCache):
+    """The compiled signatures of one kernel. It touches no file before the kernel's first call."""
+
+    def __init__(self, function: Function) -> None:
+        self.function = function
+
+    @functools.cached_property
+    def _store(self) -> Any:
+        """Numba's choice of folder and its serialiser, or None where no folder is writable."""
+        with contextlib.suppress(RuntimeError):
+            return caching.CompileResultCacheImpl(self.function)
+        return None
+
+    @functools.cached_property
+    def _prefix(self) -> str:
+        return f"{self.function.__module__.rpartition('.')[2]}.{self.function.__name__}-"
+
+    @functools.cached_property
+    def _edition(self) -> str:
+        return _digest(_shared_sources(), Path(inspect.getfile(self.function)).read_bytes())
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        captured = [cell.cell_contents for cell in self.function.__closure__ or ()]
+        checked = numba.config.BOUNDSCHECK  # type: ignore[attr-defined]
+        variant = _digest(
+            (self.function.__code__.co_firstlineno, captured, signature),
+            (codegen.magic_tuple(), sys.implementation.cache_tag, checked),
+            (numba.__version__, llvmlite.__version__, np.__version__),
+        )
+        folder = Path(self._store.locator.get_cache_path())
+        return folder / f"{self._prefix}{self._edition}-{variant}.nbc"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """The stored code, or None, after which Numba compiles."""
+        if self._store is not None:
+            with contextlib.suppress(OSError):
+                stored = self._path(signature, context.codegen()).read_bytes()
+                checksum, payload = stored[:_DIGITS], stored[_DIGITS:]
+                if checksum == _digest(payload).encode():  # LLVM aborts on damaged code
+                    # Stored code needs only Numba's allocator, not its slowly loaded registries.
+                    rtsys.initialize(context)
+                    return self._store.rebuild(context, pickle.loads(payload))
+        _announce()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store the code, and delete what older sources left. A full disk only costs time."""
+        if self._store is None or not self._store.check_cachable(compiled):
+            return
+        path = self._path(signature, compiled.codegen)
+        payload = serialize.dumps(self._store.reduce(compiled))
+        draft = path.with_suffix(f".{uuid.uuid4().hex[:8]}")
+        with contextlib.suppress(OSError):
+            draft.write_bytes(_digest(payload).encode() + payload)
+            os.replace(draft, path)
+            for other in path.parent.glob(f"{self._prefix}*"):
+                if self._edition not in other.name:
+                    other.unlink(missing_ok=True)
+
+
+_DIGITS = 16
+
+
+def _digest(*parts: object) -> str:
+    data = b"".join(part if isinstance(part, bytes) else repr(part).encode() for part in parts)
+    return hashlib.sha256(data).hexdigest()[:_DIGITS]
+
+
+@functools.cache
+def _shared_sources() -> str:
+    return _digest(*(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))))
+
+
+@functools.cache  # once in a process
+def _announce() -> None:
+    print("torch_qpronto: compiling kernels for this machine, and caching them.", file=sys.stderr)
