@@ -17,7 +17,7 @@ from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.results.pulse import Pulse, warn_if_nodes
 from torch_qpronto.results.record import History
-from torch_qpronto.results.solution import Solution
+from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.memory import Budget
@@ -46,7 +46,7 @@ def evaluate(
         problem, integrator=integrator, device=device, dtype=dtype, backend=backend
     )
     with torch.autocast(options.device.type, enabled=False):
-        return _evaluate(problem, controls, options)
+        return labelled(_evaluate(problem, controls, options), problem)
 
 
 def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:

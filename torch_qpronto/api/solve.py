@@ -34,7 +34,7 @@ from torch_qpronto.model.transforms import transparent
 from torch_qpronto.report.displays import Displays
 from torch_qpronto.report.observers import Callback, Observers, Reporting
 from torch_qpronto.results.record import best_starts
-from torch_qpronto.results.solution import Solution
+from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.runtime.communicator import Communicator
 from torch_qpronto.runtime.memory import Budget
@@ -75,7 +75,7 @@ def solve(
 
     Args:
         guess: An array (..., N, m), a function of t, a `Pulse`, a `Solution` or a `Curve`. `None`
-            draws smooth random pulses.
+            takes a device's own guess, or else draws smooth random pulses.
         starts: A count or a range. With one guess, start 0 is the guess and the others perturb it.
         keep: Return only so many starts of each problem, best first, with their indices in
             `solution.starts`. Memory then does not grow with `starts`.
@@ -147,6 +147,7 @@ class SolveRequest:
         watching = [rest.pop(name) for name in ("tensorboard", "tag", "callbacks", "progress")]
         options = Options.checked(problem, **rest)
         options = replace(options, follows_curve=True) if isinstance(guess, Curve) else options
+        guess = problem.guess if guess is None else guess
         reporting = Reporting.checked(*watching)
         work = options.regulator.kind, options.is_matrix_free(problem)
         budget = Budget.checked(problem, options.dtype, options.device, batch_size, memory, *work)
@@ -163,7 +164,7 @@ class SolveRequest:
             solution = self._run_loop(grids, communicator)
         explained = not self.only_best and diagnose(problem, solution, options.goal)
         check_outcome(solution, bool(problem.costs) and not explained, problem.space.unitary)
-        return solution
+        return labelled(solution, problem)
 
     def _is_direct(self, grids: Grids) -> bool:
         """Whether the kernels can have the whole solve, with nothing to do between iterations."""

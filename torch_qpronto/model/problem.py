@@ -66,6 +66,10 @@ class Problem(Part):
     line: Line | None = None
     free: Mapping[str, Free] = MappingProxyType({})  # the constants that are optimised, by name
     is_parametrised = False  # whether the unknowns are other than the samples that the system sees
+    # A device's problems have these three. The last two pass on to their solutions.
+    guess: Any = None  # where `solve` starts if it is given no guess
+    labels = ""  # JSON: the names and units of its inputs, levels and kets
+    sheet: Mapping[str, Tensor] = MappingProxyType({})  # constants (..., count) for files and plots
 
     def __init__(
         self,

@@ -62,9 +62,12 @@ class Solution:
     single_qubit_gates: Tensor | None = None  # `local_gates`, stacked: (..., 2, 2, 2, 2)
     filter_values: Tensor | None = None  # only on the way out of `filter_function`
     optimal: Tensor | None = None  # `has_gradient`, if a gradient was asked for
+    labels: str = ""  # a device's names and units, as JSON
+    sheet: dict[str, Tensor] = field(default_factory=dict)  # its constants, for files and plots
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"variables": {}, "line": {}} | state)  # older pickles lack these
+        lacking: dict[str, Any] = {"variables": {}, "line": {}, "sheet": {}}  # in older pickles
+        self.__dict__.update(lacking | state)
 
     @property
     def shape(self) -> torch.Size:
@@ -263,6 +266,17 @@ class Solution:
 
 
 Solution.states = OnDemand("states")  # type: ignore[assignment,misc]
+
+
+def labelled(solution: Solution, problem: Problem) -> Solution:
+    """With what the device that made `problem` says of it."""
+    if not problem.labels:
+        return solution
+    sheet = {
+        name: values.detach().to(solution.cost.device).expand(*solution.shape, -1).clone()
+        for name, values in problem.sheet.items()
+    }
+    return while_pending(partial(replace, labels=problem.labels, sheet=sheet), solution)
 
 
 def _share_minimum(
