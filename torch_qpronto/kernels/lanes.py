@@ -18,9 +18,10 @@ _FUSED = ("contract",)
 class Pack(types.Type):
     """Numba's type of `count` complex numbers in each lane, or of one real number if 0."""
 
-    def __init__(self, real: types.Float, count: int) -> None:
-        self.real, self.count, self.lanes = real, count, 8 * VECTOR_BYTES // real.bitwidth
-        super().__init__(f"Pack({real}, {count})")
+    def __init__(self, real: types.Float, count: int, lanes: int | None = None) -> None:
+        self.real, self.count = real, count
+        self.lanes = lanes or 8 * VECTOR_BYTES // real.bitwidth
+        super().__init__(f"Pack({real}, {count}, {self.lanes})")
 
 
 @register_model(Pack)
