@@ -42,7 +42,7 @@ SOLVES = {"sampled": _sampled, "continuous": _continuous}
 def write_current_versions():
     for name, arguments in SOLVES.items():
         path = DATA / f"{name}-v{checkpoint.FORMAT_VERSION}.qpc"
-        path.unlink(missing_ok=True)
+        path = None if path.exists() else path
         result = qp.solve(**arguments(), max_iterations=ITERATIONS, checkpoint=path)
         result.save(DATA / f"{name}-v{solution.FORMAT_VERSION}.qps")
 

@@ -79,11 +79,60 @@ def test_constant_pieces_are_scored_as_they_are_on_any_problem(samples):
     assert scored.infidelity == pytest.approx(replay(controls), abs=1e-12)
 
 
-def test_a_pulse_of_another_duration_is_stretched_with_a_warning():
+@pytest.mark.parametrize("duration", [2.0, 3.002])
+def test_a_pulse_of_another_duration_is_scored_as_it_is(duration):
     controls = pulses(12, 2)
-    with pytest.warns(UserWarning, match="stretched"):
-        scored = qp.evaluate(qubit(), qp.Pulse(controls, 2.0))
-    assert scored.infidelity == pytest.approx(replay(controls), abs=1e-12)
+    scored = qp.evaluate(qubit(), qp.Pulse(controls, duration))
+    assert scored.infidelity == pytest.approx(replay(controls, duration), abs=1e-12)
+    assert scored.duration == duration
+
+
+def test_starts_keep_their_own_durations():
+    controls = pulses(2, 12, 2)
+    for problem in qubit(), qubit(duration=qp.Free(3.0, 1.0, 4.0)):
+        scored = qp.evaluate(problem, qp.Pulse(controls, [2.0, 2.5]))
+        for again in scored, qp.evaluate(qubit(), scored):
+            expected = [replay(controls[0], 2.0), replay(controls[1], 2.5)]
+            assert again.has_starts and again.infidelity.tolist() == pytest.approx(expected)
+
+
+def test_a_duration_that_is_in_doubt_is_refused():
+    with pytest.raises(ValueError, match="grid='nodes'"):
+        qp.evaluate(qubit(), qp.Pulse(pulses(13, 2), 3.25))
+    for duration in [2.0, 3.0], variable(3.0):
+        with pytest.raises(ValueError, match=r"pulse\.controls"):
+            qp.evaluate(qubit(duration=duration), qp.Pulse(pulses(12, 2), 2.0))
+
+
+def test_a_pulse_brings_its_free_constants(tmp_path):
+    def coefficients(u, t, p):
+        return [u[0], p["Δ, MHz"] - 1]
+
+    free = {"Δ, MHz": qp.Free(0.2)}
+    system = qp.System(0 * Z, [X / 2, Z / 2], coefficients=coefficients, inputs=1, parameters=free)
+    limits = [qp.Bounds(0, 0.5)]
+    problem = qp.Problem(system, qp.Gate(X), 7.0, samples=2, constraints=limits)
+    solution = qp.solve(problem, infidelity=1e-8, starts=4).best("infidelity")
+    solution.pulse.save(tmp_path / "pulse.csv")
+    written = solution.pulse.export(tmp_path / "pulse.qasm", "openpulse")
+    for pulse in solution.pulse, qp.Pulse.load(tmp_path / "pulse.csv"), written:
+        assert qp.evaluate(problem, pulse).infidelity < 1e-8
+    with pytest.raises(ValueError, match="variables="):
+        qp.evaluate(problem, qp.Pulse(solution.controls, 7.0))
+
+
+@pytest.mark.parametrize("jumps", [[], [np.diag([0.1, 0.1], 1)]])
+def test_final_states_and_leakage_are_those_after_the_padding(jumps):
+    a = np.diag(np.sqrt([1, 2]), 1)
+    system = qp.System(np.diag([0, 0.3, -1]), [a + a.T], jumps=jumps)
+    plain = qp.Problem(system, qp.Gate(X, subspace=[0, 1]), 2.0, samples=4)
+    line = qp.Line(qp.Lowpass(0.4), padding=(0, 1))
+    padded = qp.evaluate(plain.replace(line=line), pulses(4, 1))
+    replayed = qp.evaluate(plain, padded.delivered)
+    assert torch.equal(replayed.final_states, replayed.states[-1])
+    torch.testing.assert_close(padded.final_states, replayed.final_states)
+    assert (padded.final_states - padded.states[-1]).abs().max() > 0.01
+    assert padded.leakage.item() == pytest.approx(replayed.populations[-1, 2].mean().item())
 
 
 def test_a_pulse_that_breaks_a_limit_is_scored_unclipped_and_is_not_feasible():

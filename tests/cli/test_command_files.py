@@ -37,10 +37,12 @@ def test_export_takes_the_best_pulse_of_a_run(source):
 
 def test_export_passes_its_flags_on():
     Path("nodes.txt").write_text("0 0.5\n0.3 0.1\n0 0.2\n")
-    flags = "--duration 4 --grid nodes --samples 32 --pairs 1,0 --bits 8 --full-scale 1 2"
+    flags = (
+        "--duration 4 --grid nodes --samples 32 --pairs 1,0 --q-sign -1 --bits 8 --full-scale 1 2"
+    )
     assert command(f"export nodes.txt got --format zurich {flags}") == 0
     pulse = qp.Pulse.load("nodes.txt", 4, "nodes").resample(32)
-    pulse.export("wanted", "zurich", pairs=[(1, 0)], bits=8, full_scale=[1, 2])
+    pulse.export("wanted", "zurich", pairs=[(1, 0)], q_sign=-1, bits=8, full_scale=[1, 2])
     assert Path("got").read_text() == Path("wanted").read_text()
 
 

@@ -29,10 +29,10 @@ def rotation(angles):
     return reduce(np.kron, [np.diag([1, np.exp(1j * angle)]) for angle in np.asarray(angles)])
 
 
-def idle(unitary, gate):
+def idle(unitary, gate, dims=None):
     """The score of a system that does `unitary`."""
     system = qp.System(1j * logm(unitary), [np.eye(len(unitary))])
-    problem = qp.Problem(system, qp.Gate(gate, phase="virtual-z"), 1.0, samples=1)
+    problem = qp.Problem(system, qp.Gate(gate, phase="virtual-z", dims=dims), 1.0, samples=1)
     return qp.evaluate(problem, [[0.0]])
 
 
@@ -106,6 +106,54 @@ def test_an_ensemble_shares_the_best_angles(rate):
     assert float(solution.infidelity) == pytest.approx(best.fun, abs=1e-9)
 
 
-def test_a_gate_that_is_not_on_qubits_is_refused():
-    with pytest.raises(ValueError, match=r"virtual-z.*size 3"):
-        qp.Gate(np.eye(3), phase="virtual-z")
+@pytest.mark.parametrize("dims", [(3,), (3, 3), (2, 3), (4,)])
+def test_a_qudit_turns_by_its_number_operator(dims):
+    rng, size = np.random.default_rng(0), np.prod(dims)
+    gate, angles = random_kets(rng, size, size), rng.uniform(-3, 3, len(dims))
+    turns = [np.diag(np.exp(1j * a * np.arange(d))) for a, d in zip(angles, dims, strict=True)]
+    solution = idle(reduce(np.kron, turns) @ gate, gate, None if size % 2 else dims)
+    assert solution.infidelity < 1e-13 and np.allclose(solution.z_angles, angles, atol=1e-8)
+
+
+def test_a_qutrit_gate_is_reached_up_to_its_angle():
+    rng = np.random.default_rng(0)
+    drift, *operators = (random_hermitian(rng, 3) for _ in range(3))
+    gate = random_kets(rng, 3, 3)
+    problem = qp.Problem(
+        qp.System(drift, operators), qp.Gate(gate, phase="virtual-z"), 6, samples=12
+    )
+    solution = qp.solve(problem, infidelity=1e-10)
+    turn = np.diag(np.exp(1j * solution.z_angles.numpy() * np.arange(3)))
+    unitary = propagator(schroedinger(drift, operators), solution)
+    assert ket_infidelity(unitary, np.eye(3), turn @ gate) < 1e-9
+
+
+def test_qudits_that_are_in_doubt_or_too_many_are_refused():
+    with pytest.raises(ValueError, match=r"virtual-z.*size 6.*dims="):
+        qp.Gate(np.eye(6), phase="virtual-z")
+    with pytest.raises(ValueError, match="GB"):
+        idle(np.eye(256), np.eye(256))
+
+
+@pytest.mark.parametrize("phase", ["virtual-z", "local"])
+def test_a_solution_is_scored_with_its_own_corrections(phase):
+    rng = np.random.default_rng(1)
+    drift, *operators = (random_hermitian(rng, 4) for _ in range(3))
+    gate, detuning = np.diag([1, 1, 1, -1]), np.multiply.outer([0, 0.03], np.kron(Z, np.eye(2)))
+    problem = qp.Problem(qp.System(drift, operators), qp.Gate(gate, phase=phase), 8.0, samples=16)
+    solution = qp.solve(problem, starts=2, infidelity=1e-10)
+    sweep = problem.replace(system=qp.System(drift + detuning, operators))
+    held, fitted = qp.evaluate(sweep, solution), qp.evaluate(sweep, solution, refit=True)
+    assert held.has_starts and held.shape == (2, 2) and (held.infidelity[:, 0] < 1e-9).all()
+    for start, own in enumerate(solution):
+        unitary = propagator(schroedinger(drift + detuning[1], operators), own)
+        if phase == "local":
+            before, after = (np.kron(*each.numpy()) for each in own.local_gates)
+            unitary = after @ unitary @ before
+        else:
+            unitary = rotation(-own.z_angles) @ unitary
+            assert np.allclose(held.z_angles[start], own.z_angles)
+        expected = ket_infidelity(unitary, np.eye(4), gate)
+        assert float(held.infidelity[start, 1]) == pytest.approx(expected, abs=1e-11)
+    assert (fitted.infidelity[:, 1] < held.infidelity[:, 1]).all()
+    assert np.allclose(qp.evaluate(sweep, solution[0].pulse).infidelity, fitted.infidelity[0])

@@ -1,9 +1,11 @@
 """Instruments' files: each is read back by its own parser where there is one, and replayed."""
 
 import json
+import pickle
 import re
 import struct
-from functools import cache
+from contextlib import nullcontext
+from functools import cache, reduce
 
 import numpy as np
 import pytest
@@ -42,15 +44,14 @@ def read_openpulse(path):
             return -number(node.expression)
         return node.value * (1j if isinstance(node, ast.ImaginaryLiteral) else 1)
 
-    _, block = openpulse.parse(path.read_text(encoding="utf-8")).statements
-    declared, played = {}, {}
-    for statement in block.body:
-        if isinstance(statement, ast.ClassicalDeclaration):
-            assert statement.identifier.name not in declared
-            declared[statement.identifier.name] = statement.init_expression
-        else:
-            frame, wave = (declared[each.name] for each in statement.expression.arguments)
-            played[frame.arguments[0].name] = np.array([*map(number, wave.values)])
+    _, cal, defcal, call = openpulse.parse(path.read_text(encoding="utf-8")).statements
+    assert isinstance(defcal, ast.CalibrationDefinition) and call.name.name == defcal.name.name
+    declared = {each.identifier.name: each.init_expression for each in cal.body}
+    assert len(declared) == len(cal.body)
+    played = {}
+    for statement in defcal.body:
+        frame, wave = (declared[each.name] for each in statement.expression.arguments)
+        played[frame.arguments[0].name] = np.array([*map(number, wave.values)])
     return played
 
 
@@ -88,7 +89,7 @@ def compile_zurich(path, core=0, outputs=2):
 
 
 def read_back(format, path):
-    """I and Q, as fractions of the full output."""
+    """The instrument's I and Q, as fractions of the full output."""
     if format == "zurich":
         return compile_zurich(path)
     if format == "qblox":
@@ -97,12 +98,17 @@ def read_back(format, path):
     return np.column_stack([drive.real, drive.imag])
 
 
+def to_pauli(format):
+    """Y is i(a† − a), and so minus a mixer's Q."""
+    return np.array([1, 1 if format == "bruker" else -1])
+
+
 @pytest.mark.parametrize("bits", [None, 6])
 @pytest.mark.parametrize("format", FORMATS)
 def test_the_file_replays_as_the_returned_pulse_scores(format, bits, tmp_path):
     problem, solution = gate()
     written = solution.pulse.export(tmp_path / "gate", format, bits=bits, **OPTIONS)
-    played = 0.25 * read_back(format, tmp_path / "gate")
+    played = 0.25 * read_back(format, tmp_path / "gate") * to_pauli(format)
     np.testing.assert_allclose(played, written.controls, atol=3e-5 if format == "zurich" else 1e-15)
     unitary = np.eye(2)
     for i, q in played:
@@ -111,6 +117,104 @@ def test_the_file_replays_as_the_returned_pulse_scores(format, bits, tmp_path):
     scored = qp.evaluate(problem, written).infidelity.item()
     assert replayed == pytest.approx(scored, abs=1e-6 if format == "zurich" else 1e-12)
     assert 1e-7 < scored < 1e-2 if bits else scored < 1e-9
+
+
+A = np.diag(np.sqrt([1, 2]), 1)
+ANHARMONIC = 2 * np.pi * np.diag([0, 0, -0.25])
+
+
+@cache
+def transmon_gate(sign):
+    system = qp.System(ANHARMONIC, [A + A.T, sign * 1j * (A - A.T)])
+    target = qp.Gate(X, subspace=[0, 1])
+    problem = qp.Problem(system, target, 16.0, samples=32, constraints=[qp.AmplitudeLimit(0.3)])
+    return qp.solve(problem, infidelity=1e-9)
+
+
+def lab_frame_infidelity(iq, duration, frequency=2 * np.pi * 20):
+    """Under (I cos ωt − Q sin ωt) · 2(a + a†), in the interaction picture of ω a†a."""
+    count = 600 * len(iq)
+    t = (np.arange(count) + 0.5) * (duration / count)
+    i, q = np.repeat(iq, 600, 0).T
+    signal = 2 * (i * np.cos(frequency * t) - q * np.sin(frequency * t))
+    lowering = (signal * np.exp(-1j * frequency * t))[:, None, None] * A
+    energies, kets = np.linalg.eigh(ANHARMONIC + lowering + lowering.conj().swapaxes(1, 2))
+    steps = kets * np.exp(-1j * energies * duration / count)[:, None] @ kets.conj().swapaxes(1, 2)
+    return 1 - abs(np.trace(X @ reduce(lambda u, step: step @ u, steps)[:2, :2]) / 2) ** 2
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("format", ["openpulse", "qblox", "zurich"])
+def test_a_mixer_plays_the_reported_gate_in_the_lab_frame(format, sign, tmp_path):
+    pulse, path = transmon_gate(sign).pulse, tmp_path / "gate"
+    unit = 2e-9 if format == "qblox" else 1e-9
+    written = pulse.export(path, format, time_unit=unit, full_scale=0.3, pairs=[(0, 1)])
+    np.testing.assert_allclose(written.controls, pulse.controls, atol=1e-12)
+    iq = 0.3 * read_back(format, path)
+    assert lab_frame_infidelity(iq, 16.0) < 2e-5 < 1e-3 < lab_frame_infidelity(iq * [1, -1], 16.0)
+    assert f"I cos(wt) - Q sin(wt), with I = u0 and Q = {'-' * (sign < 0)}u1" in path.read_text()
+    if format == "zurich":
+        assert "playWave(1, 2, w_d0_I, 1, 2, w_d0_Q);" in path.read_text()
+
+
+def test_a_pulse_keeps_the_sign_of_q_in_files_and_copies(tmp_path):
+    solution = transmon_gate(-1)
+    solution.save(tmp_path / "gate.qps")
+    solution.pulse.save(tmp_path / "gate.csv")
+    for pulse in (
+        qp.load(tmp_path / "gate.qps").pulse,
+        qp.Pulse.load(tmp_path / "gate.csv"),
+        pickle.loads(pickle.dumps(solution)).pulse.resample(32),
+        solution.pulse.export(tmp_path / "first", "bruker"),
+    ):
+        for pair, expected in ((0, 1), [1, -1j]), ((1, 0), [1j, 1]):
+            pulse.export(tmp_path / "file", "openpulse", pairs=[pair])
+            played = read_openpulse(tmp_path / "file")["d0"]
+            np.testing.assert_allclose(played, solution.controls.numpy() @ expected, atol=1e-6)
+
+
+def scored(system):
+    problem = qp.Problem(system, qp.Gate(np.eye(system.levels)), 2.0, samples=4)
+    return qp.evaluate(problem, np.full((4, system.inputs), 0.1)).first().pulse
+
+
+def turning(u, t, p):
+    field = p["gain"] * torch.sin(t) * torch.complex(u[0], u[1]) * torch.exp(0.7j * t)
+    return torch.stack([field.real, field.imag])
+
+
+def test_the_sign_of_q_is_read_from_any_form_of_system():
+    big, one = np.diag(np.sqrt(np.arange(1, 40)), 1), np.eye(2)
+    x, y = torch.tensor(X + 0j), torch.tensor(Y)
+    two = [np.kron(X, one), np.kron(one, X), np.kron(Y, one), -np.kron(one, Y)]
+    gains = {"gain": [0.0, 1.0, 1.1]}
+    for system, ladders in [
+        (qp.System(0 * big, [big + big.T, 1j * (big - big.T)]), [(0, 1, 1)]),
+        (qp.System(np.eye(4), two), [(0, 2, -1), (1, 3, 1)]),
+        (qp.System(Z, [X, Y], coefficients=turning, inputs=2, parameters=gains), [(0, 1, -1)]),
+        (qp.System.from_function(lambda u, t: u[0] * x - u[1] * y, 2), [(0, 1, 1)]),
+        (qp.System(Z, [X, [Y, 1.1 * Y]]), [(0, 1, -1)]),
+        (qp.System(Z, [X, [Y, -Y]]), []),
+        (qp.System(Z, [X, Z]), []),
+    ]:
+        assert list(scored(system).roles.ladders) == ladders
+
+
+@pytest.mark.parametrize(
+    ("coefficients", "inputs", "refused"),
+    [
+        (lambda u, t: [u[0].cos(), u[0].sin(), 0], 1, FORMATS),
+        (lambda u, t: [u[0] * u[1].cos(), u[0] * u[1].sin(), 0], 2, FORMATS),
+        (lambda u, t: [u[0].tanh(), 0, 0], 1, ["bruker"]),
+        (lambda u, t: [u[0], 0, u[0] ** 2], 1, []),
+    ],
+)
+def test_an_input_that_is_not_the_field_is_refused(coefficients, inputs, refused, tmp_path):
+    scored(qp.System(Z, [X, Y, Z], coefficients=coefficients, inputs=inputs)).save(tmp_path / "u")
+    pulse = qp.Pulse.load(tmp_path / "u").resample(32)
+    for format in FORMATS:
+        with pytest.raises(ValueError, match="PhaseOnly") if format in refused else nullcontext():
+            pulse.export(tmp_path / "file", format, time_unit=16e-9)
 
 
 @pytest.mark.parametrize("format", ["openpulse", "qblox", "zurich"])
@@ -124,14 +228,15 @@ def test_bits_round_to_the_nearest_level(format, tmp_path):
 def test_a_drive_on_its_limit_stays_within_the_unit_circle(bits, tmp_path):
     angles = torch.linspace(0, 6, 50, dtype=torch.float32)
     pulse = qp.Pulse(0.4 * torch.stack([angles.cos(), angles.sin()], 1), 1.0)
-    pulse.export(tmp_path / "file", "openpulse", full_scale=0.4, pairs=(0, 1), bits=bits)
+    pulse.export(tmp_path / "file", "openpulse", full_scale=0.4, pairs=(0, 1), bits=bits, q_sign=1)
     assert 0.99 < np.abs(read_openpulse(tmp_path / "file")["d0"]).max() <= 1
 
 
 def test_pairs_names_and_scales_lead_each_input_to_its_output(tmp_path):
     pulse, path, scales = random_pulse(208, 5), tmp_path / "file", np.array([1, 2, 3, 4, 5])
     options = {"pairs": [(3, 0)], "names": list("abcd"), "full_scale": scales, "time_unit": 1e-9}
-    u = pulse.controls.numpy().T / scales[:, None]
+    options["q_sign"], u = -1, pulse.controls.numpy().T / scales[:, None]
+    u[0] *= -1
     pulse.export(path, "openpulse", **options)
     np.testing.assert_equal(
         read_openpulse(path), {"a": u[3] + 1j * u[0], "b": u[1], "c": u[2], "d": u[4]}
@@ -157,9 +262,10 @@ def test_a_bruker_shape_peaks_at_100_and_loads_in_the_users_units(inputs, tmp_pa
     assert loaded.duration == pulse.duration
 
 
-def test_a_bruker_shape_loads_with_its_inputs_in_the_users_order(tmp_path):
+@pytest.mark.parametrize("q_sign", [None, -1])
+def test_a_bruker_shape_loads_with_its_inputs_in_the_users_order(q_sign, tmp_path):
     pulse = random_pulse(20, 2)
-    pulse.export(tmp_path / "shape", "bruker", pairs=[(1, 0)])
+    pulse.export(tmp_path / "shape", "bruker", pairs=[(1, 0)], q_sign=q_sign)
     np.testing.assert_allclose(
         qp.Pulse.load(tmp_path / "shape").controls, pulse.controls, atol=1e-5
     )
@@ -169,7 +275,9 @@ def test_a_bruker_shape_loads_with_its_inputs_in_the_users_order(tmp_path):
 def test_nmrglue_reads_a_bruker_header(tmp_path):
     nmrglue = pytest.importorskip("nmrglue")
     random_pulse(20, 2).export(tmp_path / "shape", "bruker", time_unit=1e-6)
-    assert nmrglue.bruker.read_jcamp(str(tmp_path / "shape"))["SHAPE_LENGTH"] == 20
+    header = nmrglue.bruker.read_jcamp(str(tmp_path / "shape"))
+    assert header["SHAPE_LENGTH"] == 20
+    assert {"SHAPE_TOTROT", "SHAPE_BWFAC", "SHAPE_MODE"} <= header.keys()
 
 
 @pytest.mark.parametrize("name", AWKWARD)
@@ -177,7 +285,9 @@ def test_nmrglue_reads_a_bruker_header(tmp_path):
 def test_names_stay_text(format, name, tmp_path):
     path = tmp_path / "file"
     written = gate()[1].pulse.export(path, format, names=[name], **OPTIONS)
-    np.testing.assert_allclose(0.25 * read_back(format, path), written.controls, atol=3e-5)
+    np.testing.assert_allclose(
+        0.25 * read_back(format, path) * to_pauli(format), written.controls, atol=3e-5
+    )
     text = path.read_text(encoding="utf-8")
     if format == "qblox":
         assert list(read_qblox(path)) == [f"{name}_I", f"{name}_Q"]
@@ -205,7 +315,13 @@ REFUSED = [
     (qp.Pulse(PULSE.controls, 31.5), "qblox", {"time_unit": 1e-9}, "duration=32 and samples=32"),
     (PULSE, "qblox", {"time_unit": 1e-6}, "memory"),
     (PULSE, "zurich", {"full_scale": [1, 0.5]}, "Input 1 reaches 0.6.*full_scale=0.5.*Bounds"),
-    (PULSE, "openpulse", {"full_scale": 0.7, "pairs": [(0, 1)]}, "AmplitudeLimit"),
+    (PULSE, "openpulse", {"full_scale": 0.7, "pairs": [(0, 1)], "q_sign": 1}, "AmplitudeLimit"),
+    (PULSE, "zurich", {"full_scale": 0.7, "pairs": [(0, 1)], "q_sign": 1}, "AmplitudeLimit"),
+    (PULSE, "zurich", {"time_unit": 1e-10}, "at most 2.4"),
+    (random_pulse(6000, 3), "qblox", {"time_unit": 1e-9}, "holds 5461 ns"),
+    (PULSE, "openpulse", {"pairs": [(0, 1)]}, r"sign of Q.*q_sign=\+1"),
+    (PULSE, "openpulse", {"q_sign": 1}, "Pass pairs"),
+    *((PULSE, "zurich", {"pairs": (0, 1), "q_sign": s}, "q_sign must") for s in (0, [1, 1], True)),
     (PULSE, "bruker", {"full_scale": 0.7}, "beyond full_scale"),
     (PULSE, "bruker", {"full_scale": [1, 2]}, "one full_scale"),
     (random_pulse(8, 4), "bruker", {"pairs": [(0, 1), (2, 3)]}, "one channel"),

@@ -52,14 +52,14 @@ def test_nodes_give_the_gate_that_their_writer_meant(load, samples):
     assert qp.evaluate(flip(samples), pulse).infidelity < 1e-8
 
 
-def test_nodes_that_are_read_as_edges_get_one_warning(load):
+def test_nodes_that_are_read_as_edges_are_not_scored(load):
     pulse = load(pi_pulse(np.linspace(0, 5, 101)))
     assert pulse.duration == 5.05
-    for call in (qp.evaluate, lambda *given: qp.solve(*given, max_iterations=0)):
-        with pytest.warns(UserWarning, match="grid='nodes'") as caught:
-            call(flip(), pulse)
-        assert [warning.filename for warning in caught] == [__file__]
-        call(flip(), qp.Pulse(pulse.controls, 5.0))
+    with pytest.raises(ValueError, match="grid='nodes'"):
+        qp.evaluate(flip(), pulse)
+    with pytest.warns(UserWarning, match="grid='nodes'") as caught:
+        qp.solve(flip(), pulse, max_iterations=0)
+    assert [warning.filename for warning in caught] == [__file__]
 
 
 @pytest.mark.parametrize("layout", ["{!r}", "{:.4f}"])

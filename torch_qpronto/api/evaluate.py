@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_qpronto.api.as_played import Playback
 from torch_qpronto.api.checks import check_outcome, check_substeps
 from torch_qpronto.driver.guesses import as_pulse, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids, grids_for
@@ -15,15 +16,12 @@ from torch_qpronto.driver.scoring import Scorer, assemble
 from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.transforms import transparent
-from torch_qpronto.results.pulse import Pulse, warn_if_nodes
+from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.record import History
 from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
-from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
-
-SAME_DURATION = 1e-3  # times in a pulse's file may be rounded
 
 
 @transparent
@@ -31,6 +29,7 @@ def evaluate(
     problem: Problem,
     controls: Any,
     *,
+    refit: bool = False,
     integrator: Any = None,
     device: torch.device | str | None = None,
     dtype: torch.dtype | None = None,
@@ -38,22 +37,34 @@ def evaluate(
 ) -> Solution:
     """The `Solution` of given pulses, unoptimised and differentiable in them and in the problem.
 
-    `controls` is an array (..., N, m), a function of t, a `Pulse` or a `Solution`. For a continuous
-    problem an array holds the values at even nodes from 0 to the duration. A `Pulse` or `Solution`
-    of constant pieces keeps them, whatever the problem's `samples`.
+    Args:
+        problem: What to score them by. They need not lie in its basis, nor keep its limits.
+        controls: A `Pulse` or a `Solution`, which is scored as it is: with its own pieces, duration
+            and `Free` constants. Or an array (..., N, m) or a function of t, which takes the
+            problem's duration and initial constants. For a continuous problem an array holds the
+            values at even nodes from 0 to the duration.
+        refit: Whether to fit a `Solution`'s Z angles and local gates anew. Other pulses have none,
+            so theirs are always fitted.
+        integrator: As for `solve`.
+        device: As for `solve`.
+        dtype: Of the result. Scores are computed in double precision.
+        backend: As for `solve`.
     """
     options = Options.checked(
         problem, integrator=integrator, device=device, dtype=dtype, backend=backend
     )
+    if not isinstance(refit, bool):
+        raise TypeError(f"refit must be True or False, but got {refit!r}.")
     with torch.autocast(options.device.type, enabled=False):
-        return labelled(_evaluate(problem, controls, options), problem)
+        if not isinstance(controls, Pulse | Solution):
+            return labelled(_evaluate(problem, controls, options), problem)
+        playback = Playback.of(problem, controls, refit)
+        scored = playback.restored(_evaluate(playback.problem, playback.pulse, options))
+        return labelled(scored, problem)
 
 
 def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
     pulse = as_pulse(given, problem, "controls")
-    if pulse is not None and not pulse.smooth and pulse.controls.shape[-2] != problem.samples:
-        # Resampling would score another pulse than the one given, so the problem adapts instead.
-        problem = problem.replace(samples=pulse.controls.shape[-2])
     grids = grids_for(problem, options, as_given=True)
     precise = grids.in_double_precision()
     work = None, None, None, grids.batch.matrix_free
@@ -78,7 +89,6 @@ def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
     figures = budget.retrying(lambda: score(controls))
     if problem.basis is not None:
         figures |= given_weights(given, precise, len(controls))
-    _check_duration(given, problem)
     check_substeps(scorer, controls, figures)
     status = torch.full_like(unresolved, Status.EVALUATED, dtype=torch.int64)
     status = decide_status(status, unresolved=unresolved)
@@ -86,22 +96,6 @@ def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
     solution = assemble(figures, grids, pulses.has_starts, status, 0 * status, history, None)
     check_outcome(solution, has_running_costs=False, closed=True)
     return solution
-
-
-def _check_duration(given: Any, problem: Problem) -> None:
-    if "duration" in problem.free and "duration" in getattr(given, "variables", ()):
-        return
-    pulse = getattr(given, "pulse", given)
-    if not isinstance(pulse, Pulse) or warn_if_nodes(given, problem.duration):
-        return
-    own, wanted = (torch.as_tensor(of.duration, device="cpu").detach() for of in (pulse, problem))
-    if ((own / wanted - 1).abs() > SAME_DURATION).any():
-        warn(
-            "The pulse has another duration than the problem, and is stretched to the problem's. "
-            "Pass problem.replace(duration=pulse.duration) to keep its own, or pulse.controls to "
-            "stretch it without this warning.",
-            UserWarning,
-        )
 
 
 @torch.no_grad()

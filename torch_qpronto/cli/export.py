@@ -9,7 +9,7 @@ from torch_qpronto.cli.folder import SOLUTION
 from torch_qpronto.cli.source import read_result
 from torch_qpronto.results.pulse import Pulse
 
-_OPTIONS = ("time_unit", "full_scale", "pairs", "names", "bits")
+_OPTIONS = ("time_unit", "full_scale", "pairs", "names", "bits", "q_sign")
 
 
 def export(flags: Namespace) -> list[str]:

@@ -57,6 +57,10 @@ def _member(member: Solution) -> str:
     facts = [f"cost {member.cost.item():.6e}"]
     if member.infidelity is not None:
         facts.append(f"infidelity {member.infidelity.item():.3e}")
+    for name, value in member.variables.items():
+        if name != "weights":
+            numbers = " ".join(f"{each:.8g}" for each in value.flatten().tolist())
+            facts.append(f"{name} {f'[{numbers}]' if value.ndim else numbers}")
     facts.append(f"{_words(int(member.status))} after {int(member.iterations)} iteration(s)")
     if member.starts is not None:
         facts.append(f"start {int(member.starts)}")

@@ -147,4 +147,5 @@ class DirectSolve:
             has_starts=self.has_starts,
             shared_duration=True,
             backend="compiled",
+            roles=problem.roles,
         )

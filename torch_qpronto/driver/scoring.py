@@ -86,9 +86,12 @@ class Scorer:
     @torch.no_grad()
     def _figures_without_states(self, controls: Tensor) -> Metrics:
         members = self._members(controls)
-        figures = join(
-            [self._score(controls[own], own) | {"states": own} for own in members[:, None]]
-        )
+
+        def scored(own: Tensor) -> Metrics:
+            figures = self._score(controls[own], own)
+            return {"end_states": figures["states"][:, :, -1].clone()} | figures | {"states": own}
+
+        figures = join([scored(own) for own in members[:, None]])
         propagate = partial(self._states, controls.clone(), figures["cost"].clone())
         return figures | {"states": cast(Tensor, Pending(members, propagate))}
 
@@ -170,7 +173,8 @@ def assemble(
         meaningless |= figures["infidelity"].isnan()
     status = decide_status(status, bad_cost=meaningless.to(status.device))
     for name, value in figures.items():
-        by_system = name in ("states", "infidelities") or name.startswith("limits.occupied")
+        by_system = name in ("states", "end_states", "infidelities")
+        by_system = by_system or name.startswith("limits.occupied")
         if by_system and not isinstance(value, Pending):
             figures[name] = value.reshape(len(value), *problem.ensemble_shape, *value.shape[2:])
     groups: dict[str, Metrics] = {"limits": {}, "variables": {}, "line": {}}
@@ -192,6 +196,7 @@ def assemble(
         has_starts=has_starts,
         shared_duration=problem.duration.ndim == 0 and "duration" not in problem.free,
         backend=grids.backend,
+        roles=problem.roles,
     )
     shape = (len(status) // grids.problems,) * has_starts + batch.shape
 

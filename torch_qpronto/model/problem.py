@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -35,12 +36,14 @@ from torch_qpronto.model.pulses.per_sample import warn_if_time_axis
 from torch_qpronto.model.pulses.sources import PulseBasis
 from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.ensemble import Ensemble
+from torch_qpronto.model.systems.roles import input_roles
 from torch_qpronto.model.systems.scales import input_units
 from torch_qpronto.model.systems.system import System
 from torch_qpronto.model.targets.builtin import Target
 from torch_qpronto.model.targets.per_system import as_target
 from torch_qpronto.model.targets.tail import aggregate_of
 from torch_qpronto.model.time_function import positive
+from torch_qpronto.storage.roles import Roles
 
 CHECKED_INTERVALS = 64  # a continuous problem's functions of t are checked on this grid
 # Entries of propagators. Binding a larger problem waits until `solve` has found that it fits.
@@ -143,6 +146,11 @@ class Problem(Part):
         """Whether nothing in it has changed or takes a gradient, so its first binding serves."""
         kept = _CONSTANT.get(self)
         return kept is not None and kept[1].holds()
+
+    @cached_property
+    def roles(self) -> Roles:
+        """What the inputs do in H, which the pulse keeps for its exports."""
+        return input_roles(self.plant, float(self.duration.detach().min()), self.device)
 
     @property
     def needs_matrices(self) -> str | None:

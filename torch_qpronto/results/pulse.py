@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Integral
 from os import PathLike
@@ -21,7 +21,9 @@ from torch_qpronto.model.convert import as_choice, as_number, as_scalar
 from torch_qpronto.model.transforms import transparent_init
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.storage.export import FORMATS, export_pulse
+from torch_qpronto.storage.notes import Notes
 from torch_qpronto.storage.pulse_file import GRIDS, read_pulse, write_pulse
+from torch_qpronto.storage.roles import UNKNOWN, Roles
 
 # Nodes that resolve a smooth pulse give its fastest period ten or more. Sixteen constant pieces
 # to each then keep the amplitude within (2π / 160)² / 24 < 1e-4, and an infidelity is its square.
@@ -37,11 +39,17 @@ class Pulse:
     `controls` (..., N, m) are N constant pieces, each on [t_j, t_{j+1}), and the last one at
     t = duration too. If `smooth`, they are (..., K + 1, m): the values at even nodes from 0 to
     `duration`, which are interpolated. `duration` broadcasts against the batch axes.
+
+    `variables` are the values of the problem's `Free` constants that go with the pulse, by name and
+    with the batch axes in front. A solved pulse has them, and also the `roles` of its inputs, which
+    tell an export the sign of Q. Both are saved with it.
     """
 
     controls: Tensor
     duration: Tensor
     smooth: bool = False
+    variables: Mapping[str, Tensor] | None = None
+    roles: Roles = UNKNOWN
 
     def __post_init__(self) -> None:
         controls = _real_tensor("controls", self.controls)
@@ -52,6 +60,11 @@ class Pulse:
                 raise ValueError(f"duration must be positive and finite, but got {each}.")
         object.__setattr__(self, "controls", controls)
         object.__setattr__(self, "duration", duration)
+        if self.variables is not None:
+            if not isinstance(self.variables, Mapping):
+                raise TypeError(f"variables must be a dict of values, but got {self.variables!r}.")
+            values = {k: _real_tensor(f"variables[{k!r}]", v) for k, v in self.variables.items()}
+            object.__setattr__(self, "variables", values)
 
     @cached_property
     def batch_shape(self) -> torch.Size:
@@ -88,8 +101,8 @@ class Pulse:
         halves = torch.arange(1, 2 * samples, 2, device=self.controls.device) * self._intervals
         if self.smooth:
             positions = halves.to(self.controls.dtype) / (2 * samples)
-            return Pulse(interpolate(self.controls, positions), self.duration)
-        return Pulse(self.controls[..., halves // (2 * samples), :], self.duration)
+            return replace(self, controls=interpolate(self.controls, positions), smooth=False)
+        return replace(self, controls=self.controls[..., halves // (2 * samples), :])
 
     def save(self, path: str | PathLike[str], samples: int | None = None) -> None:
         """Write a CSV file, resampled to `samples` if given. A smooth pulse is sampled finely."""
@@ -99,7 +112,7 @@ class Pulse:
             samples = min(max(fine, _FEWEST_SAVED_SAMPLES), _MOST_SAVED_SAMPLES)
         controls = (self if samples is None else self.resample(samples)).controls
         controls = controls.reshape(controls.shape[-2:])
-        write_pulse(path, controls.numpy(force=True), self.duration.item())
+        write_pulse(path, controls.numpy(force=True), self.duration.item(), self._notes())
 
     def export(
         self,
@@ -111,8 +124,9 @@ class Pulse:
         pairs: Sequence[tuple[int, int]] | None = None,
         names: Sequence[str] | None = None,
         bits: int | None = None,
+        q_sign: int | Sequence[int] | None = None,
     ) -> Pulse:
-        """Write an instrument's file, and return the pulse as the file holds it.
+        """Write an instrument's file, and return this pulse's inputs as the file rounds them.
 
         Nothing is clipped, padded or resampled: a pulse that the instrument cannot play is refused.
 
@@ -124,6 +138,10 @@ class Pulse:
             pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own.
             names: One for each channel, or for each input.
             bits: Round to a converter of this resolution.
+            q_sign: +1 if a pair's second input is the Q of a mixer that plays I cos ωt − Q sin ωt,
+                and −1 if it is minus that. One for all pairs, or one for each. A solved pulse
+                knows it if the pair drives a + a† and ±i(a − a†), with the levels in rising order.
+                A Bruker shape needs none: its phase is that of the first input + i · the second.
         """
         format = as_choice(format, "format", FORMATS)
         self._check_playable()
@@ -138,14 +156,16 @@ class Pulse:
             format,
             controls,
             self.duration.item(),
+            self._notes(),
             time_unit=as_scalar(time_unit),
             full_scale=full_scale.tolist() if isinstance(full_scale, Tensor) else full_scale,
             pairs=pairs,
             names=names,
             bits=bits,
+            q_sign=q_sign.tolist() if isinstance(q_sign, Tensor) else q_sign,
         )
         values = torch.from_numpy(written).view(self.controls.shape).to(self.controls)
-        return Pulse(values, self.duration.detach())
+        return replace(self, controls=values, duration=self.duration.detach())
 
     @classmethod
     def load(
@@ -168,13 +188,14 @@ class Pulse:
         grid = as_choice("edges" if grid is None else grid, "grid", GRIDS)
         if columns is not None and not (isinstance(columns, list | tuple) and columns):
             raise TypeError(f"columns must list names, such as ['I', 'Q'], but got {columns!r}.")
-        controls, duration, doubts = read_pulse(path, duration, grid, columns)
+        controls, duration, doubts, notes = read_pulse(path, duration, grid, columns)
         if grid == "nodes" and len(controls) < 2:
             raise ValueError(f"'{path}' has one row, but nodes need two. Drop grid.")
         for doubt in doubts:
             warn(f"In '{path}', {doubt}", UserWarning)
         length = torch.tensor(duration, dtype=torch.float64, device="cpu")
-        return cls(torch.from_numpy(controls), length, smooth=grid == "nodes")
+        variables: Any = notes.variables or None
+        return cls(torch.from_numpy(controls), length, grid == "nodes", variables, notes.roles)
 
     def __repr__(self) -> str:
         rows, inputs = self.controls.shape[-2:]
@@ -184,6 +205,12 @@ class Pulse:
         if self.batch_shape:
             facts.append(f"batch_shape={tuple(self.batch_shape)}")
         return f"Pulse({', '.join(facts)})"
+
+    def _notes(self) -> Notes:
+        """Of a single pulse."""
+        axes, items = len(self.batch_shape), (self.variables or {}).items()
+        values = {k: (v.flatten() if v.ndim > axes else v.squeeze()).tolist() for k, v in items}
+        return Notes(values, self.roles)
 
     def _check_playable(self) -> None:
         if self.batch_shape.numel() != 1:
@@ -235,21 +262,24 @@ class Pulse:
         return controls, edges.tolist(), edges.dtype.type
 
 
-def warn_if_nodes(pulse: Any, duration: Tensor) -> bool:
-    """Whether the last piece of a `Pulse` begins where the problem ends, as misread nodes do."""
+def misread_nodes(pulse: Any, duration: Tensor) -> str | None:
+    """What to say if the last piece of a `Pulse` begins where the problem ends."""
     if not isinstance(pulse, Pulse) or pulse.smooth or pulse.duration.numel() != 1:
-        return False
+        return None
     own, samples = pulse.duration.item(), pulse.controls.shape[-2]
-    if not ((duration.detach() * (samples / own) - (samples - 1)).abs() < 0.05).all():
-        return False
-    warn(
-        "The pulse has another duration than the problem, and is stretched to the problem's. Its "
-        f"last sample begins where the problem ends, so its {samples} rows are probably nodes from "
-        "0 to the end, as krotov and Quandary write. Load them with grid='nodes' (--grid nodes). "
-        "If they are left edges, pass qp.Pulse(pulse.controls, problem.duration).",
-        UserWarning,
+    if samples == 1 or ((duration.detach() * (samples / own) - (samples - 1)).abs() > 0.05).any():
+        return None
+    return (
+        f"The pulse's last sample begins where the problem ends, so its {samples} rows are "
+        "probably nodes from 0 to the end, as krotov and Quandary write. Load them with "
+        "grid='nodes' (--grid nodes). If they are left edges, use "
+        "problem.replace(duration=pulse.duration)."
     )
-    return True
+
+
+def warn_if_nodes(guess: Any, duration: Tensor) -> None:
+    if doubt := misread_nodes(guess, duration):
+        warn(f"The guess is stretched to the problem's duration. {doubt}", UserWarning)
 
 
 def _interpolate_once(values: np.ndarray, position: float) -> np.ndarray:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -20,12 +20,13 @@ from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.record import History, best_starts
 from torch_qpronto.results.status import Status
 from torch_qpronto.storage.archive import flatten_tensors, read_archive, write_archive
+from torch_qpronto.storage.roles import UNKNOWN, Roles
 
 if TYPE_CHECKING:
     from torch_qpronto.model.problem import Problem
     from torch_qpronto.plots.figure import StandaloneFigure
 
-FORMAT_VERSION = 2  # the fields that version 1 lacks take their defaults
+FORMAT_VERSION = 3  # the fields that earlier versions lack take their defaults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,7 +54,7 @@ class Solution:
     infidelity: Tensor | None = None
     infidelities: Tensor | None = None  # (..., *ensemble)
     average_gate_fidelity: Tensor | None = None
-    z_angles: Tensor | None = None  # (..., qubits)
+    z_angles: Tensor | None = None  # (..., qudits)
     counts: Tensor | None = None  # from `distinct`: how many starts found each minimum
     starts: Tensor | None = None  # with `keep`: the index of each member's start
     variables: dict[str, Tensor] = field(default_factory=dict)  # each `Free`, and "weights"
@@ -64,6 +65,9 @@ class Solution:
     optimal: Tensor | None = None  # `has_gradient`, if a gradient was asked for
     labels: str = ""  # a device's names and units, as JSON
     sheet: dict[str, Tensor] = field(default_factory=dict)  # its constants, for files and plots
+    leakage: Tensor | None = None  # the mean population that ends outside a gate's subspace
+    end_states: Tensor | None = None  # `final_states`, where `states` cannot give them
+    roles: Roles = UNKNOWN  # what the inputs do in H, for exports
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         lacking: dict[str, Any] = {"variables": {}, "line": {}, "sheet": {}}  # in older pickles
@@ -95,7 +99,24 @@ class Solution:
 
     @cached_property
     def pulse(self) -> Pulse:
-        return Pulse(self.controls, self.duration, self.smooth)
+        """The controls in time, with the optimised constants that go with them."""
+        constants = {k: v for k, v in self.variables.items() if k not in ("duration", "weights")}
+        return Pulse(self.controls, self.duration, self.smooth, constants, self.roles)
+
+    @property
+    def final_states(self) -> Tensor:
+        """The states that are scored, after a line's padding: (..., *ensemble, n, k).
+
+        Density matrices are (..., *ensemble, k, n, n).
+        """
+        if self.end_states is not None:
+            return self.end_states
+        if self.line and (self.line["span"].sum(-1) > (1 + 1e-6) * self.durations).any():
+            raise ValueError(
+                "This solution was stored without the states after its line's padding. Read them "
+                "from qp.evaluate(problem, solution)."
+            )
+        return self.states.select(-4 if self.mixed else -3, -1)
 
     @cached_property
     def delivered(self) -> Pulse:
@@ -223,7 +244,8 @@ class Solution:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `qp.load` opens on any device."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
-        facts = {name: value for name, value in values.items() if isinstance(value, bool | str)}
+        facts: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, bool | str)}
+        facts["roles"] = asdict(self.roles)
         write_archive(path, "solution", FORMAT_VERSION, flatten_tensors(self), facts)
 
     def __repr__(self) -> str:
@@ -306,6 +328,8 @@ def load(path: str | PathLike[str], device: torch.device | str = "cpu") -> Solut
     for name, tensor in archive.tensors.items():
         group, _, key = name.partition(".")
         (values.setdefault(group, {}) if key else values)[key or group] = tensor
+    if "roles" in values:
+        values["roles"] = Roles.from_json(values["roles"])
     solution = Solution(history=History(**values.pop("history")), **values)
     try:
         return solution.to(device)

@@ -14,6 +14,7 @@ from torch_qpronto.storage.table import MAX_LINES, MAX_TITLES, Table, parse_numb
 OWN_UNITS = "$$ torch_qpronto: duration = {}, full_scale = {}, inputs = {}"
 _OWN_UNITS = re.compile(re.escape(OWN_UNITS).replace(r"\{\}", r"([-+.\de]+)"))
 Q_FIRST = ", Q before I"  # follows it, if the pulse has its inputs in that order
+Q_NEGATED = ", Q negated"  # and this, if its second input is minus Q
 _JCAMP_LABEL = re.compile(r"\s*##\s*([^=]*?)\s*(?:=(.*))?")
 _JCAMP_POINTS = re.compile(r"\s*##\s*XYPOINTS\s*=", re.I)
 _VARIAN_LABEL = re.compile(r"\s*(MODULATION\s+(amplitude|frequency|adiabatic)\s*$|EXCITEWIDTH)")
@@ -47,7 +48,9 @@ def read_bruker(path: Path, lines: list[str]) -> tuple[np.ndarray, float | None,
     controls = _cartesian(amplitude, phase)
     if own := next(filter(None, map(_OWN_UNITS.match, lines[:MAX_TITLES])), None):
         duration, full_scale, inputs = map(parse_number, own.groups())
-        if own.string[own.end() :].startswith(Q_FIRST):
+        if Q_NEGATED in own.string:
+            controls = controls * [1, -1]
+        if Q_FIRST in own.string:
             controls = controls[:, [1, 0]]
         alone = inputs == 1 and (phase % 180 == 0).all()
         return controls[:, : 1 if alone else 2] * (full_scale / 100), duration, []

@@ -17,6 +17,7 @@ from torch_qpronto.storage import nmr
 from torch_qpronto.storage.atomic import write_atomically
 from torch_qpronto.storage.columns import NoDurationError, check_first_row, choose_columns
 from torch_qpronto.storage.headers import doubts_about
+from torch_qpronto.storage.notes import Notes
 from torch_qpronto.storage.table import Table, parse_number, read_lines, split_table
 
 GRIDS = ("edges", "nodes", "middles")  # what a file's times may be
@@ -28,15 +29,18 @@ _MAX_JITTER = 0.05  # of a step: times that stray further are uneven, however th
 _FLOAT32_JITTER = 1e-6  # of the last time, for times computed in single precision
 
 
-def write_pulse(path: str | PathLike[str], controls: np.ndarray, duration: float) -> None:
+def write_pulse(
+    path: str | PathLike[str], controls: np.ndarray, duration: float, notes: Notes
+) -> None:
     """Write `controls` (N, m) so that `read_pulse` returns the same bits."""
     samples, inputs = controls.shape
     times = _left_edges(duration, samples)
     lines = [",".join(["t", *(f"u{index}" for index in range(inputs))])]
     lines += [",".join(map(repr, row)) for row in np.column_stack([times, controls]).tolist()]
-    # Some CSV readers trip over comments, so add one only where the times do not suffice.
+    # Some CSV readers trip over comments, so add only those that the rows cannot replace.
     if samples == 1 or _duration_from(times) != duration:
         lines.append(f"# duration = {duration!r}")
+    lines += [f"# {line}" for line in notes.lines()]
     write_atomically(path, "".join(f"{line}\n" for line in lines).encode())
 
 
@@ -45,8 +49,8 @@ def read_pulse(
     duration: float | None = None,
     grid: str = "edges",
     names: Sequence[str] | None = None,
-) -> tuple[np.ndarray, float, list[str]]:
-    """The controls (N, m), the duration, and warnings about what the file may mean instead."""
+) -> tuple[np.ndarray, float, list[str], Notes]:
+    """The controls (N, m), the duration, warnings about what the file may mean, and its notes."""
     path = Path(path).expanduser()
     lines, doubts = read_lines(path), list[str]()
     if nmr.is_bruker(lines):
@@ -54,14 +58,17 @@ def read_pulse(
     elif nmr.is_varian(table := split_table(path, lines)) or _is_bare_varian(table, duration):
         maker, controls, stated = "Varian", nmr.read_varian(table), None
     else:
-        return _read_columns(table, duration, grid, names)
+        notes = Notes.parsed(table.comments)
+        if names is not None:  # the inputs may have other places now
+            notes = Notes(notes.variables)
+        return *_read_columns(table, duration, grid, names), notes
     if names is not None:
         raise ValueError(f"'{path}' is a {maker} shape, whose inputs are I and Q. Drop columns.")
     if (duration := duration or stated) is None:
         raise NoDurationError(
             f"'{path}' is a {maker} shape that does not tell how long it lasts. Pass duration=."
         )
-    return controls, duration, doubts
+    return controls, duration, doubts, Notes()
 
 
 def _is_bare_varian(table: Table, duration: float | None) -> bool:

@@ -34,6 +34,7 @@ def describe_parametrised(
         final = replace(on_nodes, states=trajectory.states[:, -1:])
         after = describe(replace(played, limits=None), final)
         figures |= {name: after[name] for name in after.keys() - {"states", "feasible"}}
+        figures["end_states"] = after["states"][:, :, 0]
 
     values = constants.initial + offsets
     if constants.count:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, cast
@@ -26,6 +27,7 @@ from torch_qpronto.model.pulses.grid import input_fractions
 from torch_qpronto.model.pulses.sources import Formula, Samples
 from torch_qpronto.model.regulator import TRACKING
 from torch_qpronto.results.lazy import while_pending
+from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.solver.barrier.interior import MARGINS, move_inside, search_inside
 from torch_qpronto.solver.options import Options
@@ -44,14 +46,19 @@ def refuse_tracking(guess: Any, options: Options) -> None:
         raise ValueError(f"regulator {kind!r} {NO_TRACKING}. Use 'optimal' or 'none'.")
 
 
+def _variables_of(guess: Any) -> Mapping[str, Tensor]:
+    return (guess.variables or {}) if isinstance(guess, Pulse | Solution) else {}
+
+
 def given_offsets(guess: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
     """(starts or 1, problems, q): those of a `Solution`'s variables, and else zero."""
     constants, problem = grids.engine(grid).problem.parametrisation.constants, grids.problem
     initial = constants.initial.expand(grids.problems, -1)
     columns = list(torch.zeros_like(initial)[None].unbind(2))
     for name, column in constants.columns.items():
-        if isinstance(guess, Solution) and name in guess.variables:
-            values = guess.variables[name][..., None, None].expand(*guess.shape, 1, problem.inputs)
+        if name in _variables_of(guess):
+            shape = guess.controls.shape[:-2]
+            values = guess.variables[name][..., None, None].expand(*shape, 1, problem.inputs)
             columns[column] = _by_member(guess, values, grids)[..., 0, 0] - initial[:, column]
     return torch.stack(torch.broadcast_tensors(*columns), 2) if columns else initial[None]
 
@@ -65,15 +72,17 @@ def given_variables(samples: Tensor, given: Any, grids: ParametrisedGrids, grid:
 def given_weights(given: Any, grids: Grids, members: int) -> dict[str, Tensor]:
     """A `Solution` that is scored keeps its weights."""
     linear = isinstance(grids.problem.basis, LinearBasis)
-    if not (linear and isinstance(given, Solution) and "weights" in given.variables):
+    if not (linear and "weights" in _variables_of(given)):
         return {}
     weights = _by_member(given, given.variables["weights"], grids)
     return {"variables.weights": weights.reshape(members, *weights.shape[2:])}
 
 
-def _by_member(solution: Solution, values: Tensor, grids: Grids) -> Tensor:
+def _by_member(given: Pulse | Solution, values: Tensor, grids: Grids) -> Tensor:
     """`values` (..., rows, m) as (starts, problems, rows, m), matched as its pulses are."""
-    as_pulse = while_pending(partial(replace, controls=values, smooth=False), solution)
+    as_pulse: Pulse | Solution = Pulse(values, values.new_ones(()))
+    if isinstance(given, Solution):
+        as_pulse = while_pending(partial(replace, controls=values, smooth=False), given)
     return read_pulses(
         as_pulse, grids.problem, grids.batch, values.shape[-2], False, "guess"
     ).values
@@ -97,7 +106,7 @@ def first_variables(
         and (indices or whole.parametrisation.source.count == 0)
     ):
         pulses = read_pulses(guess, grids.problem, grids.batch, *grid, "guess").values
-    known = guess.variables if isinstance(guess, Solution) else {}
+    known = _variables_of(guess)
     source = whole.parametrisation.source
     if pulses is not None and isinstance(source, Formula) and set(source.function.free) - {*known}:
         offsets = offsets.expand(len(pulses), -1, -1).flatten(0, 1)

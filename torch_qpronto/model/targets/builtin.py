@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.eigen import eigvalsh
@@ -16,6 +18,7 @@ from torch_qpronto.model.layout import Batch, Layout, Part
 from torch_qpronto.model.operators import (
     TYPED_ROUNDING,
     Subspace,
+    as_indices,
     as_kets,
     as_operator,
     check_levels,
@@ -32,7 +35,7 @@ from torch_qpronto.model.targets.entangler import EntanglerDistance
 from torch_qpronto.model.targets.free import BestTerminal
 from torch_qpronto.model.targets.local import LocalGates
 from torch_qpronto.model.targets.terminal import Objective, Terminal
-from torch_qpronto.model.targets.virtual_z import VirtualZ, sampled_rotations
+from torch_qpronto.model.targets.virtual_z import VirtualZ, check_size, rotations, sampled_rotations
 
 
 class Density(Part):
@@ -88,6 +91,10 @@ class Target(Part, ABC):
 
     @abstractmethod
     def bind(self, layout: Layout) -> Objective: ...
+
+    def corrected(self, found: Tensor) -> Target:
+        """With its Z angles or its stacked local gates no longer free, but held at `found`."""
+        raise TypeError(f"A {type(self).__name__} cannot hold Z angles or gates. Pass refit=True.")
 
 
 def _fidelity(target: Tensor, phase: str, layout: Layout) -> Any:
@@ -174,11 +181,17 @@ class _OnSubspace(Target):
 class Gate(_OnSubspace):
     """Apply `unitary` (..., k, k) to the levels or kets `subspace`, by default to all levels.
 
-    `phase` is "free", "fixed", "virtual-z", which also frees a Z rotation after each qubit, or
-    "local", which frees any single-qubit gates before and after a two-qubit gate.
+    `phase` is "free", "fixed", "virtual-z", which also frees a rotation exp(iθn) after each qudit,
+    or "local", which frees any single-qubit gates before and after a two-qubit gate.
+
+    For virtual Z, `dims` lists the levels of each qudit, the most significant first. By default a
+    size of 2^q means qubits and one of 3^q qutrits, and so on for any prime. Other sizes need
+    `dims`, unless `unitary` is a `Qobj` that has them.
     """
 
-    def __init__(self, unitary: Any, subspace: Any = None, phase: str = "free") -> None:
+    def __init__(
+        self, unitary: Any, subspace: Any = None, phase: str = "free", dims: Any = None
+    ) -> None:
         self.unitary = orthonormalised(as_operator(unitary, "unitary"), "unitary", "unitary")
         self.phase = as_choice(phase, "phase", ("free", "fixed", "virtual-z", "local"))
         self.kets = self.unitary.shape[-1]
@@ -188,12 +201,31 @@ class Gate(_OnSubspace):
                 f"phase='local' needs a gate on two qubits, but unitary has size {self.kets}. "
                 "Use a size of 4, or phase='virtual-z'."
             )
-        if phase == "virtual-z" and (self.kets < 2 or self.kets.bit_count() != 1):
-            raise ValueError(
-                f"phase='virtual-z' needs a gate on qubits, but unitary has size {self.kets}. "
-                "Use a size of 2, 4, 8, …, or phase='free'."
-            )
+        if phase == "virtual-z":
+            self.dims = _qudits(self.kets, dims, getattr(unitary, "dims", [None])[0])
+        elif dims is not None:
+            raise ValueError("dims tell phase='virtual-z' what its qudits are. Drop them.")
         self.check_batches()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        qubits = (2,) * (state["kets"].bit_length() - 1)  # all that older pickles knew
+        self.__dict__.update({"dims": qubits} | state)
+
+    def corrected(self, found: Tensor) -> Gate:
+        found = found.to(self.unitary.device)
+        if self.phase == "local":  # after · W · before is the gate
+            pairs = torch.einsum("...ij,...kl->...ikjl", *found.to(torch.complex128).unbind(-3))
+            before, after = pairs.flatten(-4, -3).flatten(-2).unbind(-3)
+            unitary = after.mH @ self.unitary @ before.mH
+        elif found.shape[-1] == len(self.dims):
+            unitary = rotations(found.double(), self.dims)[..., None] * self.unitary
+        else:
+            raise ValueError(
+                f"The solution has {found.shape[-1]} Z angle(s), but the gate needs "
+                f"{len(self.dims)}. Pass refit=True to fit them anew."
+            )
+        own = self.subspace
+        return Gate(unitary, own and (own.indices or own.kets))
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return {"unitary": (self.unitary, 2)} | super().tensors(time)
@@ -206,12 +238,34 @@ class Gate(_OnSubspace):
             local = LocalGates(_qubit_pair(basis, layout), to_magic(unitary[:, 0]), layout.mixture)
             return BestTerminal(local, layout.aggregate, gate_space)
         if self.phase == "virtual-z":
-            rotations = batch.cast(sampled_rotations(self.kets.bit_length() - 1))
-            basis, unitary = basis[:, None], rotations[:, None, :, None] * unitary[:, None]
+            check_size(self.dims, (self.kets * space.levels) ** (1 + space.mixed))
+            turns = batch.cast(sampled_rotations(self.dims))
+            basis, unitary = basis[:, None], turns[:, None, :, None] * unitary[:, None]
         form = _fidelity(space.rows(basis @ unitary, coherences=True), self.phase, layout)
         if self.phase == "virtual-z":
-            return BestTerminal(VirtualZ.over(form, self.kets), layout.aggregate, gate_space)
+            return BestTerminal(VirtualZ.over(form, self.dims), layout.aggregate, gate_space)
         return Terminal(form, layout.aggregate, gate_space)
+
+
+def _qudits(size: int, given: Any, factors: Any) -> tuple[int, ...]:
+    """The levels of each qudit: as `given`, or a `Qobj`'s `factors`, or those of a prime power."""
+    if given is not None:
+        dims = as_indices(given)
+        if not dims or min(dims) < 2 or math.prod(dims) != size:
+            raise ValueError(
+                f"dims must list the levels of each qudit, with the product {size}, but got "
+                f"{given!r}. For a qubit and a qutrit, pass dims=(2, 3)."
+            )
+        return tuple(dims)
+    if size.bit_count() > 1 and (dims := as_indices(factors)) and min(dims) > 1:
+        return tuple(dims)
+    prime = next((factor for factor in range(2, size + 1) if size % factor == 0), 0)
+    if not prime or prime ** (count := round(math.log(size, prime))) != size:
+        raise ValueError(
+            f"phase='virtual-z' cannot tell the qudits of a unitary of size {size}. Pass their "
+            "levels, as in dims=(2, 3), or use phase='free'."
+        )
+    return (prime,) * count
 
 
 class PerfectEntangler(_OnSubspace):

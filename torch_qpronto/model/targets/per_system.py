@@ -102,6 +102,10 @@ class PerSystem(Target, Sequence[Target]):
             for name, entry in target.tensors(time).items()
         }
 
+    def corrected(self, found: Tensor) -> Target:
+        own = {id(target): target.corrected(found) for target in self.distinct}
+        return type(self)([own[id(target)] for target in self.targets])
+
     def initial_rows(self, batch: Batch, space: Space) -> Tensor:
         rows = {id(target): target.initial_rows(batch, space) for target in self.distinct}
         first, *others = rows.values()

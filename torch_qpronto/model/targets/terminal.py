@@ -61,7 +61,10 @@ class Terminal:
             process = 1 - 2 * self.form.cost(x) / space.kets
         retained = self.gate_space.values(x[:, None])[:, 0].sum(-1)  # Tr MM†
         fidelities = (retained + space.kets**2 * process) / (space.kets**2 + space.kets)
-        return {"average_gate_fidelity": -self.aggregate.value(-fidelities)}
+        return {
+            "average_gate_fidelity": -self.aggregate.value(-fidelities),
+            "leakage": self.aggregate.value((1 - retained / space.kets).clamp(min=0)),
+        }
 
 
 def combined(systems: Derivatives, weighting: Weighting) -> TerminalExpansion:

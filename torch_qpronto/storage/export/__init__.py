@@ -10,18 +10,39 @@ import numpy as np
 from torch_qpronto.storage.atomic import write_atomically
 from torch_qpronto.storage.export import bruker, openpulse, qblox, zurich
 from torch_qpronto.storage.export.waveforms import Waveforms
+from torch_qpronto.storage.notes import Notes
+from torch_qpronto.storage.roles import Roles
 
 # Each module's `encode` returns the file's text, and the values that the text stands for.
 FORMATS = {"openpulse": openpulse, "bruker": bruker, "qblox": qblox, "zurich": zurich}
 
 
 def export_pulse(
-    path: str | PathLike[str], format: str, controls: np.ndarray, duration: float, **options: Any
+    path: str | PathLike[str],
+    format: str,
+    controls: np.ndarray,
+    duration: float,
+    notes: Notes,
+    **options: Any,
 ) -> np.ndarray:
-    """Write `controls` (N, m), and return them as the file holds them."""
-    if format == "bruker" and options["pairs"] is None and controls.shape[1] == 2:
+    """Write `controls` (N, m), and return them as the file rounds them."""
+    is_shape = format == "bruker"
+    _check_fields(notes.roles, is_shape)
+    if is_shape and options["pairs"] is None and controls.shape[1] == 2:
         options["pairs"] = [(0, 1)]
-    waveforms = Waveforms.checked(controls, duration, **options, to_peak=format == "bruker")
+    waveforms = Waveforms.checked(controls, duration, notes, **options, is_shape=is_shape)
     text, values = FORMATS[format].encode(waveforms)
     write_atomically(path, text.encode())
-    return values * waveforms.full_scale
+    return values * waveforms.signs * waveforms.full_scale + 0.0
+
+
+def _check_fields(roles: Roles, is_shape: bool) -> None:
+    """A generator's output may act as it likes, as a flux does. A shape is the field itself."""
+    if wrong := roles.phases or (is_shape and roles.nonlinear):
+        what = "is a phase" if roles.phases else "is not proportional to the field that it drives"
+        raise ValueError(
+            f"Input {wrong[0]} {what}, and the file would play it as an amplitude. Solve for I and "
+            "Q: with basis=qp.PhaseOnly(amplitude) if their magnitude is fixed, and with a Line "
+            "for an amplifier's distortion. Or export qp.Pulse(field, pulse.duration), where field "
+            "holds the values to play."
+        )

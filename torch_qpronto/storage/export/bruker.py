@@ -8,7 +8,7 @@ import re
 import numpy as np
 
 from torch_qpronto.storage.export.waveforms import Waveforms
-from torch_qpronto.storage.nmr import OWN_UNITS, Q_FIRST
+from torch_qpronto.storage.nmr import OWN_UNITS, Q_FIRST, Q_NEGATED
 
 
 def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
@@ -38,13 +38,18 @@ def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
         "MINY": f"{degrees.min():.6E}",
         "MAXY": f"{degrees.max():.6E}",
         "$SHAPE_EXMODE": "None",
+        "$SHAPE_TOTROT": "0.000000E+00",  # neither has a meaning for an optimised shape
+        "$SHAPE_BWFAC": "0.000000E+00",
         "$SHAPE_INTEGFAC": f"{abs(drive.mean()):.6E}",
+        "$SHAPE_MODE": "1",
     }
     if waveforms.time_unit is not None:
         labels["$SHAPE_LENGTH"] = f"{waveforms.duration * waveforms.time_unit * 1e6:.12g}"  # µs
     lines = [f"##{label}= {value}" for label, value in labels.items()]
     units = OWN_UNITS.format(waveforms.duration, waveforms.full_scale[0], len(columns))
-    lines.append(units + (Q_FIRST if columns == [1, 0] else ""))
+    lines.append(units + Q_FIRST * (columns == [1, 0]) + Q_NEGATED * int(waveforms.signs.min() < 0))
+    lines.append("$$ I = amplitude * cos(phase), Q = amplitude * sin(phase)")
+    lines += [f"$$ {_plain(line)}" for line in waveforms.notes.constants()]
     lines += [f"##NPOINTS= {waveforms.samples}", "##XYPOINTS= (XY..XY)"]
     lines += [f"{a:.6E}, {b:.6E}" for a, b in zip(percent, degrees, strict=True)]
     return "\n".join([*lines, "##END=", ""]), values

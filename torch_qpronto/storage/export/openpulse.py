@@ -1,4 +1,4 @@
-"""An OpenQASM 3 program that plays each channel on a port of its own."""
+"""An OpenQASM 3 program that defines a gate, which plays each channel on a port of its own."""
 
 from __future__ import annotations
 
@@ -13,15 +13,16 @@ _KEYWORDS = """
     pi play port pow pragma qreg qubit readonly reset return stretch switch tau true uint void
     waveform while
 """
+GATE = "pulse"
 
 
 def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
     values, channels = waveforms.levels(by_magnitude=True), waveforms.channels
-    ports = identifiers((channel.name for channel in channels), _KEYWORDS.split())
+    ports = identifiers((channel.name for channel in channels), [*_KEYWORDS.split(), GATE])
     words = identifiers((f"{port}_{kind}" for port in ports for kind in ("frame", "wf")), ports)
-    lines = ["OPENQASM 3.0;", 'defcalgrammar "openpulse";', "", f"// {waveforms.timing()}."]
-    lines += [f"// {waveforms.describe(channel)}." for channel in channels]
-    lines += ["// Set each frame's frequency to that of its drive.", "cal {"]
+    lines = ["OPENQASM 3.0;", 'defcalgrammar "openpulse";', ""]
+    lines += [f"// {comment}." for comment in waveforms.comments()]
+    lines += ["// Set each frame's frequency to that of its drive, and $0 to the qubit.", "cal {"]
     plays = []
     for channel, port, frame, wave in zip(channels, ports, words[::2], words[1::2], strict=True):
         samples = ",\n".join(
@@ -30,7 +31,7 @@ def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
         lines += [f"    port {port};", f"    frame {frame} = newframe({port}, 0.0, 0.0);"]
         lines.append(f"    waveform {wave} = {{\n{samples}\n    }};")
         plays.append(f"    play({frame}, {wave});")
-    return "\n".join([*lines, *plays, "}", ""]), values
+    return "\n".join([*lines, "}", f"defcal {GATE} $0 {{", *plays, "}", f"{GATE} $0;", ""]), values
 
 
 def _number(real: float, imaginary: float = 0.0) -> str:

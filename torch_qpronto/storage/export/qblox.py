@@ -10,21 +10,19 @@ import numpy as np
 from torch_qpronto.storage.export.waveforms import ROUNDING, Waveforms
 
 SAMPLE_TIME = 1e-9
-MEMORY = 2**14  # samples in one sequencer, which plays one channel
+MEMORY = 2**14  # samples in a sequencer, over all its waveforms
 
 
 def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
     _check(waveforms)
     values = waveforms.levels(by_magnitude=False)
-    names = {
-        index: name
-        for channel in waveforms.channels
-        for index, name in zip(channel.inputs, channel.parts, strict=True)
-    }
-    entries = {
-        name: {"data": values[:, column].tolist(), "index": index}
-        for index, (column, name) in enumerate(names.items())
-    }
+    entries: dict[str, dict[str, object]] = {}
+    for channel in waveforms.channels:
+        scaling = ["Modulation divides the output by sqrt(2)"] * (len(channel.inputs) == 2)
+        notes = [waveforms.describe(channel), *scaling, *waveforms.notes.constants()]
+        for column, name in zip(channel.inputs, channel.parts, strict=True):
+            data, about = values[:, column].tolist(), ". ".join(notes) + "."
+            entries[name] = {"description": about, "data": data, "index": len(entries)}
     return json.dumps(entries, indent=1) + "\n", values
 
 
@@ -35,11 +33,12 @@ def _check(waveforms: Waveforms) -> None:
             "time_unit in seconds, such as 1e-9."
         )
     length, samples = waveforms.duration * waveforms.time_unit / SAMPLE_TIME, waveforms.samples
-    most = MEMORY // max(len(channel.inputs) for channel in waveforms.channels)
+    most = MEMORY // waveforms.values.shape[1]
     if length > most * (1 + ROUNDING):
         raise ValueError(
             f"The pulse lasts {length:.9g} ns, but a Qblox sequencer's memory of {MEMORY} samples "
-            f"holds {most} ns of it. Check time_unit, or shorten the pulse."
+            f"holds {most} ns of its waveforms. Check time_unit, shorten the pulse, or export each "
+            "sequencer's inputs to a file of their own."
         )
     whole = max(1, round(length))
     if not math.isclose(length, whole, rel_tol=ROUNDING):

@@ -12,8 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from torch_qpronto.storage.notes import Notes
+from torch_qpronto.storage.roles import Roles
+
 ROUNDING = 1e-6  # how far beyond a bound single precision may leave a pulse
 _LONGEST_NAME = 200
+MIXER = "I cos(wt) - Q sin(wt)"  # in ASCII, for the files
 
 
 @dataclass(frozen=True)
@@ -27,26 +31,30 @@ class Channel:
 
 @dataclass(frozen=True)
 class Waveforms:
-    values: np.ndarray  # (N, m), in units of `full_scale`
+    values: np.ndarray  # (N, m), in units of `full_scale` and with the instrument's `signs`
     full_scale: np.ndarray  # (m,)
     duration: float
     time_unit: float | None  # seconds
     channels: list[Channel]
     bits: int | None
+    signs: np.ndarray  # (m,): −1 for an input that is minus the instrument's Q
+    notes: Notes
 
     @classmethod
     def checked(
         cls,
         controls: np.ndarray,
         duration: float,
+        notes: Notes,
         time_unit: Any,
         full_scale: Any,
         pairs: Any,
         names: Any,
         bits: Any,
-        to_peak: bool,
+        q_sign: Any,
+        is_shape: bool,
     ) -> Waveforms:
-        """Without a `full_scale`, it is 1, or the pulse's own peak if `to_peak`."""
+        """Without a `full_scale`, it is 1. A spectrometer's shape has its peak, and no mixer."""
         inputs = controls.shape[1]
         if time_unit is not None and not (_is(Real, time_unit) and 0 < time_unit < math.inf):
             raise ValueError(
@@ -56,11 +64,23 @@ class Waveforms:
         if bits is not None and not (_is(Integral, bits) and 2 <= bits <= 32):
             raise ValueError(f"bits must be an integer from 2 to 32, but got {bits!r}.")
         if full_scale is None:
-            full_scale = (to_peak and np.linalg.norm(controls, axis=1).max()) or 1.0
+            full_scale = (is_shape and np.linalg.norm(controls, axis=1).max()) or 1.0
         scales = _as_scales(full_scale, inputs)
-        channels = _as_channels(_as_groups(pairs, inputs), names)
+        groups = _as_groups(pairs, inputs)
+        channels, signs = _as_channels(_sorted(groups, inputs), names), np.ones(inputs)
+        if q_sign is not None or not is_shape:
+            signs[[q for _, q in groups]] = _as_signs(q_sign, groups, notes.roles)
         time_unit, bits = time_unit and float(time_unit), bits and int(bits)
-        return cls(controls / scales, scales, duration, time_unit, channels, bits)
+        return cls(
+            signs * controls / scales + 0.0,
+            scales,
+            duration,
+            time_unit,
+            channels,
+            bits,
+            signs,
+            notes,
+        )
 
     @property
     def samples(self) -> int:
@@ -114,7 +134,15 @@ class Waveforms:
         """For a comment."""
         inputs = " and ".join(f"u{index}" for index in channel.inputs)
         scales = " and ".join(f"{self.full_scale[index]:.12g}" for index in channel.inputs)
-        return f"{quoted(channel.name)}: {inputs}, with full output at {scales}"
+        text = f"{quoted(channel.name)}: {inputs}, with full output at {scales}"
+        if len(channel.inputs) == 1:
+            return text
+        i, q = channel.inputs
+        return f"{text}. It plays {MIXER}, with I = u{i} and Q = {'-' * int(self.signs[q] < 0)}u{q}"
+
+    def comments(self) -> list[str]:
+        """What the one who plays the file must know."""
+        return [self.timing(), *map(self.describe, self.channels), *self.notes.constants()]
 
 
 def quoted(name: str) -> str:
@@ -151,7 +179,6 @@ def _as_scales(value: Any, inputs: int) -> np.ndarray:
 
 
 def _as_groups(pairs: Any, inputs: int) -> list[tuple[int, ...]]:
-    """The pairs and the inputs that are in none, in the order of their first inputs."""
     try:
         listed = [] if pairs is None else list(pairs)
         groups = [tuple(listed)] if listed and _is(Integral, listed[0]) else [*map(tuple, listed)]
@@ -164,8 +191,35 @@ def _as_groups(pairs: Any, inputs: int) -> list[tuple[int, ...]]:
             f"pairs must list the inputs (I, Q) of each drive, as in [(0, 1)], using each of 0 to "
             f"{inputs - 1} at most once. Got {pairs!r}."
         )
-    alone = [(index,) for index in range(inputs) if index not in paired]
-    return sorted([tuple(map(int, group)) for group in groups] + alone, key=min)
+    return [tuple(map(int, group)) for group in groups]
+
+
+def _sorted(pairs: list[tuple[int, ...]], inputs: int) -> list[tuple[int, ...]]:
+    """The pairs and the inputs that are in none, in the order of their first inputs."""
+    alone = set(range(inputs)).difference(*pairs)
+    return sorted([*pairs, *((index,) for index in alone)], key=min)
+
+
+def _as_signs(q_sign: Any, pairs: list[tuple[int, ...]], roles: Roles) -> list[Any]:
+    if q_sign is None:
+        signs = [roles.q_sign(*pair) for pair in pairs]
+        if None in signs:
+            raise ValueError(
+                f"The pulse does not know the sign of Q for the inputs {pairs[signs.index(None)]}, "
+                "and the wrong one plays another gate. The instrument plays I cos ωt − Q sin ωt. "
+                "With I on a + a† and level 0 the lowest, pass q_sign=+1 (--q-sign) if the second "
+                "input drives i(a − a†), and q_sign=-1 if it drives i(a† − a), as Pauli's Y does."
+            )
+        return signs
+    if not pairs:
+        raise ValueError("q_sign is the sign of a pair's second input. Pass pairs, or drop it.")
+    signs = list(q_sign) if isinstance(q_sign, list | tuple | np.ndarray) else [q_sign]
+    if len(signs) not in (1, len(pairs)) or not all(_is(Real, s) and s in (1, -1) for s in signs):
+        raise ValueError(
+            f"q_sign must be +1 or -1, or one of them for each of the {len(pairs)} pair(s), but "
+            f"got {q_sign!r}."
+        )
+    return signs
 
 
 def _as_channels(groups: list[tuple[int, ...]], names: Any) -> list[Channel]:

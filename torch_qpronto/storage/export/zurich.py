@@ -2,39 +2,58 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-from torch_qpronto.storage.export.waveforms import Waveforms, identifiers
+from torch_qpronto.storage.export.waveforms import ROUNDING, Waveforms, identifiers
 
 FEWEST_SAMPLES, GRANULARITY = 32, 16
+RATES = {"HDAWG": 2.4e9, "SHFSG": 2.0e9, "UHFAWG": 1.8e9}  # each may be halved up to 13 times
 _PER_VECT = 96  # the compiler warns of a vect with over 100 arguments
 
 
 def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
     _check_length(waveforms)
-    values, channels = waveforms.levels(by_magnitude=False), waveforms.channels
+    values, channels = waveforms.levels(by_magnitude=True), waveforms.channels
     columns = [index for channel in channels for index in channel.inputs]
     # The prefix keeps clear of SeqC's many built-in names.
     words = identifiers(f"w_{part}" for channel in channels for part in channel.parts)
     waves = dict(zip(columns, words, strict=True))
-    lines = [f"// {waveforms.timing()}. Set the instrument's sample rate to match."]
-    lines += [f"// {waveforms.describe(channel)}." for channel in channels]
+    lines = [f"// {comment}." for comment in (*waveforms.comments(), _rate_setting(waveforms))]
     lines += [f"wave {wave} = {_wave(values[:, column])};" for column, wave in waves.items()]
 
-    # A core has two outputs. They play a pair, or two of the other inputs.
+    # A core has two outputs. They play two single inputs, or a pair under digital modulation,
+    # which needs each of its waves on both paths.
     alone = [channel.inputs[0] for channel in channels if len(channel.inputs) == 1]
-    cores: list[tuple[int, ...]] = [
-        channel.inputs for channel in channels if len(channel.inputs) == 2
-    ]
-    cores += [tuple(alone[first : first + 2]) for first in range(0, len(alone), 2)]
-    plays = [
-        f"playWave({', '.join(f'{out}, {waves[index]}' for out, index in enumerate(core, 1))});"
-        for core in sorted(cores, key=min)
-    ]
+    routes: dict[tuple[int, ...], tuple[str, str]]
+    routes = {channel.inputs: ("1, 2", "1, 2") for channel in channels if len(channel.inputs) == 2}
+    routes |= {tuple(alone[first : first + 2]): ("1", "2") for first in range(0, len(alone), 2)}
+    plays = []
+    for core in sorted(routes, key=min):
+        arguments = (f"{to}, {waves[index]}" for to, index in zip(routes[core], core, strict=False))
+        plays.append(f"playWave({', '.join(arguments)});")
     if len(plays) > 1:
         plays = [f"if (CORE == {number}) {{ {play} }}" for number, play in enumerate(plays)]
         plays.insert(0, "const CORE = 0;  // Set this to the AWG core that you compile for.")
     return "\n".join([*lines, *plays, ""]), values
+
+
+def _rate_setting(waveforms: Waveforms) -> str:
+    """How to get the pulse's sample rate. Only the HDAWG's clock can be tuned."""
+    if waveforms.sample_time is None:
+        return "Set the instrument's sample rate to match"
+    rate, fastest = 1 / waveforms.sample_time, max(RATES.values())
+    if rate > fastest * (1 + ROUNDING):
+        raise ValueError(
+            f"The pulse has {rate / 1e9:.6g} GSa/s, but Zurich Instruments play at most "
+            f"{fastest / 1e9:g}. Check time_unit, or solve with fewer samples."
+        )
+    for name, own in RATES.items():
+        for halvings in range(14):
+            if math.isclose(own / 2**halvings, rate, rel_tol=ROUNDING):
+                return f"Play on the {name} at {own / 1e9:g} GSa/s divided by 2^{halvings}"
+    return "No instrument has this rate by default: tune an HDAWG's sample clock to it"
 
 
 def _check_length(waveforms: Waveforms) -> None:
