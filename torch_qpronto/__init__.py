@@ -34,6 +34,7 @@ from torch_qpronto.model.pulses.per_sample import PerSample
 from torch_qpronto.model.pulses.sources import Shape
 from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.systems.ensemble import Ensemble, Tail
+from torch_qpronto.model.systems.ranges import Range
 from torch_qpronto.model.systems.system import System
 from torch_qpronto.model.targets.builtin import (
     Density,
@@ -84,6 +85,7 @@ __all__ = [
     "PopulationLimit",
     "Problem",
     "Pulse",
+    "Range",
     "Record",
     "Regulator",
     "ReplayWarning",

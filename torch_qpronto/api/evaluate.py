@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.api.as_played import Playback
-from torch_qpronto.api.checks import check_outcome, check_substeps
+from torch_qpronto.api.checks import check_outcome
+from torch_qpronto.api.refinement.grids import grids_of
+from torch_qpronto.api.refinement.ladder import Ladder, checked_scores
 from torch_qpronto.driver.guesses import as_pulse, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids, grids_for
 from torch_qpronto.driver.parametrised.starts import given_variables, given_weights
 from torch_qpronto.driver.scoring import Scorer, assemble
 from torch_qpronto.engines.continuous import resolution
+from torch_qpronto.model.convert import precise_device
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.results.pulse import Pulse
@@ -56,19 +60,27 @@ def evaluate(
     if not isinstance(refit, bool):
         raise TypeError(f"refit must be True or False, but got {refit!r}.")
     with torch.autocast(options.device.type, enabled=False):
-        if not isinstance(controls, Pulse | Solution):
-            return labelled(_evaluate(problem, controls, options), problem)
-        playback = Playback.of(problem, controls, refit)
-        scored = playback.restored(_evaluate(playback.problem, playback.pulse, options))
-        return labelled(scored, problem)
+        score = partial(scores, given=controls, options=options, refit=refit)
+        if grids_of(problem):
+            return checked_scores(Ladder(problem, options, _budget(problem, options)), score)
+        return labelled(score(problem), problem)
 
 
-def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
+def scores(
+    problem: Problem, given: Any, options: Options, refit: bool = False, within: Budget | None = None
+) -> Solution:
+    """On this very grid and model, `within` the memory and batch size of a solve."""
+    if not isinstance(given, Pulse | Solution):
+        return _evaluate(problem, given, options, within)
+    playback = Playback.of(problem, given, refit)
+    return playback.restored(_evaluate(playback.problem, playback.pulse, options, within))
+
+
+def _evaluate(problem: Problem, given: Any, options: Options, within: Budget | None) -> Solution:
     pulse = as_pulse(given, problem, "controls")
     grids = grids_for(problem, options, as_given=True)
     precise = grids.in_double_precision()
-    work = None, None, None, grids.batch.matrix_free
-    budget = Budget.checked(problem, torch.float64, precise.batch.device, *work)
+    budget = _budget(problem, options, within)
     scorer = Scorer(precise, budget, options.dtype)
 
     smooth, intervals = problem.samples is None, precise.first_intervals
@@ -89,13 +101,18 @@ def _evaluate(problem: Problem, given: Any, options: Options) -> Solution:
     figures = budget.retrying(lambda: score(controls))
     if problem.basis is not None:
         figures |= given_weights(given, precise, len(controls))
-    check_substeps(scorer, controls, figures)
     status = torch.full_like(unresolved, Status.EVALUATED, dtype=torch.int64)
     status = decide_status(status, unresolved=unresolved)
     history = History.empty(controls)
     solution = assemble(figures, grids, pulses.has_starts, status, 0 * status, history, None)
     check_outcome(solution, has_running_costs=False, closed=True)
     return solution
+
+
+def _budget(problem: Problem, options: Options, within: Budget | None = None) -> Budget:
+    limits = (None, None) if within is None else (within.batch_size, within.memory)
+    work = None, options.is_matrix_free(problem)
+    return Budget.checked(problem, torch.float64, precise_device(options.device), *limits, *work)
 
 
 @torch.no_grad()

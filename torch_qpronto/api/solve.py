@@ -13,8 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.api.checks import check_outcome, check_replay, check_substeps
+from torch_qpronto.api.checks import check_outcome
 from torch_qpronto.api.diagnosis import diagnose
+from torch_qpronto.api.refinement.grids import grids_of
+from torch_qpronto.api.refinement.ladder import Ladder
+from torch_qpronto.api.refinement.loop import RefiningLoop
 from torch_qpronto.driver.checkpoint import Checkpoint
 from torch_qpronto.driver.direct import DirectSolve
 from torch_qpronto.driver.direct_watched import WatchedSolve
@@ -25,7 +28,6 @@ from torch_qpronto.driver.parametrised.grids import grids_for
 from torch_qpronto.driver.scoring import Scorer, assemble, needs_gradients
 from torch_qpronto.driver.waves import OneWave, Waves
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import map_tensors, take
 from torch_qpronto.model.convert import suggest
 from torch_qpronto.model.problem import Problem
@@ -155,11 +157,10 @@ class SolveRequest:
 
     def run(self, communicator: Communicator) -> Solution:
         options, problem = self.options, self.problem
-        grids = grids_for(problem, options)
-        if communicator.size == 1 and self._is_direct(grids):
+        if grids_of(problem):
+            solution, problem = self._run_refining(communicator)
+        elif self._is_direct(grids := grids_for(problem, options)) and communicator.size == 1:
             solution = self._run_direct(grids)
-            if problem.plant.function is not None:
-                check_replay(solution, Scorer(grids, self.budget, options.dtype))
         else:
             solution = self._run_loop(grids, communicator)
         explained = not self.only_best and diagnose(problem, solution, options.goal)
@@ -194,7 +195,18 @@ class SolveRequest:
             displays.finish(solution)
         return solution
 
-    def _run_loop(self, grids: Grids, communicator: Communicator) -> Solution:
+    def _run_refining(self, communicator: Communicator) -> tuple[Solution, Problem]:
+        """With the problem on which it ended."""
+        # A checkpoint's solve, and that of several ranks, must begin alike in every process.
+        recalls = self.checkpoint is None and communicator.size == 1
+        ladder = Ladder(self.problem, self.options, self.budget, recalls)
+        first = replace(self, problem=ladder.problem, budget=ladder.budget_of(ladder.problem))
+        solution = first._run_loop(grids_for(first.problem, self.options), communicator, ladder)
+        return ladder.described(solution), ladder.problem
+
+    def _run_loop(
+        self, grids: Grids, communicator: Communicator, ladder: Ladder | None = None
+    ) -> Solution:
         options = self.options
         kind = OneWave if options.keep is None else Waves
         waves = kind(self.guess, self.starts, grids, options, self.budget)
@@ -202,6 +214,9 @@ class SolveRequest:
             with torch.no_grad():
                 run, observers = self._begin(waves, grids, communicator)
             loop = Loop(grids, options, self.budget, communicator)
+            if ladder is not None:
+                scored = partial(replace(self, only_best=False)._finish, has_starts=True)
+                loop = RefiningLoop(ladder, waves, observers, communicator, scored)
             try:
                 try:
                     with torch.no_grad():
@@ -210,8 +225,8 @@ class SolveRequest:
                         observers.latest = waves.run(run, iterate)
                 finally:
                     observers.save()
-                ended = waves.kept(observers.latest), grids, waves.has_axis, loop.last_trajectory
-                solution = waves.in_order(self.budget.retrying(partial(self._finish, *ended)))
+                ended = waves.kept(observers.latest), loop, waves.has_axis
+                solution = waves.in_order(loop.budget.retrying(partial(self._finish, *ended)))
                 observers.show(solution)
             finally:
                 observers.close()
@@ -231,18 +246,16 @@ class SolveRequest:
             run = communicator.gather(saved, options.device)[0] or run
         return run, Observers(reporting, checkpoint, run, self.problem, options, waves.members(run))
 
-    def _finish(
-        self, run: LoopState, grids: Grids, has_starts: bool, known: Trajectory | None
-    ) -> Solution:
+    def _finish(self, run: LoopState, loop: Loop, has_starts: bool) -> Solution:
+        grids, known = loop.grids, loop.last_trajectory
         if self.only_best:
             run, has_starts = take(run, _best_members(run.state, grids.problems)), False
         state, precise = run.state, grids.in_double_precision()
         unfinished = Status.INTERRUPTED if run.interrupted else Status.MAX_ITERATIONS
         status = decide_status(state.status, otherwise=unfinished)
-        scorer = Scorer(precise, self.budget, self.options.dtype)
+        scorer = Scorer(precise, loop.budget, self.options.dtype)
         controls = _converted(grids.final_controls(state), precise)
         figures = scorer.figures(controls, known)
-        check_substeps(scorer, controls, figures)
         if scorer.needs_gradients(controls):
             final = map_tensors(lambda tensor: _converted(tensor, precise), state)
             ended = decide_status(final.status, bad_cost=~figures["cost"].isfinite())

@@ -47,6 +47,8 @@ class Checkpoint:
                 f"checkpoint '{path}' belongs to another solve, which differs in {differing}. "
                 "Choose another path, or delete that file."
             )
+        # How often each of the problem's grids had been refined.
+        self.steps: dict[str, int] = self._saved.facts.get("steps", {}) if self._saved else {}
         self._due, self._warned = 0.0, False
 
     def read(self, first: LoopState) -> LoopState | None:
@@ -80,6 +82,7 @@ class Checkpoint:
             "defaults": fingerprint.defaults,
             "probe_samples": fingerprint.probe.samples,
             "rounds": run.rounds,
+            "steps": self.steps,
         }
         try:
             tensors |= flatten_tensors(run)

@@ -79,6 +79,7 @@ class BoundFunction:
     name: str
     usage: str
     free: tuple[str, ...] = ()  # the parameters that are optimised
+    uses_time: bool = True  # false for a system's function that is known to ignore t
 
     def shifted(self, offsets: Mapping[str, Tensor]) -> BoundFunction:
         """With the free parameters moved by their `offsets` (members,)."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from types import MappingProxyType
 from typing import Any
@@ -26,6 +27,7 @@ from torch_qpronto.model.costs.builtin import Cost
 from torch_qpronto.model.costs.channels import with_sensitivities
 from torch_qpronto.model.costs.sensitivity import Sensitivity
 from torch_qpronto.model.costs.user import RunningCost
+from torch_qpronto.model.finer import Finer, as_finer
 from torch_qpronto.model.layout import Batch, Layout, Part
 from torch_qpronto.model.pulses import survey
 from torch_qpronto.model.pulses.binding import bind_parametrised, keep_if_constant
@@ -63,8 +65,19 @@ class Problem(Part):
 
     A `basis` restricts the pulse, and a `line` stands between it and the system. If `duration` is
     `Free`, the attribute holds its initial value.
+
+    `substeps` is only where the solver starts: it checks every result on a finer grid, and goes on
+    there until the figures stand still. `finer` lets it do the same with the model. That is a
+    function without arguments, which returns this problem with the same unknowns on a finer model,
+    such as one with another level, and with a `finer` of its own if there are more:
+
+        def transmon(levels):
+            return Problem(..., finer=lambda: transmon(levels + 1))
+
+    `solution.resolution` says where the solver ended. The problem's next solve starts there.
     """
 
+    finer: Finer | None = None
     basis: PulseBasis | None = None
     line: Line | None = None
     free: Mapping[str, Free] = MappingProxyType({})  # the constants that are optimised, by name
@@ -86,6 +99,7 @@ class Problem(Part):
         constraints: Sequence[Constraint] = (),
         basis: PulseBasis | None = None,
         line: Line | None = None,
+        finer: Callable[[], Problem | None] | Finer | None = None,
     ) -> None:
         if not isinstance(system, System | Ensemble):
             raise TypeError(
@@ -102,7 +116,7 @@ class Problem(Part):
             constraints, "constraints", Constraint, "qp.Bounds(-1, 1)"
         )
         survey.check_kinds(basis, line)
-        self.basis, self.line = basis, line
+        self.basis, self.line, self.finer = basis, line, as_finer(finer)
         self.free = survey.free_constants((system, self.target, self.costs, line), duration, basis)
         self.is_parametrised = bool(self.free) or basis is not None or line is not None
         if self.samples is None:
@@ -194,11 +208,22 @@ class Problem(Part):
         return torch.Size(broadcast_batches(shapes)), common_device(tensors)
 
     def replace(self, **changes: Any) -> Problem:
-        """This problem with some arguments changed, as in `problem.replace(samples=400)`."""
+        """This problem with some arguments changed, as in `problem.replace(samples=400)`.
+
+        Its finer models get the same changes. A new `system` has none, unless `finer` is given too.
+        """
         names = ("system", "target", "duration", "samples", "substeps", "costs", "constraints")
         given = {name: getattr(self, name) for name in (*names, "basis", "line")}
         given["duration"] = self.free.get("duration", self.duration)
+        if self.finer is not None and "system" not in changes:
+            given["finer"] = self.finer.with_changes(changes)
         return Problem(**given | changes)
+
+    def with_grid(self, **attributes: Any) -> Problem:
+        """A copy on a finer grid, which needs no checks and keeps whatever else the problem has."""
+        problem = copy.copy(self)
+        vars(problem).update(attributes)
+        return problem
 
     def batch(
         self,

@@ -68,10 +68,13 @@ class Solution:
     leakage: Tensor | None = None  # the mean population that ends outside a gate's subspace
     end_states: Tensor | None = None  # `final_states`, where `states` cannot give them
     roles: Roles = UNKNOWN  # what the inputs do in H, for exports
+    # What the solver chose, of "substeps", "oversample", "nodes", "points" and "levels".
+    resolution: dict[str, Any] = field(default_factory=dict)
+    range_values: dict[str, Tensor] = field(default_factory=dict)  # `points`, of every member
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         lacking: dict[str, Any] = {"variables": {}, "line": {}, "sheet": {}}  # in older pickles
-        self.__dict__.update(lacking | state)
+        self.__dict__.update(lacking | {"resolution": {}, "range_values": {}} | state)
 
     @property
     def shape(self) -> torch.Size:
@@ -137,6 +140,18 @@ class Solution:
         if self.mixed:
             return self.states.diagonal(dim1=-2, dim2=-1).real.mT
         return self.states.real.square() + self.states.imag.square()
+
+    @property
+    def points(self) -> dict[str, Tensor]:
+        """For `Ensemble.over`, the value of each range in each system.
+
+        They have the solution's axes in front only where they differ between its problems.
+        """
+        points = {}
+        for name, values in self.range_values.items():
+            rows = values.reshape(-1, values.shape[-1])
+            points[name] = rows[0] if len(rows) and (rows == rows[0]).all() else values
+        return points
 
     @property
     def local_gates(self) -> tuple[Tensor, Tensor] | None:
@@ -246,6 +261,7 @@ class Solution:
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         facts: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, bool | str)}
         facts["roles"] = asdict(self.roles)
+        facts["resolution"] = self.resolution
         write_archive(path, "solution", FORMAT_VERSION, flatten_tensors(self), facts)
 
     def __repr__(self) -> str:

@@ -71,7 +71,8 @@ _ADVICE = {
     "and the guess, and that no state grows without bound.",
     Status.INTERRUPTED: "The solve was stopped early. Solve again from here to continue.",
     Status.INFEASIBLE: "No pulse nearby keeps the population limit. Loosen it, or try more starts.",
-    Status.UNRESOLVED: "The dynamics are too fast or stiff to integrate. Pass samples=N, whose "
-    "propagators are exact, move to a rotating frame, or raise the Effort weight.",
+    Status.UNRESOLVED: "The figures still move on the finest grid within the size limit: see "
+    "solution.resolution. Move to a rotating frame, narrow a Range, or limit the pulse or raise "
+    "its Effort weight. A stiff continuous problem needs samples=N, whose propagators are exact.",
     Status.EVALUATED: "The pulse was scored as given, not optimised.",
 }

@@ -4,7 +4,7 @@ from torch_qpronto.model.warn import warn as warn
 
 
 class ReplayWarning(UserWarning):
-    """A finer integration gives another result."""
+    """No grid within the size limit resolves some members."""
 
 
 class FarFromTargetWarning(UserWarning):

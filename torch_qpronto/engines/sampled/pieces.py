@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.bound_problem import BoundProblem
-from torch_qpronto.model.systems.scales import PROBE_TIMES, depends_on_time
 
 GAUSS_OFFSET = math.sqrt(3) / 6
 NEARER_SHARE = 0.5 + math.sqrt(3) / 3  # of its own Gauss point in an exponential
@@ -31,15 +30,12 @@ class Pieces:
     @classmethod
     def of(cls, instance: BoundProblem, substeps: int) -> Pieces:
         generator, grid = instance.generator, instance.grid
-        if generator.function is not None:
+        if generator.function is not None and generator.function.uses_time:
             middles = torch.arange(substeps, dtype=grid.times.dtype, device=grid.times.device) + 0.5
             offsets = grid.times.new_tensor([-GAUSS_OFFSET, GAUSS_OFFSET])
             points = (middles[:, None] + offsets).flatten() / substeps
             gauss = (grid.times[..., None] + (points - 0.5) * grid.step[:, None, None]).flatten(1)
-            # Even points could all meet a carrier at one phase, so uneven ones are tried too.
-            uneven = grid.duration[:, None] * gauss.new_tensor(PROBE_TIMES)
-            if depends_on_time(generator, instance.unit, torch.cat([gauss, uneven], 1)):
-                return cls(2 * substeps, gauss, grid.step / (2 * substeps))
+            return cls(2 * substeps, gauss, grid.step / (2 * substeps))
         return cls(1, grid.times, grid.step)
 
     def read(self, reader: Reader, controls: Tensor, samples: slice | None = None) -> Tensor:

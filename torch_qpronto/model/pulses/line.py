@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -49,10 +50,12 @@ class Line(Part):
     """`stages` that act in order on the played pulse, which is zero outside [0, T].
 
     The system evolves from −padding[0] to T + padding[1], on pieces `oversample` times shorter than
-    the generator's. Padding is rounded up to whole pieces.
+    the generator's. Padding is rounded up to whole pieces. The solver splits the pieces further
+    until the figures stand still, and `solution.resolution["oversample"]` says how far.
     """
 
     needs_samples = True
+    splits = 1  # of each piece since the padding was rounded, which must keep its length
 
     def __init__(self, *stages: LineStage, oversample: int = 4, padding: Any = (0, 0)) -> None:
         advice = "qp.GaussianFilter(1.0)", "Pass each stage as its own argument."
@@ -75,14 +78,25 @@ class Line(Part):
         }
 
     def hold(self, duration: Tensor, samples: int) -> Hold:
-        lengths = duration.detach().flatten() / (samples * self.oversample)
+        lengths = duration.detach().flatten() / (samples * (self.oversample // self.splits))
         counts = (lengths.new_tensor(self.padding) / lengths[:, None] - ON_EDGE).ceil()
         if (counts != counts[0]).any():
             raise ValueError(
                 "Line's padding is whole fine pieces, and the durations of this batch need "
                 "different numbers of them. Solve one duration at a time, or drop the padding."
             )
-        return Hold(self.oversample, int(counts[0, 0]), int(counts[0, 1]))
+        return Hold(self.oversample, *(self.splits * int(count) for count in counts[0]))
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether it changes the pulse within a sample, so that the pieces' length matters."""
+        return not all(isinstance(stage, Crosstalk | Distortion) for stage in self.stages)
+
+    def subdivided(self, parts: int) -> Line:
+        """With each of its pieces in so many parts."""
+        line = copy.copy(self)
+        vars(line).update(oversample=parts * self.oversample, splits=parts * self.splits)
+        return line
 
     def __repr__(self) -> str:
         stages = "".join(f"{type(stage).__name__}, " for stage in self.stages)

@@ -141,6 +141,7 @@ def _wrapped(
     )
     precision = torch.float64 if precise_device(like.device) == like.device else torch.float32
     bound = BoundFunction(function, parameters, precision, "the system", "the system's function")
+    bound = replace(bound, uses_time=own is not None and own.uses_time)
     return replace(generator, operators=operators, function=bound, inputs=wiring.width)
 
 

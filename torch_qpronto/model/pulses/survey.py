@@ -39,6 +39,11 @@ def ensemble_shape(system: System | Ensemble, line: Line | None) -> tuple[int, .
         return ()
     if line is None or not line.batch_shape:
         return system.shape
+    if system.sampling is not None and line.batch_shape[-1] > 1:
+        raise ValueError(
+            "The line's last batch axis is the ensemble's, whose points Ensemble.over chooses. "
+            "Give that axis size 1, or list the systems with qp.Ensemble(system)."
+        )
     if not system.system.batch_shape:
         return line.batch_shape
     own = line.batch_shape[-len(system.shape) :] if system.shape else ()

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,7 @@ from torch_qpronto.model.convert import (
 )
 from torch_qpronto.model.layout import Part
 from torch_qpronto.model.pulses.free import named_once
+from torch_qpronto.model.systems.ranges import Range, Sampling
 from torch_qpronto.model.systems.system import System
 from torch_qpronto.model.time_function import not_negative
 
@@ -49,6 +50,7 @@ class Ensemble(Part):
     """
 
     combine: str | Tail = "mean"
+    sampling: Sampling | None = None  # the ranges that it stands for, if `over` made it
 
     def __init__(
         self,
@@ -80,6 +82,44 @@ class Ensemble(Part):
                 "weights": self.weights.shape[: self.weights.ndim - axes],
             }
         )
+
+    @classmethod
+    def over(
+        cls, build: Callable[..., System], combine: str | Tail = "mean", **ranges: Range
+    ) -> Ensemble:
+        """One pulse for all values of some constants, each within its `Range`.
+
+        The solver picks the points, and adds more until the figures hold over the whole of the
+        ranges, to 5%. `solution.points` has the values that go with `solution.infidelities`.
+
+        Args:
+            build: Gets the values of each range by its name, as tensors of one length, and returns
+                the `System` that has this length as its last batch axis.
+            combine: `"mean"`, `"worst"` or a `Tail`.
+            **ranges: A `Range` for each constant. One with batch axes gives its values those axes
+                in front, and makes a batch of problems.
+
+        Example:
+            `Ensemble.over(lambda d: System(d[:, None, None] * Z, [X, Y]), d=Range(-1, 1))`
+        """
+        return cls.sampled(Sampling.first(build, ranges, ends=combine != "mean"), combine)
+
+    @classmethod
+    def sampled(cls, sampling: Sampling, combine: str | Tail) -> Ensemble:
+        """On the points of `sampling`."""
+        values, weights = sampling.points()
+        system = sampling.build(**values)
+        if not isinstance(system, System):
+            raise TypeError(f"build must return one batched qp.System, but returned {system!r}.")
+        if system.batch_shape[-1:] != (sampling.size,):
+            raise ValueError(
+                f"build got {sampling.size} values of each range, but returned a system of batch "
+                f"shape {system.batch_shape}. Make them its last batch axis, as in "
+                "values[:, None, None] * matrix."
+            )
+        ensemble = cls(system, weights, 1, combine)
+        ensemble.sampling = sampling
+        return ensemble
 
     @property
     def fraction(self) -> float:

@@ -61,17 +61,6 @@ def _effects(
     return angles.nan_to_num(0.0, math.inf)
 
 
-def depends_on_time(generator: Generator, unit: Tensor, times: Tensor) -> bool:
-    """Whether H differs between any of `times` (members, count), at an ordinary input."""
-    if generator.function is None:
-        return False
-    uneven = 0.37 + 0.23 * torch.arange(unit.shape[1], device=unit.device)
-    with torch.no_grad():
-        amplitudes = generator.amplitudes((unit * uneven)[:, None], times)
-    change = (amplitudes - amplitudes[:, :1]).abs()
-    return bool((change > 4 * torch.finfo(unit.dtype).eps * amplitudes.abs()).any())
-
-
 def free_generators(generator: Generator, duration: Tensor) -> Tensor:
     """G without any input, at a few times: (members, times, systems, d, d)."""
     times = duration[:, None] * duration.new_tensor(PROBE_TIMES)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from torch_qpronto.model.layout import Batch, Part
 from torch_qpronto.model.operators import hermitian_part
 from torch_qpronto.model.qutip.structure import check_hamiltonian
 from torch_qpronto.model.space import Space
+from torch_qpronto.model.systems.clock import uses_time
 from torch_qpronto.model.systems.gain import warn_if_gaining
 from torch_qpronto.model.systems.generator import Generator, matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.systems.operator import DenseOperator, Operator
@@ -175,14 +178,26 @@ class System(Part):
         """Whether it has jumps."""
         return bool(self.terms.jumps)
 
-    def _probe(self) -> int:
-        """Try the function on small inputs, and return the last size of its values."""
+    @cached_property
+    def uses_time(self) -> bool:
+        """Whether its function computes anything from t."""
+        if self.function is None:
+            return False
+        function, controls, times = self._trial()
+        return uses_time(function, controls[0, 0, 0], times[0, 0, 0])
+
+    def _trial(self) -> tuple[BoundFunction, Tensor, Tensor]:
+        """The function, with small inputs and an early time to try it on."""
         assert self.function is not None
         device = common_device(tensor for tensor, _ in self.tensors(0.0).values())
         function = self.function.bind(Batch(self.batch_shape, (), torch.float64, device), True)
         probes = torch.arange(2 * self.inputs, dtype=torch.float64, device=device)
         controls = (0.3 * (1 + probes).sin()).view(1, 2, 1, -1)
-        times = torch.full_like(controls[..., 0], EARLY)
+        return function, controls, torch.full_like(controls[..., 0], EARLY)
+
+    def _probe(self) -> int:
+        """Try the function, and return the last size of its values."""
+        function, controls, times = self._trial()
         values = function.check_traceable(plain, controls, times)
         self._check_values(values)
         if not (self.hermitian or self.terms.operators):
@@ -225,6 +240,8 @@ class System(Part):
 
     def bind(self, batch: Batch, space: Space) -> Generator:
         function = None if self.function is None else self.function.bind(batch, of_system=True)
+        if function is not None:
+            function = replace(function, uses_time=self.uses_time)
         if batch.matrix_free:
             return self._bind_sparse(batch, space, function)
         drift = self.drift

@@ -38,6 +38,11 @@ def as_target(value: Any, system: Any) -> Target:
             "target is a list, but system is no qp.Ensemble. Pass one target, or wrap as many "
             "systems in qp.Ensemble([...])."
         )
+    if system.sampling is not None:
+        raise ValueError(
+            "target is a list, but Ensemble.over chooses its own systems. Pass one target, or list "
+            "the systems with qp.Ensemble(system)."
+        )
     if _nesting(value) not in (tuple(system.shape), (math.prod(system.shape),)):
         raise ValueError(
             f"target lists {len(targets)} targets, but the ensemble has shape "

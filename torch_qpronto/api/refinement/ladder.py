@@ -1,0 +1,213 @@
+"""A problem on its coarser and finer grids, and the search for the first that suffices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.api.checks import check_resolved
+from torch_qpronto.api.refinement.grids import (
+    Grid,
+    Model,
+    grids_of,
+    resolution_of,
+    sampling_of,
+    with_points,
+    with_time_steps,
+)
+from torch_qpronto.model.constraints import PopulationLimit
+from torch_qpronto.model.finer import SizeError, Tolerance
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.warn import silenced
+from torch_qpronto.results.lazy import while_pending
+from torch_qpronto.results.solution import Solution, labelled
+from torch_qpronto.results.status import Status, decide_status
+from torch_qpronto.runtime.memory import Budget
+from torch_qpronto.solver.options import Options
+
+Steps = dict[str, int]  # by the name of each grid: how often it has been refined
+Score = Callable[[Problem], Solution]  # of the same pulses, on any of the grids
+
+# The steps that sufficed for each problem's last pulses. Kept out of pickles.
+SUFFICED: WeakKeyDictionary[Problem, Steps] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Verdict:
+    steps: Steps  # that the pulses need
+    unresolved: Tensor  # (members,): whose figures still move at the size limit
+    is_checked: bool  # whether their figures are known to stand still after these steps
+
+
+class Ladder:
+    """`given` on all its grids, for one call. If it `recalls`, it starts where the last one ended.
+
+    `budget` is that of `given`, and the finer problems must fit in it too.
+    """
+
+    def __init__(self, given: Problem, options: Options, budget: Budget, recalls: bool = True) -> None:
+        self.given, self.options, self.budget = given, options, budget
+        self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the check's
+        self._models, self._problems = [given], dict[frozenset[tuple[str, int]], Problem]()
+        first = {grid.name: grid.first_steps(given) for grid in grids_of(given)}
+        sufficed = SUFFICED.get(given, {}) if recalls else {}
+        self.steps: Steps = {}
+        for steps in first | sufficed, first:
+            if self._usable(steps):
+                self.steps = steps
+                break
+
+    @property
+    def problem(self) -> Problem:
+        return self.at(self.steps)
+
+    def at(self, steps: Steps) -> Problem:
+        """It raises a `SizeError` past the size limit."""
+        key = frozenset(item for item in steps.items() if item[1])
+        if key not in self._problems:
+            with torch.set_grad_enabled(self._records_gradients):
+                while len(self._models) <= steps.get(Model.name, 0):
+                    self._models.append(Model().refined(self._models[-1], len(self._models)))
+                model = self._models[steps.get(Model.name, 0)]
+                self._problems[key] = with_time_steps(with_points(model, steps), steps)
+        return self._problems[key]
+
+    def _usable(self, steps: Steps) -> bool:
+        try:
+            problem = self.at(steps)
+        except SizeError:
+            return False
+        try:
+            if problem is not self.given:
+                self.budget_of(problem).plan(1, problem.samples or 1, problem.samples is None)
+        except ValueError:  # not even one member fits
+            return False
+        return True
+
+    def budget_of(self, problem: Problem) -> Budget:
+        if problem is self.given:
+            return self.budget
+        matrix_free = self.options.is_matrix_free(problem)
+        return replace(self.budget, problem=problem, matrix_free=matrix_free)
+
+    @torch.no_grad()
+    def check(self, scored: Solution, score: Score, skipped: Tensor) -> Verdict:
+        """Which steps the pulses need that were `scored` here, but for the `skipped` members."""
+        steps, unresolved, is_checked = self.steps, skipped, True
+        with silenced(Warning):  # whatever there is to say was said on the first grid
+            for grid in grids_of(self.problem):
+                open_ = scored.cost.flatten().isfinite().cpu() & ~unresolved
+                finer, scored, lost = self._climb(grid, steps, scored, score, open_)
+                is_checked &= grid.climbs or finer == steps
+                steps, unresolved = finer, unresolved | lost
+        return Verdict(steps, unresolved, is_checked and not self._mixes(steps))
+
+    def _mixes(self, steps: Steps) -> bool:
+        """Whether a grid was checked before a later one moved the figures."""
+        first, *others = (grid.name for grid in grids_of(self.problem) or [Model()])
+        return any(steps.get(name) != self.steps.get(name) for name in others)
+
+    def _climb(
+        self,
+        grid: Grid,
+        steps: Steps,
+        scored: Solution,
+        score: Score,
+        moving: Tensor,
+    ) -> tuple[Steps, Solution, Tensor]:
+        """The first steps at which all who ever stand still do so, the scores there, and the rest.
+
+        If no member ever stands still, those are the last steps, whose figures are the truest.
+        """
+        enough = None
+        while moving.any():
+            finer = steps | {grid.name: steps.get(grid.name, 0) + 1}
+            if not self._usable(finer):
+                break
+            here, problem = self.at(steps), self.at(finer)
+            if grid.name == Model.name and self._is_exact(finer[grid.name]):
+                return steps, scored, torch.zeros_like(moving)
+            there = score(problem)
+            moved = moving & _moved(scored, there, grid.tolerance(here), self.options.goal)
+            if not grid.climbs and moved.any():
+                return finer, there, torch.zeros_like(moving)
+            if not moved.equal(moving):
+                enough = steps, scored
+            steps, scored, moving = finer, there, moved
+        return *(enough or (steps, scored)), moving
+
+    def _is_exact(self, models: int) -> bool:
+        return self._models[models] is self._models[models - 1]
+
+    def described(self, solution: Solution) -> Solution:
+        """With its resolution, and without claims that an unresolved member cannot keep."""
+        problem, resolved = self.problem, solution.status != Status.UNRESOLVED
+        if resolved.all():
+            SUFFICED[self.given] = self.steps
+        elif not solution.smooth:
+            check_resolved(solution)
+        limits_states = any(isinstance(each, PopulationLimit) for each in problem.constraints)
+        sampling = sampling_of(problem)
+        points = {} if sampling is None else sampling.points()[0]
+        change = partial(
+            replace,
+            resolution=resolution_of(problem, self.given.finer is not None),
+            range_values={
+                name: values.detach().to(solution.cost).expand(*solution.shape, -1).contiguous()
+                for name, values in points.items()
+            },
+            reached=solution.reached & resolved,
+            feasible=solution.feasible & resolved if limits_states else solution.feasible,
+        )
+        return while_pending(change, solution)
+
+
+def _moved(here: Solution, there: Solution, tolerance: Tolerance, goal: float | None) -> Tensor:
+    """(members,): whose figures or status the finer grid contradicts. So does a NaN."""
+    moved = torch.zeros(here.shape.numel(), dtype=torch.bool, device="cpu")
+    for name in "cost", "infidelity":
+        if getattr(here, name) is None:
+            continue
+        ours, theirs = (getattr(each, name).detach().flatten().cpu() for each in (here, there))
+        allowed = (tolerance.relative * theirs.abs()).clamp(min=tolerance.absolute)
+        moved |= ~((ours - theirs).abs() <= allowed) & ~(ours.isnan() & theirs.isnan())
+        if name == "infidelity" and goal is not None and goal > tolerance.absolute:
+            moved |= (ours <= goal) & (theirs > goal)
+    if (excess := _excess(there)) is not None:
+        moved |= here.feasible.flatten().cpu() & (excess > 2 * tolerance.relative)
+    return moved
+
+
+def _excess(scored: Solution) -> Tensor | None:
+    """(members,): by which share of its limit a population passes it."""
+    members, shares = scored.shape.numel(), []
+    for name, occupied in scored.limits.items():
+        if name.startswith("occupied"):
+            limit = scored.limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
+            occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
+            shares.append((occupied / limit - 1).amax((1, 2, 3)))
+    return torch.stack(shares).amax(0).cpu() if shares else None
+
+
+def checked_scores(ladder: Ladder, score: Score) -> Solution:
+    """`score`, on the first grids where the figures stand still."""
+    scored = score(ladder.problem)
+    unresolved = torch.zeros(scored.shape.numel(), dtype=torch.bool, device="cpu")
+    while True:
+        verdict = ladder.check(scored, score, unresolved)
+        unresolved = verdict.unresolved
+        if verdict.steps == ladder.steps:
+            break
+        ladder.steps = verdict.steps
+        with silenced(Warning):
+            scored = score(ladder.problem)
+        if verdict.is_checked:
+            break
+    unresolved = unresolved.view(scored.shape).to(scored.status.device)
+    status = decide_status(scored.status, unresolved=unresolved)
+    return labelled(ladder.described(while_pending(partial(replace, status=status), scored)), ladder.problem)

@@ -1,0 +1,97 @@
+"""The solver's loop, which goes on on a finer grid for as long as the figures move there."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_qpronto.api.evaluate import scores
+from torch_qpronto.api.refinement.ladder import Ladder, Steps, Verdict
+from torch_qpronto.driver.loop import Loop, LoopState
+from torch_qpronto.driver.parametrised.grids import grids_for
+from torch_qpronto.driver.waves import OneWave
+from torch_qpronto.report.observers import Observers
+from torch_qpronto.results.solution import Solution
+from torch_qpronto.results.status import Status, decide_status
+from torch_qpronto.runtime.communicator import Communicator
+
+# What a member keeps on a finer grid. Its figures are replaced as soon as it is scored there.
+CARRIED = "iterations", "cost", "infidelity", "feasible", "dg", "step_size", "newton"
+
+
+class RefiningLoop(Loop):
+    """All grids share one count of iterations, one history, one checkpoint and the observers.
+
+    `scored` gives the `Solution` of a run's members on this loop's present grids.
+    """
+
+    def __init__(
+        self,
+        ladder: Ladder,
+        waves: OneWave,
+        observers: Observers,
+        communicator: Communicator,
+        scored: Callable[[LoopState, Loop], Solution],
+    ) -> None:
+        super().__init__(waves.grids, waves.options, waves.budget, communicator)
+        self.ladder, self.waves, self.observers, self.scored = ladder, waves, observers, scored
+        self._records_gradients = torch.is_grad_enabled()
+        checkpoint = observers.checkpoint
+        if saved := self._gather(None if checkpoint is None else checkpoint.steps)[0]:
+            self._move_to(saved)
+
+    def run(self, run: LoopState, observe: Callable[[LoopState], bool], watched: bool) -> LoopState:
+        checked_at = None  # the round in which the pulses were found to need the present grids
+        while True:
+            if not run.interrupted:
+                run = super().run(run, observe, watched)
+            if checked_at == run.rounds:
+                return run
+            self.observers.latest = run
+            try:
+                solution, verdict = self._checked(run)
+            except KeyboardInterrupt:  # no member may end on figures that were never checked
+                status = torch.full_like(run.state.status, Status.RUNNING)
+                return replace(run, state=replace(run.state, status=status), interrupted=True)
+            unresolved = verdict.unresolved.to(run.state.status.device)
+            if verdict.steps == self.ladder.steps:
+                status = decide_status(run.state.status, unresolved=unresolved)
+                return replace(run, state=replace(run.state, status=status))
+            run = self._continued(run, solution, verdict.steps, unresolved)
+            checked_at = run.rounds if verdict.is_checked else None
+
+    def _checked(self, run: LoopState) -> tuple[Solution, Verdict]:
+        """All ranks take the verdict of the first, whatever their own rounding says."""
+        solution = self.scored(run, self)
+        score = partial(scores, given=solution, options=self.options, within=self.budget)
+        skipped = (run.state.status == Status.UNRESOLVED).cpu()
+        verdict = self.ladder.check(solution, score, skipped)
+        return solution, self._gather(verdict)[0]
+
+    def _continued(
+        self, run: LoopState, solution: Solution, steps: Steps, unresolved: Tensor
+    ) -> LoopState:
+        """The same members, about to start from their pulses after these `steps`."""
+        self._move_to(steps)
+        options = replace(self.options, follows_curve=False)
+        first = OneWave(solution, None, self.grids, options, self.budget).first(self.communicator)
+        state = replace(
+            first.state,
+            status=decide_status(first.state.status, unresolved=unresolved),
+            **{name: getattr(run.state, name) for name in CARRIED},
+        )
+        self.observers.latest = run = replace(run, state=state)
+        if self.observers.checkpoint is not None:
+            self.observers.checkpoint.steps = steps
+        return run
+
+    def _move_to(self, steps: Steps) -> None:
+        self.ladder.steps = steps
+        with torch.set_grad_enabled(self._records_gradients):
+            self.grids = self.waves.grids = grids_for(self.ladder.problem, self.options)
+        self.budget = self.waves.budget = self.ladder.budget_of(self.ladder.problem)
+        self._forget_chunks()
