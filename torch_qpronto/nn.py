@@ -10,7 +10,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.api.refinement.ladder import SUFFICED, Steps
 from torch_qpronto.api.solve import SolveRequest, complete_arguments
 from torch_qpronto.linalg.graphs import zero_from
 from torch_qpronto.model.problem import Problem
@@ -37,7 +36,9 @@ class OptimalPulse(torch.nn.Module):
     """
 
     warm_start = False
-    _steps: Steps | None = None  # the grids that sufficed in the last call, where the next starts
+    _steps: dict[str, int] | None = (
+        None  # the grids that sufficed in the last call, where the next starts
+    )
 
     def __init__(
         self, build: Callable[..., Problem], *, warm_start: bool = False, **options: Any
@@ -90,10 +91,9 @@ class OptimalPulse(torch.nn.Module):
             options["callbacks"] = (*self.options["callbacks"], self._log)
         request = replace(SolveRequest.checked(**complete_arguments(options)), only_best=True)
         request = replace(request, options=replace(request.options, warm=warm))
-        if self._steps:
-            SUFFICED.setdefault(problem, self._steps)
+        problem.memory.steps = problem.memory.steps or self._steps or {}
         solution = request.run(Communicator())
-        self._steps = SUFFICED.get(problem)
+        self._steps = problem.memory.steps
         self.solution = solution.detach()
         if self._log is not None:
             self._log.finish(self.solution, self.training)

@@ -202,9 +202,10 @@ def test_a_checkpoint_resumes_on_the_other_engine(tmp_path):
     assert second.history.cost[:3].equal(first.history.cost) and second.iterations == 4
 
 
-def test_too_few_substeps_are_reported():
-    with engine(True), pytest.warns(qp.ReplayWarning, match="substeps="):
-        qp.evaluate(Twin(controls="carried", samples=2).problem, GUESS[:2])
+def test_too_few_substeps_are_raised():
+    with engine(True):
+        scored = qp.evaluate(Twin(controls="carried", samples=2).problem, GUESS[:2])
+    assert scored.resolution["substeps"] > 1
 
 
 def test_a_member_that_is_not_finite_leaves_the_others_alone():

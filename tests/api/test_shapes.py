@@ -65,7 +65,8 @@ def test_a_line_delivers_what_its_stages_say_and_is_scored_after_its_padding():
     )
     solution = qp.solve(problem(line=line), guess)
     controls = solution.controls.numpy()
-    signal, length = cases.held(controls, 4.0, 2, (0.3, 0.5))
+    oversample = solution.resolution["oversample"]
+    signal, length = cases.held(controls, 4.0, oversample, (0.4, 0.6))  # as first rounded
     signal = np.array([cases.compress(u) for u in cases.lowpass(signal, length, 0.1)])
     signal = cases.gaussian(signal @ cases.MIXING.T, length, 0.2)
     signal = cases.response(signal, length, taps, 0.1)
@@ -73,7 +74,9 @@ def test_a_line_delivers_what_its_stages_say_and_is_scored_after_its_padding():
     assert solution.delivered.duration == pytest.approx(5.0)
     np.testing.assert_allclose(solution.times, np.linspace(0, 4, 11))
     states = cases.evolved(drive, signal, length, [1, 0])
-    np.testing.assert_allclose(solution.states[..., 0], states[2:-3:2], atol=1e-12)
+    np.testing.assert_allclose(
+        solution.states[..., 0], states[oversample : -3 * oversample // 2 : oversample], atol=1e-12
+    )
     assert solution.cost == pytest.approx(flip_error(signal, length) / 2 + effort(controls))
     assert solution.converged
 
@@ -96,7 +99,9 @@ def test_an_ensemble_covers_an_uncertain_line(system):
     widths = [0.2, 0.4, 0.6]
     line = qp.Line(qp.GaussianFilter(widths), oversample=2, padding=(1, 1))
     solution = qp.solve(problem(qp.Ensemble(system), line=line), guess)
-    signal, length = cases.held(solution.controls.numpy(), 4.0, 2, (1, 1))
+    signal, length = cases.held(
+        solution.controls.numpy(), 4.0, solution.resolution["oversample"], (1, 1)
+    )
     delivered = [cases.gaussian(signal, length, width) for width in widths]
     errors = [flip_error(each, length) for each in delivered]
     np.testing.assert_allclose(solution.delivered.controls, delivered, atol=1e-13)
@@ -108,7 +113,7 @@ def test_an_ensemble_covers_an_uncertain_line(system):
     "name",
     ["fourier", "dependent basis", "constant with decay", "line", "uncertain line"],
 )
-def test_the_decrement_falls_quadratically(name):
+def test_the_decrement_falls_quadratically(name, fixed_grids):
     solution = qp.solve(CASES[name]().replace(constraints=()), guess, tol=1e-15)
     digits = -solution.history.dg[solution.history.dg < 1e-4].log10()
     assert solution.converged and len(digits) < 7 and (digits[1:] / digits[:-1]).max() > 1.55

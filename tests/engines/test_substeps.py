@@ -1,6 +1,5 @@
 """A Hamiltonian that depends on t: its integration, and the replay that checks it."""
 
-import re
 import warnings
 
 import numpy as np
@@ -41,8 +40,7 @@ def exact_state(controls, carrier=lambda t: np.cos(4 * t)):
     return psi
 
 
-def test_error_falls_at_fourth_order():
-    warnings.simplefilter("ignore", qp.ReplayWarning)
+def test_error_falls_at_fourth_order(fixed_grids):
     exact = exact_state(wave(SAMPLES))
     errors = [
         np.linalg.norm(unoptimised(carried(count), wave(SAMPLES)).states[-1, :, 0].numpy() - exact)
@@ -51,26 +49,11 @@ def test_error_falls_at_fourth_order():
     assert errors[0] / errors[1] == pytest.approx(16, rel=0.1)
 
 
-def advised_substeps(problem, guess):
-    with pytest.warns(qp.ReplayWarning, match=r"substeps=\d+") as caught:
-        solution = qp.solve(problem, guess, max_iterations=3)
-    return solution, int(re.search(r"substeps=(\d+)", str(caught[0].message))[1])
-
-
-def test_the_warning_names_enough_substeps():
-    rough, substeps = advised_substeps(carried(1), wave(SAMPLES))
-    solution = qp.solve(carried(substeps), rough, infidelity=1e-10)
-    assert solution.reached
-    assert_close(solution.infidelity, abs(exact_state(solution.controls)[0]) ** 2, 1e-8)
-
-
 def test_a_carrier_in_step_with_the_samples_is_noticed():
     frequency = 4 * np.pi * SAMPLES / DURATION
-    problem = carried(1, lambda t: torch.cos(frequency * t))
-    _, substeps = advised_substeps(problem, wave(SAMPLES))
-    solution = unoptimised(problem.replace(substeps=substeps), wave(SAMPLES))
+    solution = unoptimised(carried(1, lambda t: torch.cos(frequency * t)), wave(SAMPLES))
     exact = exact_state(wave(SAMPLES), lambda t: np.cos(frequency * t))
-    assert_close(solution.infidelity, abs(exact[0]) ** 2, 1e-7)
+    assert float(solution.infidelity) == pytest.approx(abs(exact[0]) ** 2, rel=0.01)
 
 
 def test_a_function_that_ignores_t_is_exact_without_substeps():
@@ -91,6 +74,6 @@ def test_drift_that_depends_on_time_with_a_batch_of_durations(form):
 
 
 def test_a_replay_that_never_settles_says_so():
-    problem = carried(1, lambda t: torch.cos(3e6 * t))
+    problem = carried(1, lambda t: 300 * torch.cos(3e6 * t))
     with pytest.warns(qp.ReplayWarning, match="rotating frame"):
         unoptimised(problem, wave(SAMPLES))

@@ -67,7 +67,11 @@ def evaluate(
 
 
 def scores(
-    problem: Problem, given: Any, options: Options, refit: bool = False, within: Budget | None = None
+    problem: Problem,
+    given: Any,
+    options: Options,
+    refit: bool = False,
+    within: Budget | None = None,
 ) -> Solution:
     """On this very grid and model, `within` the memory and batch size of a solve."""
     if not isinstance(given, Pulse | Solution):

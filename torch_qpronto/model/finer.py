@@ -10,6 +10,18 @@ if TYPE_CHECKING:
     from torch_qpronto.model.problem import Problem
 
 
+class Memory:
+    """How often each of a problem's grids was refined until it last sufficed.
+
+    It has no `__dict__`, so the copies of a problem that `torch.func` works on share it.
+    """
+
+    __slots__ = ("steps",)
+
+    def __init__(self) -> None:
+        self.steps: dict[str, int] = {}
+
+
 class SizeError(ValueError):
     """A model is past a size limit. If `finer` raises it, the members end as `UNRESOLVED`."""
 

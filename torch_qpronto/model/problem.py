@@ -27,7 +27,7 @@ from torch_qpronto.model.costs.builtin import Cost
 from torch_qpronto.model.costs.channels import with_sensitivities
 from torch_qpronto.model.costs.sensitivity import Sensitivity
 from torch_qpronto.model.costs.user import RunningCost
-from torch_qpronto.model.finer import Finer, as_finer
+from torch_qpronto.model.finer import Finer, Memory, as_finer
 from torch_qpronto.model.layout import Batch, Layout, Part
 from torch_qpronto.model.pulses import survey
 from torch_qpronto.model.pulses.binding import bind_parametrised, keep_if_constant
@@ -117,6 +117,7 @@ class Problem(Part):
         )
         survey.check_kinds(basis, line)
         self.basis, self.line, self.finer = basis, line, as_finer(finer)
+        self.memory = Memory()
         self.free = survey.free_constants((system, self.target, self.costs, line), duration, basis)
         self.is_parametrised = bool(self.free) or basis is not None or line is not None
         if self.samples is None:
@@ -137,6 +138,9 @@ class Problem(Part):
             pieces = line.hold(self.duration, pieces).pieces(pieces)
         if entries * (pieces + CHECKED_INTERVALS) < LARGEST_CHECKED:
             self._check_parts_together()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, memory=Memory())
 
     def _check_parts_together(self) -> None:
         wide = self.space.levels ** (1 + self.space.mixed) > WIDEST_CHECKED

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -33,9 +32,6 @@ from torch_qpronto.solver.options import Options
 Steps = dict[str, int]  # by the name of each grid: how often it has been refined
 Score = Callable[[Problem], Solution]  # of the same pulses, on any of the grids
 
-# The steps that sufficed for each problem's last pulses. Kept out of pickles.
-SUFFICED: WeakKeyDictionary[Problem, Steps] = WeakKeyDictionary()
-
 
 @dataclass(frozen=True)
 class Verdict:
@@ -50,12 +46,14 @@ class Ladder:
     `budget` is that of `given`, and the finer problems must fit in it too.
     """
 
-    def __init__(self, given: Problem, options: Options, budget: Budget, recalls: bool = True) -> None:
+    def __init__(
+        self, given: Problem, options: Options, budget: Budget, recalls: bool = True
+    ) -> None:
         self.given, self.options, self.budget = given, options, budget
         self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the check's
         self._models, self._problems = [given], dict[frozenset[tuple[str, int]], Problem]()
         first = {grid.name: grid.first_steps(given) for grid in grids_of(given)}
-        sufficed = SUFFICED.get(given, {}) if recalls else {}
+        sufficed = given.memory.steps if recalls else {}
         self.steps: Steps = {}
         for steps in first | sufficed, first:
             if self._usable(steps):
@@ -109,7 +107,7 @@ class Ladder:
 
     def _mixes(self, steps: Steps) -> bool:
         """Whether a grid was checked before a later one moved the figures."""
-        first, *others = (grid.name for grid in grids_of(self.problem) or [Model()])
+        others = (grid.name for grid in grids_of(self.problem)[1:])
         return any(steps.get(name) != self.steps.get(name) for name in others)
 
     def _climb(
@@ -147,9 +145,10 @@ class Ladder:
     def described(self, solution: Solution) -> Solution:
         """With its resolution, and without claims that an unresolved member cannot keep."""
         problem, resolved = self.problem, solution.status != Status.UNRESOLVED
-        if resolved.all():
-            SUFFICED[self.given] = self.steps
-        elif not solution.smooth:
+        ended = solution.converged | solution.reached | (solution.status == Status.EVALUATED)
+        if (ended & resolved).any():
+            self.given.memory.steps = self.steps
+        if not solution.smooth:
             check_resolved(solution)
         limits_states = any(isinstance(each, PopulationLimit) for each in problem.constraints)
         sampling = sampling_of(problem)
@@ -210,4 +209,6 @@ def checked_scores(ladder: Ladder, score: Score) -> Solution:
             break
     unresolved = unresolved.view(scored.shape).to(scored.status.device)
     status = decide_status(scored.status, unresolved=unresolved)
-    return labelled(ladder.described(while_pending(partial(replace, status=status), scored)), ladder.problem)
+    return labelled(
+        ladder.described(while_pending(partial(replace, status=status), scored)), ladder.problem
+    )

@@ -40,11 +40,12 @@ class RefiningLoop(Loop):
         super().__init__(waves.grids, waves.options, waves.budget, communicator)
         self.ladder, self.waves, self.observers, self.scored = ladder, waves, observers, scored
         self._records_gradients = torch.is_grad_enabled()
-        checkpoint = observers.checkpoint
+        self._checkpoint = checkpoint = observers.checkpoint
         if saved := self._gather(None if checkpoint is None else checkpoint.steps)[0]:
             self._move_to(saved)
 
     def run(self, run: LoopState, observe: Callable[[LoopState], bool], watched: bool) -> LoopState:
+        self.observers.checkpoint = self._checkpoint
         checked_at = None  # the round in which the pulses were found to need the present grids
         while True:
             if not run.interrupted:
@@ -76,6 +77,11 @@ class RefiningLoop(Loop):
         self, run: LoopState, solution: Solution, steps: Steps, unresolved: Tensor
     ) -> LoopState:
         """The same members, about to start from their pulses after these `steps`."""
+        is_over = run.interrupted or (run.state.iterations >= self.options.max_iterations).all()
+        if is_over and self.observers.checkpoint is not None:
+            # The finer grid only scores the pulses. A resumed solve goes on as if never stopped.
+            self.observers.save()
+            self.observers.checkpoint = None
         self._move_to(steps)
         options = replace(self.options, follows_curve=False)
         first = OneWave(solution, None, self.grids, options, self.budget).first(self.communicator)

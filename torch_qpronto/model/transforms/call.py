@@ -32,12 +32,18 @@ def call_beneath(function: Callable[..., Any], /, *arguments: Any, **named: Any)
         return value
 
     _rebuilt(given, note, {})
+    unlike = []
     while True:
         call = _Call(function, given, inputs)
         try:
             outputs = call(*inputs)
         except _ClosedOver as found:  # checks call every function first, so little work is lost
             inputs.append(found.args[0])
+        except _UnlikeError as error:
+            # An element of a vmap has refined the problem's grid, on which all will now start.
+            if error.settings in unlike:
+                raise
+            unlike.append(error.settings)
         else:
             return call.result(outputs)
 
@@ -105,7 +111,7 @@ class _Call(Operation):
         self.kept = {id(old): (old, old) for old, _ in copies.values()}
         self.skeleton = _rebuilt(result, slot, back)
         if self.settings not in (None, settings):
-            raise ValueError(_UNLIKE)
+            raise _UnlikeError(self.settings, settings)
         self.settings = settings
         history = vars(getattr(self.skeleton, "history", self)).items()
         self.fills = {each.index: name for name, each in history if isinstance(each, _Slot)}
@@ -116,6 +122,12 @@ _UNLIKE = (
     "Under vmap, the elements must give results of one shape and with the same settings. Pass "
     "samples=N to Problem if it is continuous, and else use its batch axes in place of vmap."
 )
+
+
+class _UnlikeError(ValueError):
+    def __init__(self, *settings: Any) -> None:
+        super().__init__(_UNLIKE)
+        self.settings = settings
 
 
 def _lengthened(history: Tensor, length: int, name: str) -> Tensor:
