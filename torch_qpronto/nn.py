@@ -36,9 +36,7 @@ class OptimalPulse(torch.nn.Module):
     """
 
     warm_start = False
-    _steps: dict[str, int] | None = (
-        None  # the grids that sufficed in the last call, where the next starts
-    )
+    _steps: dict[str, int] | None = None  # the last call's grids, where the next starts
 
     def __init__(
         self, build: Callable[..., Problem], *, warm_start: bool = False, **options: Any

@@ -204,7 +204,7 @@ def test_a_checkpoint_resumes_on_the_other_engine(tmp_path):
 
 def test_too_few_substeps_are_raised():
     with engine(True):
-        scored = qp.evaluate(Twin(controls="carried", samples=2).problem, GUESS[:2])
+        scored = qp.evaluate(Twin(controls="carried", samples=2).problem, 10 * GUESS[:2])
     assert scored.resolution["substeps"] > 1
 
 

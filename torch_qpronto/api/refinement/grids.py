@@ -24,7 +24,7 @@ class Grid:
     name: str
     # Whether a pulse is scored on ever finer grids before the solve goes on. If not, the solve goes
     # on after each step, since a better pulse may need a much coarser grid than this one.
-    climbs = True
+    climbs = True  # those that do are grids in time, which leave the states comparable
 
     def refined(self, problem: Problem, steps: int) -> Problem:
         """`problem`, so many `steps` finer. Past the size limit it raises a `SizeError`."""

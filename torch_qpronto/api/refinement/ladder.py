@@ -29,6 +29,8 @@ from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 
+STATE_TOLERANCE = 5e-3
+
 Steps = dict[str, int]  # by the name of each grid: how often it has been refined
 Score = Callable[[Problem], Solution]  # of the same pulses, on any of the grids
 
@@ -132,7 +134,9 @@ class Ladder:
                 return steps, scored, torch.zeros_like(moving)
             there = score(problem)
             moved = moving & _moved(scored, there, grid.tolerance(here), self.options.goal)
-            if not grid.climbs and moved.any():
+            if grid.climbs:
+                moved |= moving & _states_differ(scored, there)
+            elif moved.any():
                 return finer, there, torch.zeros_like(moving)
             if not moved.equal(moving):
                 enough = steps, scored
@@ -180,6 +184,13 @@ def _moved(here: Solution, there: Solution, tolerance: Tolerance, goal: float | 
     if (excess := _excess(there)) is not None:
         moved |= here.feasible.flatten().cpu() & (excess > 2 * tolerance.relative)
     return moved
+
+
+def _states_differ(here: Solution, there: Solution) -> Tensor:
+    """Two grids that are both far too coarse can give the same infidelity by chance."""
+    change = (here.final_states.detach() - there.final_states).reshape(here.shape.numel(), -1)
+    size = there.final_states.reshape(len(change), -1).abs().amax(1).clamp(min=1)
+    return (change.abs().amax(1) > STATE_TOLERANCE * size).cpu()
 
 
 def _excess(scored: Solution) -> Tensor | None:
