@@ -8,8 +8,6 @@ from torch_qpronto.api.shortest import shortest
 from torch_qpronto.api.solve import solve
 from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.families.design import family
-from torch_qpronto.families.family import Family
 from torch_qpronto.model.constraints import (
     AmplitudeLimit,
     Bounds,
@@ -33,7 +31,6 @@ from torch_qpronto.model.pulses.line import (
     Response,
 )
 from torch_qpronto.model.pulses.per_sample import PerSample
-from torch_qpronto.model.pulses.phase_only import PhaseOnly
 from torch_qpronto.model.pulses.sources import Shape
 from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.systems.ensemble import Ensemble, Tail
@@ -47,7 +44,6 @@ from torch_qpronto.model.targets.builtin import (
     StateTransfer,
     TerminalCost,
 )
-from torch_qpronto.model.targets.per_system import PerSystem
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.record import History, Record
 from torch_qpronto.results.solution import Solution, load
@@ -73,7 +69,6 @@ __all__ = [
     "Effort",
     "Ensemble",
     "Expectation",
-    "Family",
     "FarFromTargetWarning",
     "Fourier",
     "Free",
@@ -85,9 +80,7 @@ __all__ = [
     "Line",
     "Lowpass",
     "PerSample",
-    "PerSystem",
     "PerfectEntangler",
-    "PhaseOnly",
     "Population",
     "PopulationLimit",
     "Problem",
@@ -113,7 +106,6 @@ __all__ = [
     "ZeroEnds",
     "evaluate",
     "examples",
-    "family",
     "filter_function",
     "load",
     "nn",

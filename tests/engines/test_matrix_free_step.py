@@ -10,7 +10,6 @@ from dense_reference import Twin
 from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
-from torch_qpronto import kernels
 from torch_qpronto.engines.interface import OPEN_LOOP
 from torch_qpronto.engines.matrix_free import damped
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
@@ -32,10 +31,9 @@ CASES = {
     "density": Twin("density", systems=2, samples=3),
     "one-sample": Twin("user", costs=EVERY_COST, samples=1),
 }
-needs_kernels = pytest.mark.skipif(kernels.absence() is not None, reason="no compiled kernels")
 ENGINES = [
     *((name, "torch") for name in ("ket", "carried", "virtual-z", "leaky", "jumps")),
-    *(pytest.param(name, "compiled", marks=needs_kernels) for name in CASES),
+    *((name, "compiled") for name in CASES),
 ]
 
 
@@ -104,7 +102,6 @@ def test_newton_step(name, kind, monkeypatch):
             close(factors.solve(model.gradient), expected, 1e-7)
 
 
-@needs_kernels
 @pytest.mark.parametrize("name", CASES)
 @torch.no_grad()
 def test_quasi_newton_steps_and_corrections_are_the_dense_engines(name, monkeypatch):

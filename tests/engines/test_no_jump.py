@@ -11,15 +11,11 @@ from torch.autograd.functional import hessian
 from torch.testing import assert_close
 
 import torch_qpronto as qp
-from torch_qpronto import kernels
 from torch_qpronto.engines.interface import OPEN_LOOP
 from torch_qpronto.engines.matrix_free import choice, no_jump, routes
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.matrix_free.hessian import ReducedHessian
 from torch_qpronto.model.expansion import Expansion
-
-COMPILED = kernels.absence() is None
-needs_kernels = pytest.mark.skipif(not COMPILED, reason="no compiled kernels")
 
 
 def decaying(share, *arguments, **named):
@@ -29,7 +25,7 @@ def decaying(share, *arguments, **named):
 
 
 @torch.no_grad()
-def linearised(problem, pulse, compiled=COMPILED):
+def linearised(problem, pulse, compiled=True):
     bound = problem.bind(problem.samples, False, problem.batch(matrix_free=True))
     engine = MatrixFreeEngine.of(bound, problem.substeps, compiled)
     return engine.linearise(engine.rollout(pulse[None]), Expansion())
@@ -98,7 +94,6 @@ def assert_kets_agree(model):
         assert_close(found, expected, rtol=0, atol=1e-4 * expected.abs().max())
 
 
-@needs_kernels
 @pytest.mark.parametrize(
     ("share", "misfit", "matrices", "products"),
     [(0.15, None, 0, range(1, 4)), (1.0, None, 1, [0]), (1.0, math.inf, 1, [3])],
@@ -127,7 +122,6 @@ def test_newton_step(share, misfit, matrices, products, work, monkeypatch):
     assert work["factoriser"] == matrices and work["product"] in products
 
 
-@needs_kernels
 @torch.no_grad()
 def test_kets_precondition_a_step_whose_own_matrix_would_not_fit(work, monkeypatch):
     twin = decaying(0.1, "gate", costs=(), levels=5, kets=3, samples=30, duration=6.0)
@@ -159,7 +153,6 @@ def test_kets_do_not_stand_for_everything(twin):
     assert not own.kets.stands_for(own.parts.costs)
 
 
-@needs_kernels
 def test_a_gate_reaches_the_dense_engines_minimum_with_matrices_only_at_the_end(work, monkeypatch):
     a = np.diag(np.sqrt([1, 2, 3]), 1)
     rates = np.array([0.02, 0.04])[:, None, None]
@@ -196,7 +189,6 @@ def always_guided(monkeypatch):
     monkeypatch.setattr(routes.Shape, "products_worth_trying", 20)
 
 
-@needs_kernels
 def test_negative_curvature_that_only_the_kets_have_does_not_damp_the_step(always_guided, work):
     problem = kerr(7, 0.12, 40, costs=[qp.Effort(1e-3)])
     near = 1.003 * qp.solve(problem).controls
@@ -214,7 +206,6 @@ def test_negative_curvature_that_only_the_kets_have_does_not_damp_the_step(alway
     assert true.definite and not kets.definite
 
 
-@needs_kernels
 def test_the_true_matrix_proves_a_minimum_in_single_precision_too(always_guided, work):
     solution = qp.solve(kerr(5, 0.05, 20, costs=[qp.Effort(1e-2)]), dtype=torch.float32)
     assert solution.converged and work["product"] > 0 and work["factoriser"] > 0

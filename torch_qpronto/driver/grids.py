@@ -98,7 +98,7 @@ class Grids:
 
     def sampled_engine(self, instance: BoundProblem, substeps: int) -> Engine:
         if self.batch.matrix_free:
-            return MatrixFreeEngine.of(instance, substeps, self.compiled, self.batch.cuda_kernels)
+            return MatrixFreeEngine.of(instance, substeps, self.compiled)
         if self.batch.cuda_kernels:
             return CudaEngine.of(instance, substeps)
         return (CompiledEngine if self.compiled else SampledEngine).of(instance, substeps)

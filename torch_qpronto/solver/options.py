@@ -10,7 +10,7 @@ import torch
 
 from torch_qpronto.engines.compiled import BACKENDS
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.engines.cuda.choice import needs_sweeps
+from torch_qpronto.engines.cuda.stepper import check_size
 from torch_qpronto.engines.matrix_free.choice import is_matrix_free
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.convert import CPU, as_choice, as_count, as_number, precise_device
@@ -88,7 +88,8 @@ class Options:
     def is_matrix_free(self, problem: Problem) -> bool:
         tracks = self.follows_curve or self.regulator.kind in TRACKING
         if self.wants_cuda_kernels:
-            return needs_sweeps(problem, tracks)
+            check_size(problem.space, "the CUDA kernels")
+            return False
         return not tracks and is_matrix_free(problem, self.backend, self.device)
 
 

@@ -60,8 +60,7 @@ class Sizes:
     @property
     def variables(self) -> int:
         problem = self.problem
-        basis = problem.basis
-        each = basis.size if basis and not basis.pointwise else problem.samples or 0
+        each = problem.basis.size if problem.basis else problem.samples or 0
         return len(problem.free) + problem.inputs * each
 
     @property

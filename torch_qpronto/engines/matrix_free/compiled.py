@@ -1,36 +1,34 @@
-"""Propagation by the C++ kernels of kernels/cpu/matrix_free/."""
+"""Propagation by the kernels of kernels/sparse/."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_qpronto import kernels
 from torch_qpronto.engines.matrix_free.couplings import Couplings
 from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.interface import EXACT, Sweep, Swept
+from torch_qpronto.kernels.sparse.exponential import Pieces
+from torch_qpronto.kernels.sparse.propagator import SparsePropagator
 
 
 @dataclass(frozen=True)
 class CompiledPropagators:
     entries: Entries  # of one member
     amplitudes: Tensor  # (N, pieces, systems or 1, 1 + C), times the piece's length
-    kets: bool  # rather than density matrices
 
     def sweep(self, sweep: Sweep) -> Swept:
-        samples, zeros = len(self.amplitudes), sweep.zeros(self.entries.values.shape[1])
-        final, (cases, *state) = zeros.double(), zeros.shape
-        nodes = final.new_empty(cases, samples + 1, *state) if sweep.keeps_nodes else None
-        readouts = None
-        if sweep.probes is not None:
-            readouts = final.new_zeros(cases, *sweep.probes.shape[:-1])
-        given = {n: getattr(sweep, n) for n in ("start", "sources", "steps", "pushes", "probes")}
-        results = {"final": final, "nodes": nodes, "readouts": readouts}
-        self._call("sweep", final, sweep.adjoint, sweep.tolerance, **given, **results)
-        return Swept(*(_like(each, zeros) for each in results.values()))
+        given = sweep.start, sweep.sources, sweep.steps, sweep.pushes, sweep.probes
+        propagator = self._propagator(sweep.adjoint, sweep.tolerance)
+        like = sweep.state
+        swept = propagator.sweep(
+            sweep.cases, like.shape[-2], sweep.keeps_nodes, *map(_numpy, given)
+        )
+        return Swept(*(torch.from_numpy(each).to(like.dtype) for each in swept))
 
     def jets(
         self,
@@ -40,41 +38,28 @@ class CompiledPropagators:
         probes: Tensor | None = None,
         tolerance: float = EXACT,
     ) -> tuple[Tensor, Tensor]:
-        samples, *state = start.shape
-        derivatives = start.new_empty(samples, couplings.inputs, *state, dtype=torch.float64)
-        readouts = derivatives.new_empty(samples, couplings.size, *state[:-1])
-        jet = {"size": couplings.size, "couplings": couplings.table, "weights": couplings.weights}
-        arrays = {
-            "start": start,
-            "probes": probes,
-            "derivatives": derivatives,
-            "readouts": readouts,
-        }
-        self._call("jets", start, adjoint, tolerance, **jet, **arrays)
-        return _like(derivatives, start), _like(readouts, start)
-
-    def _call(self, name: str, state: Tensor, adjoint: bool, tolerance: float, **own: Any) -> None:
-        entries, own["amplitudes"] = self.entries, self.amplitudes
-        arguments = kernels.Arguments(
-            width=state.shape[-1],
-            systems=state.shape[1],
-            kets=self.kets,
-            adjoint=adjoint,
-            tolerance=tolerance,
-            threads=torch.get_num_threads(),
-            entries=entries.indices[0],
-            values=entries.values[0],
-            norms=entries.norms[0],
-            losses=entries.losses[0],
-            energies=entries.energies[0],
-            **{key: _in_double(value) for key, value in own.items()},
+        table = _numpy(couplings.table)
+        across = table[:, 0] != table[:, 1]  # the others make G, which the kernel has
+        equations = table[across], _numpy(couplings.weights)[..., across]
+        derivatives, readouts = self._propagator(adjoint, tolerance).jets(
+            _numpy(start), couplings.size, couplings.inputs, *equations, _numpy(probes)
         )
-        kernels.call(f"matrix_free_{name}", arguments)
+        return torch.from_numpy(derivatives).to(start), torch.from_numpy(readouts).to(start)
+
+    def _propagator(self, adjoint: bool, tolerance: float) -> SparsePropagator:
+        terms, systems = self.entries.terms(), self.entries.values.shape[1]
+        threads = torch.get_num_threads()
+        return SparsePropagator(terms, self._pieces, systems, adjoint, tolerance, threads)
+
+    @cached_property
+    def _pieces(self) -> Pieces:
+        entries = self.entries
+        weights = self.amplitudes.detach().double().expand(-1, -1, entries.values.shape[1], -1)
+        sizes = torch.stack([entries.norms[0], entries.losses[0]], -1)
+        bounds = (weights.abs()[..., None] * sizes).sum(-2)
+        angles = -weights[..., 0].sum(1) * entries.energies[0] * entries.kets
+        return Pieces(*map(_numpy, (weights.contiguous(), bounds, angles)))
 
 
-def _in_double(value: Any) -> Any:
-    return value.double() if isinstance(value, Tensor) and value.is_floating_point() else value
-
-
-def _like(result: Tensor | None, given: Tensor) -> Tensor:
-    return given.new_empty(0) if result is None else result.to(given.dtype)
+def _numpy(tensor: Tensor | None) -> Any:
+    return None if tensor is None else tensor.numpy(force=True)

@@ -7,7 +7,6 @@ from typing import cast
 
 from torch import Tensor
 
-from torch_qpronto.engines.cuda.slices import SlicedEntries
 from torch_qpronto.engines.interface import ExactEngine
 from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.flow import Flow
@@ -36,12 +35,10 @@ class MatrixFreeEngine(ExactEngine):
     entries: Entries | None  # for the kernels; without them, torch propagates
 
     @classmethod
-    def of(
-        cls, instance: BoundProblem, substeps: int, compiled: bool, cuda: bool = False
-    ) -> MatrixFreeEngine:
-        """On the CPU's kernels if `compiled`, on CUDA's if `cuda`, and otherwise on torch."""
+    def of(cls, instance: BoundProblem, substeps: int, compiled: bool) -> MatrixFreeEngine:
+        """On the CPU's kernels if `compiled`, and otherwise on torch."""
         generator = cast(SparseGenerator, instance.generator)
-        entries = (SlicedEntries if cuda else Entries).of(generator) if compiled or cuda else None
+        entries = Entries.of(generator) if compiled else None
         return cls(instance, Pieces.of(instance, substeps), entries)
 
     def rollout(self, controls: Tensor) -> Trajectory:

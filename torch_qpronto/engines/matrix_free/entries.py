@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_qpronto.kernels.sparse.storage import SparseTerms
 from torch_qpronto.model.systems.operator import Pattern, SparseOperator, centre
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator, decay_of
 
@@ -24,6 +25,9 @@ class Entries:
     norms: Tensor  # (members, systems, 1 + C)
     losses: Tensor  # (members, systems, 1 + C): the norms of the terms' symmetric parts
     energies: Tensor  # (members, systems): taken off the drift, to centre its spectrum
+    origins: Tensor  # (members,): their indices when they were made
+    kets: bool  # rather than density matrices
+    cache: _TermsCache
 
     @classmethod
     @torch.no_grad()
@@ -46,7 +50,30 @@ class Entries:
         labels = torch.cat([torch.full_like(t.pattern.rows, i) for i, t in enumerate(terms)])
         whole = SparseOperator.joined(terms)
         indices = torch.stack([whole.pattern.rows, whole.pattern.columns, labels], 1)
-        return cls(indices[None], whole.values, norms, losses, energies)
+        origins = torch.arange(len(whole.values))
+        rest = origins, not generator.space.mixed, _TermsCache(whole.levels)
+        return cls(indices[None], whole.values, norms, losses, energies, *rest)
+
+    def terms(self) -> SparseTerms:
+        """Those of a lone member, as the kernels take them."""
+        made, origin = self.cache.made, int(self.origins)
+        if origin not in made:
+            values = self.values[0].numpy(force=True)
+            used = values.any(0)
+            indices, count = self.indices[0].int().numpy()[used], self.norms.shape[-1]
+            made[origin] = SparseTerms(indices, values[:, used], self.cache.width, count, self.kets)
+        return made[origin]
+
+
+class _TermsCache:
+    """Not a dataclass, so that it outlives the choosing of members.
+
+    It is filled at the first sweep, since only there are tensors plain under torch.func.
+    """
+
+    def __init__(self, width: int) -> None:
+        self.width = width
+        self.made: dict[int, SparseTerms] = {}
 
 
 def _on_kets(hamiltonian: SparseOperator) -> SparseOperator:

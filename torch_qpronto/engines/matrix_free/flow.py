@@ -9,8 +9,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.cuda.slices import SlicedEntries
-from torch_qpronto.engines.cuda.sweeps import CudaPropagators
 from torch_qpronto.engines.matrix_free.compiled import CompiledPropagators
 from torch_qpronto.engines.matrix_free.couplings import Couplings
 from torch_qpronto.engines.matrix_free.entries import Entries
@@ -47,8 +45,6 @@ class Flow:
 
     def nodes(self, sources: Tensor, adjoint: bool = False) -> Tensor:
         """z_{j+1} = z_j U_j + source_{j+1}, or its adjoint. A lone source is at the first node."""
-        if isinstance(self.entries, SlicedEntries) and len(self.amplitudes) > 1:
-            return self._nodes_at_once(sources, adjoint)
         return joined([one.carry(own, adjoint).nodes for one, own in self.beside(sources)])
 
     def push(self, states: Tensor, jacobian: Tensor) -> Tensor:
@@ -63,33 +59,13 @@ class Flow:
         """Each member, with its row of `tree`."""
         return each_member((self, tree), len(self.amplitudes))
 
-    def _nodes_at_once(self, sources: Tensor, adjoint: bool) -> Tensor:
-        """A state keeps one multiprocessor of a card busy, so members go as one ensemble."""
-        assert self.entries is not None
-        shape = len(self.amplitudes), self.generator.drift.shape[1]
-
-        def folded(tensor: Tensor, axis: int) -> Tensor:
-            """With the members in the `axis` of the systems."""
-            tensor = tensor.movedim(0, axis - 1)
-            whole = tensor.expand(*tensor.shape[: axis - 1], *shape, *tensor.shape[axis + 1 :])
-            return whole.flatten(axis - 1, axis)[None]
-
-        entries = map_tensors(lambda t: folded(t, 1) if t.is_floating_point() else t, self.entries)
-        length = folded(self.length[:, None], 1).T
-        ensemble = Flow(self.generator, entries, length, folded(self.amplitudes, 3))
-        nodes = ensemble.carry(folded(sources, 2), adjoint).nodes[0]
-        return nodes.unflatten(1, shape).transpose(0, 1).contiguous()
-
     # The rest is for a flow of one member.
 
     @cached_property
     def propagators(self) -> Propagators:
         if self.entries is None:
             return self.differentiable
-        kets = not self.generator.space.mixed
-        if isinstance(self.entries, SlicedEntries):
-            return CudaPropagators(self.entries, self._exponents, kets)
-        return CompiledPropagators(self.entries, self._exponents, kets)
+        return CompiledPropagators(self.entries, self._exponents)
 
     @property
     def differentiable(self) -> TaylorPropagators:
@@ -98,7 +74,7 @@ class Flow:
     def without_jumps(self) -> Flow:
         """That of kets between two jumps, on the same backend."""
         generator = self.generator.without_jumps()
-        entries = None if self.entries is None else type(self.entries).of(generator)
+        entries = None if self.entries is None else Entries.of(generator)
         return replace(self, generator=generator, entries=entries)
 
     def carry(self, sources: Tensor, adjoint: bool, probes: Tensor | None = None) -> Swept:

@@ -31,11 +31,14 @@ class Sweep:
     keeps_nodes: bool = False
     tolerance: float = EXACT  # of each U_j
 
-    def zeros(self, systems: int) -> Tensor:
-        """A state for each case: (cases, systems, rows, w)."""
-        cases = next(t for t in (self.start, self.sources, self.steps) if t is not None)
-        state = next(t for t in (self.start, self.sources, self.pushes) if t is not None)
-        return state.new_zeros(len(cases), systems, *state.shape[-2:])
+    @property
+    def cases(self) -> int:
+        return next(len(t) for t in (self.start, self.sources, self.steps) if t is not None)
+
+    @property
+    def state(self) -> Tensor:
+        """One of its tensors that end in (rows, w)."""
+        return next(t for t in (self.start, self.sources, self.pushes) if t is not None)
 
 
 class Swept(NamedTuple):

@@ -15,13 +15,13 @@ from torch import Tensor
 
 from torch_qpronto.engines.matrix_free.couplings import Couplings
 from torch_qpronto.engines.matrix_free.interface import EXACT, Sweep, Swept
+from torch_qpronto.kernels.sparse.chebyshev import LARGEST_RADIUS
 from torch_qpronto.linalg.expm.taylor import taylor_degree
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.systems.operator import centre
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
 
 WIDEST_PART = 3.0  # radians: a longer series would lose digits to its largest term
-LARGEST_RADIUS = 1e6  # beyond it the result is NaN, rather than hours away
 PRODUCTS_AT_ONCE = 2e6  # entries of the temporaries for a chunk of samples
 
 
@@ -32,7 +32,8 @@ class TaylorPropagators:
 
     def sweep(self, sweep: Sweep) -> Swept:
         samples, order = len(self.amplitudes), -1 if sweep.adjoint else 1
-        z = sweep.zeros(self.generator.drift.shape[1])
+        systems = self.generator.drift.shape[1]
+        z = sweep.state.new_zeros(sweep.cases, systems, *sweep.state.shape[-2:])
         sources = None if sweep.sources is None else sweep.sources.unbind(1)[::order]
         z = z if sweep.start is None else z + sweep.start
         z = z if sources is None else z + sources[0]

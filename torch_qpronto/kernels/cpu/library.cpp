@@ -1,7 +1,6 @@
 // The one file that is compiled. The kernels share most of their templates, which are slow to
 // compile and would else be compiled once for each.
 #include "backward.cpp"
-#include "matrix_free.cpp"
 #include "optimum.cpp"
 #include "solver.cpp"
 #include "stepper.cpp"

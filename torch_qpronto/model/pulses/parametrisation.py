@@ -68,10 +68,6 @@ class Source(Stage):
     def count(self) -> int:
         raise NotImplementedError
 
-    def width(self, inputs: int) -> int:
-        """How many columns of coefficients serve so many inputs."""
-        return inputs
-
     def fit(self, samples: Tensor) -> Tensor:
         """The coefficients whose samples are nearest to these."""
         raise NotImplementedError
@@ -118,11 +114,7 @@ class Parametrisation:
 
     @property
     def size(self) -> int:
-        return self.constants.count + self.source.count * self.width
-
-    @property
-    def width(self) -> int:
-        return self.source.width(self.inputs)
+        return self.constants.count + self.source.count * self.inputs
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -153,7 +145,7 @@ class Parametrisation:
 
     def split(self, variables: Tensor) -> tuple[Tensor, Tensor]:
         """(members, directions, P) as offsets and coefficients."""
-        count, shape = self.constants.count, (1, self.source.count, self.width)
+        count, shape = self.constants.count, (1, self.source.count, self.inputs)
         coefficients = variables[..., count:].reshape(*variables.shape[:2], *shape)
         return variables[..., :count] * self.scales[:, None], coefficients
 
