@@ -116,3 +116,14 @@ def test_an_example_can_be_sent_to_a_worker(name):
     assert repr(copy.problem) == repr(example.problem) and copy.options == example.options
     if callable(example.guess):
         assert copy.guess(0.7) == example.guess(0.7)
+
+
+def test_a_url_is_not_taken_for_a_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    problem = qp.Problem(qp.System(Z, [X]), FLIP, 1, samples=2)
+    for option in "tensorboard", "checkpoint":
+        with pytest.raises(ValueError, match="URL"):
+            qp.solve(problem, **{option: "gs://bucket/run"})
+    with pytest.raises(ValueError, match="URL"):
+        qp.Pulse([[1.0]], 1).save("s3://bucket/pulse.csv")
+    assert not list(tmp_path.iterdir())

@@ -10,8 +10,9 @@ from spying import before_each_iteration
 import torch_qpronto as qp
 from torch_qpronto.cli import main
 from torch_qpronto.driver import waves
-from torch_qpronto.driver.waves import Waves, _ranked
+from torch_qpronto.driver.waves import Waves
 from torch_qpronto.model.pulses.random import MODES, random_pulses
+from torch_qpronto.results.record import ranked_starts
 from torch_qpronto.runtime.memory import Budget
 
 
@@ -92,7 +93,7 @@ def test_one_start_and_bad_counts():
 def test_infeasible_and_broken_starts_come_last():
     costs = torch.tensor([torch.nan, 0.1, 0.5, 0.3, -torch.inf, 0.3, 0.0])
     feasible = torch.tensor([1, 0, 1, 1, 1, 1, 0]).bool()
-    assert _ranked(costs, feasible).tolist() == [3, 5, 2, 6, 1, 0, 4]
+    assert ranked_starts(costs, feasible).tolist() == [3, 5, 2, 6, 1, 0, 4]
 
 
 def test_memory_does_not_grow_with_the_starts(monkeypatch):

@@ -145,7 +145,7 @@ def test_history_holds_still_after_a_member_ends(sweep):
 def test_repr_is_one_short_line(sweep):
     assert "shape=(4, 3)" in repr(sweep) and "converged=12" in repr(sweep)
     assert "status=CONVERGED" in repr(sweep[0, 0])
-    assert all(len(repr(each)) < 120 and "\n" not in repr(each) for each in (sweep, sweep[0, 0]))
+    assert all(len(repr(each)) < 160 and "\n" not in repr(each) for each in (sweep, sweep[0, 0]))
 
 
 def test_pulse_plays_the_controls():
@@ -160,3 +160,37 @@ def test_minima_a_whole_turn_apart_in_one_sample_are_distinct():
     turns = math.pi / 2 + 2 * math.pi * np.array([0, 0, 1, 2]) + [0.1, -0.1, 0.1, 0.1]
     minima = qp.solve(problem, turns[:, None, None]).distinct()
     assert sorted(minima.counts.tolist()) == [1, 1, 2]
+
+
+def test_starts_that_reach_the_goal_rank_first():
+    a = np.diag(np.sqrt([1, 2]), 1)
+    system = qp.System(np.diag([0, 0, -0.4 * np.pi]), [(a + a.T) / 2, 0.5j * (a.T - a)])
+    gate = qp.Gate([[0, 1], [1, 0]], subspace=[0, 1])
+    problem = qp.Problem(system, gate, 4.0, samples=30, costs=[qp.Effort(1e-3)])
+    solution = qp.solve(problem, starts=16, infidelity=1e-4)
+    assert solution.reached.any() and not solution.reached[solution.cost.argmin()]
+    assert solution.best().cost == solution.cost[solution.reached].min()
+    kept = qp.solve(problem, starts=16, infidelity=1e-4, keep=1)
+    assert kept.reached.all() and torch.allclose(kept.cost, solution.best().cost)
+
+
+def test_the_summary_of_a_batch_names_the_misses_and_the_worst():
+    x, limits = np.array([[0, 0.5], [0.5, 0]]), np.full((20, 1), 2.0)
+    limits[[3, 17], 0] = 1.0, 0.5
+    flip, bounds = qp.StateTransfer([1, 0], [0, 1]), qp.Bounds(-limits, limits)
+    problem = qp.Problem(qp.System(0 * x, [x]), flip, 2.0, samples=4, constraints=[bounds])
+    with pytest.warns(qp.FarFromTargetWarning):
+        solution = qp.solve(problem, infidelity=1e-6)
+    assert "2 of 20 problems missed the goal of 1e-06: [3] [17]" in repr(solution)
+    assert f"worst infidelity {np.cos(0.5) ** 2:.3g} at [17]" in repr(solution)
+    assert "missed_goal" in repr(solution[3]) and "missed" not in repr(solution[4:9])
+
+
+def test_an_ensemble_without_an_infidelity_has_each_systems_terminal_cost():
+    gains, x = np.array([0.5, 1, 1.5]), np.array([[0, 0.5], [0.5, 0]])
+    ensemble = qp.Ensemble(qp.System(0 * x, [gains[:, None, None] * x]))
+    target = qp.TerminalCost([1, 0], lambda psi: psi[0, 0].abs() ** 2 - 0.6)
+    scored = qp.evaluate(qp.Problem(ensemble, target, 2.0, samples=1), [[1.0]])
+    (line,) = scored.plot_robustness(gains).axes[0].lines
+    assert np.allclose(line.get_ydata(), np.cos(gains) ** 2 - 0.6)
+    assert np.allclose(scored.terminal_costs, line.get_ydata())

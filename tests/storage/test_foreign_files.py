@@ -119,11 +119,59 @@ def test_spinach_writes_hertz_and_a_length(load):
     pulse = load(BRUKER.replace("##NPOINTS", "##ORIGIN= SPINACH\n##$SHAPE_LENGTH=7.5\n##NPOINTS"))
     np.testing.assert_allclose(pulse.controls, 100 * SHAPE, atol=1e-13)
     assert pulse.duration.item() == pytest.approx(7.5e-6)
-    with pytest.warns(UserWarning, match="exceed 100%"):
-        assert load(BRUKER.replace("1.000000E02, ", "4000, "), 1.0).controls.max() == 4000
+
+
+def test_a_bruker_shape_may_pass_100_percent(load):
+    assert load(BRUKER.replace("1.000000E02, ", "101.5, "), 1.0).controls.max() == 1.015
+
+
+@pytest.mark.parametrize("name", ["shape.RF", "shape.txt"])
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("\t0.0\t511.5\t1.0\n\t90\t1023\t1.0\n\t180\t255.75\t1.0\n", SHAPE),
+        ("  0.0 511.5\t1.0\n90\t1023  1.0\n\t180 \t 255.75\t1.0\n", SHAPE),
+        ("0 800 0\n0 400 1\n90 800 1\n180 200 1\n", SHAPE),
+        ("0 511.5 1 1\n90 1023 1 0\n180 255.75 1\n", SHAPE * [1, 0]),
+    ],
+)
+def test_varian_shapes_as_the_maker_writes_them(load, text, expected, name):
+    np.testing.assert_allclose(load(text, 2.0, name=name).controls, expected, atol=1e-15)
+
+
+PIECES = "amplitude_x,amplitude_y,duration\n1,0,0.25\n0,1,0.5\n1,0,0.25\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "duration"),
+    [
+        (PIECES, 1),
+        (PIECES, None),
+        ("t,dt (us),Q,I\n0,.25,0,1\n.25,.5,1,0\n.75,0,5,5\n.75,.25,0,1\n", None),
+    ],
+)
+def test_rows_with_their_own_lengths_get_the_grid_that_fits_all(load, text, duration):
+    pulse = load(text, duration)
+    assert pulse.controls.tolist() == [[1, 0], [0, 1], [0, 1], [1, 0]] and pulse.duration == 1
+
+
+def test_rounded_lengths_find_their_grid(load):
+    counts = np.random.default_rng(0).integers(3, 40, 30)
+    rows = "".join(f"{index % 7 - 3},{count / 2.4:.7g}\n" for index, count in enumerate(counts))
+    expected = np.repeat(np.arange(30) % 7 - 3, counts)
+    assert load(f"u0,length\n{rows}").controls[:, 0].tolist() == expected.tolist()
 
 
 REFUSED = [
+    ("90 0\n180 90\n", {"duration": 1, "name": "waltz.DEC"}, r"decoupling pattern \(.DEC\)"),
+    (PIECES, {"duration": 2}, "add up to 1, but duration is 2"),
+    (PIECES.replace("0.5", "-0.5"), {}, "line 3:.*positive length"),
+    (PIECES.replace("0.5", "1e-9"), {}, "no even grid"),
+    ("t,dt,I\n0,1,5\n2,1,5\n", {}, "line 3:.*sum of the lengths"),
+    *(
+        (f"{header}\n0,1,2\n1,3,4\n", {}, "polar form.*columns=")
+        for header in ("t,r,theta", "t,amplitude,phase", "t,A,p (deg)", "time,mag,φ")
+    ),
     ("0.5\n0.7\n", {}, "one column.*duration="),
     ("u0,u1\n0.5,1\n0.7,1\n", {}, "duration="),
     (BRUKER, {}, "Bruker shape.*duration="),
@@ -157,23 +205,30 @@ def test_refusals_give_the_remedy(load, text, options, message):
 
 
 @pytest.mark.parametrize(
-    ("header", "message"),
+    ("header", "order"),
     [
-        ("t,Q,I", "'Q' stands before 'I'"),
-        ("time (ns),drive_q (V),drive_i (V)", "stands before"),
-        ("t,Im(Ω),Re(Ω)", "stands before"),
-        ("t,OmegaY,OmegaX", "stands before"),
-        ("t,ch2,ch1", "stands before"),
-        ("tau,Q1,I1", "stands before"),
-        ("t,amplitude,phase (deg)", "not as the phase"),
-        ("t,I (MHz),Q (GHz)", "units"),
-        ("t (ns),I [MHz],Q [MHz]", "units"),
-        ("t,I_mV,Q_V", "units"),
+        ("t,Q,I", [1, 0]),
+        ("time (ns),drive_q (V),drive_i (V)", [1, 0]),
+        ("t,Im(Ω),Re(Ω)", [1, 0]),
+        ("t,OmegaY,OmegaX", [1, 0]),
+        ("t,quadrature,in-phase", [1, 0]),
+        ("t,ch2,ch1", [1, 0]),
+        ("t,uz,ux,uy", [1, 2, 0]),
+        ("t,Q,flux,I", [2, 1, 0]),
+        ("tau,Q2,I2,Q1,I1", [3, 2, 1, 0]),
+        ("t,I1,I2,Q1,Q2", [0, 1, 2, 3]),
+        ("t,pump_50,pump_20", [0, 1]),
     ],
 )
-def test_a_header_that_says_more_is_read_as_before_with_a_warning(load, header, message):
+def test_inputs_are_read_by_name(load, header, order):
+    row = ",".join(map(str, range(len(order))))
+    assert load(f"{header}\n0,{row}\n1,{row}\n").controls[0].tolist() == order
+
+
+@pytest.mark.parametrize("header", ["t,I (MHz),Q (GHz)", "t (ns),I [MHz],Q [MHz]", "t,I_mV,Q_V"])
+def test_units_that_differ_are_left_to_the_user(load, header):
     text = f"{header}\n0,1,2\n1,3,4\n"
-    with pytest.warns(UserWarning, match=f"{message}.*columns="):
+    with pytest.warns(UserWarning, match="units.*columns="):
         assert load(text).controls.tolist() == [[1, 2], [3, 4]]
     assert load(text, columns=header.split(",")[:0:-1]).controls.tolist() == [[2, 1], [4, 3]]
 

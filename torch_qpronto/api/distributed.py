@@ -51,7 +51,10 @@ def join_team(group: dist.ProcessGroup | None = None) -> Communicator:
         return Communicator()
     # Only small states travel, by way of the CPU, so gloo serves every device. The group outlives
     # the call, because ranks cannot safely meet a second time under the same name.
-    dist.init_process_group("gloo")
+    store, rank, size = next(dist.rendezvous("env://"))
+    # torchrun's store outlives a restart, and still holds the ports of the ranks that died.
+    attempt = dist.PrefixStore(f"restart-{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
+    dist.init_process_group("gloo", store=attempt, rank=rank, world_size=size)
     atexit.register(_leave)
     return Ranks(None)
 

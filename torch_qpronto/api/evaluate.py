@@ -24,6 +24,7 @@ from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.record import History
 from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
+from torch_qpronto.runtime.forks import guard_forks
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 
@@ -57,6 +58,7 @@ def evaluate(
     options = Options.checked(
         problem, integrator=integrator, device=device, dtype=dtype, backend=backend
     )
+    guard_forks()
     if not isinstance(refit, bool):
         raise TypeError(f"refit must be True or False, but got {refit!r}.")
     with torch.autocast(options.device.type, enabled=False):

@@ -35,16 +35,18 @@ from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.report.displays import Displays
 from torch_qpronto.report.observers import Callback, Observers, Reporting
-from torch_qpronto.results.record import best_starts
+from torch_qpronto.results.record import best_starts, meets_goal
 from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.runtime.communicator import Communicator
+from torch_qpronto.runtime.forks import guard_forks
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.runtime.precision import full_precision
 from torch_qpronto.sensitivity.gradients import with_optimum_gradients
 from torch_qpronto.solver.fused import fuses
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
+from torch_qpronto.storage.atomic import check_local
 
 
 @transparent
@@ -146,6 +148,9 @@ class SolveRequest:
     ) -> SolveRequest:
         """From every argument of `solve`. The `rest` is for `Reporting` and `Options`."""
         _refuse_unknown(unknown)
+        guard_forks()
+        if isinstance(checkpoint, str | PathLike):
+            check_local(checkpoint, "checkpoint")
         watching = [rest.pop(name) for name in ("tensorboard", "tag", "callbacks", "progress")]
         options = Options.checked(problem, **rest)
         options = replace(options, follows_curve=True) if isinstance(guess, Curve) else options
@@ -249,7 +254,7 @@ class SolveRequest:
     def _finish(self, run: LoopState, loop: Loop, has_starts: bool) -> Solution:
         grids, known = loop.grids, loop.last_trajectory
         if self.only_best:
-            run, has_starts = take(run, _best_members(run.state, grids.problems)), False
+            run, has_starts = take(run, self._best_members(run.state)), False
         state, precise = run.state, grids.in_double_precision()
         unfinished = Status.INTERRUPTED if run.interrupted else Status.MAX_ITERATIONS
         status = decide_status(state.status, otherwise=unfinished)
@@ -268,10 +273,13 @@ class SolveRequest:
             figures, grids, has_starts, status, state.iterations, history, self.options.goal
         )
 
-
-def _best_members(state: SolverState, problems: int) -> Tensor:
-    starts = best_starts(state.cost.view(-1, problems), state.feasible.view(-1, problems))
-    return starts * problems + torch.arange(problems, device=starts.device)
+    def _best_members(self, state: SolverState) -> Tensor:
+        problems = self.problem.batch_shape.numel()
+        cost, infidelity, feasible = (
+            each.view(-1, problems) for each in (state.cost, state.infidelity, state.feasible)
+        )
+        starts = best_starts(cost, feasible, meets_goal(infidelity, feasible, self.options.goal))
+        return starts * problems + torch.arange(problems, device=starts.device)
 
 
 def _converted(tensor: Tensor, precise: Grids) -> Tensor:

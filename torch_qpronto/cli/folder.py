@@ -16,7 +16,7 @@ from filelock import FileLock, Timeout
 
 from torch_qpronto.cli.source import is_file
 from torch_qpronto.results.solution import Solution
-from torch_qpronto.storage.atomic import write_atomically
+from torch_qpronto.storage.atomic import check_local, write_atomically
 
 RUNS = Path("runs")
 LOCK = ".lock"
@@ -52,6 +52,7 @@ class RunFolder:
 @contextmanager
 def claim_folder(flags: Namespace) -> Iterator[RunFolder]:
     """Find or make the run's folder, and hold it. A run that never begins leaves nothing behind."""
+    check_local(flags.out or RUNS, "--out")
     record = _record(flags)
     path = _latest_match(flags, record) if flags.out is None else Path(flags.out).expanduser()
     if path is None:

@@ -38,6 +38,8 @@ def outcome(solution: Solution) -> list[str]:
         endings = ", ".join(f"{count} {_words(status)}" for status, count in counts)
         kind = "kept " * (solution.starts is not None) + ("members" if best.shape else "starts")
         lines.append(f"Of {solution.shape.numel()} {kind}: {endings}")
+    if shortfall := "; ".join(solution.shortfall()):
+        lines.append(shortfall[0].upper() + shortfall[1:])
     lines.append(f"Backend: {solution.backend}")
     unfinished = best.status[~(best.converged | best.reached)].unique().tolist()
     return lines + [Status(status).advice for status in unfinished if status not in _RESUMABLE]

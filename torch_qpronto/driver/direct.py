@@ -148,4 +148,5 @@ class DirectSolve:
             shared_duration=True,
             backend="compiled",
             roles=problem.roles,
+            goal=self.options.goal,
         )

@@ -173,7 +173,7 @@ def assemble(
         meaningless |= figures["infidelity"].isnan()
     status = decide_status(status, bad_cost=meaningless.to(status.device))
     for name, value in figures.items():
-        by_system = name in ("states", "end_states", "infidelities")
+        by_system = name in ("states", "end_states", "infidelities", "terminal_costs")
         by_system = by_system or name.startswith("limits.occupied")
         if by_system and not isinstance(value, Pending):
             figures[name] = value.reshape(len(value), *problem.ensemble_shape, *value.shape[2:])
@@ -197,6 +197,7 @@ def assemble(
         shared_duration=problem.duration.ndim == 0 and "duration" not in problem.free,
         backend=grids.backend,
         roles=problem.roles,
+        goal=goal,
     )
     shape = (len(status) // grids.problems,) * has_starts + batch.shape
 

@@ -23,7 +23,7 @@ from torch_qpronto.driver.loop import LoopState
 from torch_qpronto.driver.starts import check_count, prepare_starts, start_indices
 from torch_qpronto.linalg.batch import join, map_tensors, take
 from torch_qpronto.results.pulse import Pulse
-from torch_qpronto.results.record import History
+from torch_qpronto.results.record import History, meets_goal, ranked_starts
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.communicator import Communicator
@@ -102,7 +102,10 @@ class Waves(OneWave):
 
     def kept(self, run: LoopState) -> LoopState:
         problems, state = self.grids.problems, run.state
-        best = _ranked(state.cost.view(-1, problems), state.feasible.view(-1, problems))
+        cost, infidelity, feasible = (
+            each.view(-1, problems) for each in (state.cost, state.infidelity, state.feasible)
+        )
+        best = ranked_starts(cost, feasible, meets_goal(infidelity, feasible, self.options.goal))
         members = best[: self.options.keep] * problems + torch.arange(problems, device=best.device)
         return take(run, members.flatten())
 
@@ -110,7 +113,7 @@ class Waves(OneWave):
         """By the final scores, which may differ from the loop's in their last digits."""
         if not solution.has_starts:
             return solution
-        order = _ranked(solution.cost.detach(), solution.feasible)
+        order = ranked_starts(solution.cost.detach(), solution.feasible, solution.reached)
         return solution[(order, *np.indices(solution.shape[1:]))]
 
     def _drawn(self, run: LoopState) -> int:
@@ -126,14 +129,6 @@ class Waves(OneWave):
             run = self._prepared(self.guess, None if self.starts is None else indices)
         starts = torch.arange(indices.start, indices.stop, indices.step, device=self.options.device)
         return replace(run, starts=starts.repeat_interleave(self.grids.problems))
-
-
-def _ranked(costs: Tensor, feasible: Tensor) -> Tensor:
-    """The order along the first axis, by `best_starts`' rule. Ties keep their places."""
-    finite = costs.isfinite()
-    order = costs.where(finite, torch.inf).argsort(dim=0, stable=True)
-    behind = (~(finite & feasible)).gather(0, order)
-    return order.gather(0, behind.byte().argsort(dim=0, stable=True))
 
 
 def _followed_by(kept: LoopState, wave: LoopState) -> LoopState:

@@ -1,4 +1,4 @@
-"""The infidelity of each system of an ensemble, against the values that its axes stand for."""
+"""The figure of each system of an ensemble, against the values that its axes stand for."""
 
 from __future__ import annotations
 
@@ -16,22 +16,24 @@ LEAST_INFIDELITY = 1e-16  # below it there is only rounding, which may be negati
 
 
 def plot_robustness(
-    infidelities: Tensor | None, members: tuple[int, ...], x: Any, y: Any
+    figures: Tensor | None, members: tuple[int, ...], x: Any, y: Any, name: str
 ) -> StandaloneFigure:
     """A curve against `x`, or a map against `x` and `y`. Either may be {label: values}."""
-    if infidelities is None:
+    if figures is None:
         raise ValueError(
-            "plot_robustness shows infidelities, which only an Ensemble with a gate or transfer "
-            "has. Evaluate the pulse on qp.Ensemble(systems) first."
+            "plot_robustness shows a figure for each system, which only an Ensemble has. "
+            "Evaluate the pulse on qp.Ensemble(systems) first."
         )
     if np.prod(members) != 1:
         raise ValueError(
             f"plot_robustness shows one problem, but this is a batch of shape {tuple(members)}. "
             "Choose one first, as in solution.best()[0].plot_robustness(x)."
         )
-    values = infidelities.detach().cpu().double().numpy().squeeze().clip(min=LEAST_INFIDELITY)
-    values = np.atleast_1d(values)
-    given = [_axis(each, name) for name, each in {"x": x, "y": y}.items() if each is not None]
+    values = np.atleast_1d(figures.detach().cpu().double().numpy().squeeze())
+    if name == "infidelity":
+        values = values.clip(min=LEAST_INFIDELITY)
+    logarithmic = not (values <= 0).any()  # a cost may have either sign
+    given = [_axis(each, label) for label, each in {"x": x, "y": y}.items() if each is not None]
     given = [axis for axis in given if len(axis[1]) > 1] or given[:1]  # as `values` is squeezed
     sizes = tuple(len(points) for _, points in given)
     if values.shape[: len(sizes)] != sizes or values.ndim > 2 or not sizes:
@@ -45,17 +47,18 @@ def plot_robustness(
 
     figure = StandaloneFigure(figsize=(7, 4), layout="constrained")
     axes = figure.subplots()
-    axes.set_title(f"worst infidelity {np.max(values):.3g}")
+    axes.set_title(f"worst {name} {np.max(values):.3g}")
     axes.set_xlabel(labels[0], parse_math=False)
     if len(grids) == 1:
-        axes.semilogy(grids[0], values, marker="." if len(values) <= 64 else None)
-        axes.set_ylabel("infidelity")
+        axes.plot(grids[0], values, marker="." if len(values) <= 64 else None)
+        axes.set_yscale("log" if logarithmic else "linear")
+        axes.set_ylabel(name)
         axes.grid(alpha=0.25)
         return figure
-    norm = LogNorm() if np.isfinite(values).any() else None
+    norm = LogNorm() if logarithmic and np.isfinite(values).any() else None
     mesh = axes.pcolormesh(*grids, values.T, norm=norm, shading="nearest")
     axes.set_ylabel(labels[1], parse_math=False)
-    figure.colorbar(mesh, label="infidelity")
+    figure.colorbar(mesh, label=name)
     return figure
 
 

@@ -24,7 +24,7 @@ def iteration_figures(record: Record) -> dict[str, float]:
     curves = {"cost": record.cost, "infidelity": record.infidelity, "dg": record.dg}
     curves |= {"step_size": record.step_size, "newton": record.newton}
     present = {name: values for name, values in curves.items() if values is not None}
-    figures = _at_best(present, record.cost, record.feasible)
+    figures = _at_best(present, record.cost, record.feasible, record.reached)
     figures |= logarithms(figures, "log10/") | {"running": float(record.running.sum())}
     if len(record.cost) > 1:
         names = [name for name in ("cost", "infidelity") if name in present]
@@ -89,8 +89,7 @@ def picture(solution: Solution) -> Image:
     """Of the first problem's best pulse."""
     from torch_qpronto.report.sketch import sketch  # most solves need no Pillow
 
-    cost, feasible = (_by_start(solution, each) for each in (solution.cost, solution.feasible))
-    start = (int(best_starts(cost, feasible)[0]),) * solution.has_starts
+    start = (int(best_starts(*_merits(solution))[0]),) * solution.has_starts
     member = start + (0,) * (len(solution.shape) - len(start))
     bounds = [solution.limits[name] for name in ("lower", "upper") if name in solution.limits]
     controls, *limits = (each[member].numpy(force=True) for each in (solution.controls, *bounds))
@@ -103,13 +102,17 @@ def _by_start(solution: Solution, values: Tensor) -> Tensor:
 
 def _at_best_start(solution: Solution, named: Mapping[str, Tensor | None]) -> dict[str, float]:
     present = {name: _by_start(solution, each) for name, each in named.items() if each is not None}
-    return _at_best(present, *(_by_start(solution, x) for x in (solution.cost, solution.feasible)))
+    return _at_best(present, *_merits(solution))
 
 
-def _at_best(named: Mapping[str, Tensor], cost: Tensor, feasible: Tensor) -> dict[str, float]:
+def _merits(solution: Solution) -> list[Tensor]:
+    return [_by_start(solution, x) for x in (solution.cost, solution.feasible, solution.reached)]
+
+
+def _at_best(named: Mapping[str, Tensor], cost: Tensor, *merits: Any) -> dict[str, float]:
     """All tensors are (starts, problems)."""
     values = torch.stack([each.to(cost.dtype) for each in named.values()])
     if len(cost) > 1:
-        values = values.gather(1, best_starts(cost, feasible).expand(len(values), 1, -1))
+        values = values.gather(1, best_starts(cost, *merits).expand(len(values), 1, -1))
     means = values.nanmean((1, 2)) if values.shape[2] > 1 else values.flatten()
     return dict(zip(named, means.tolist(), strict=True))

@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from torch_qpronto.storage.atomic import check_local
+
 if TYPE_CHECKING:
     from PIL.Image import Image
 
@@ -20,6 +22,7 @@ def check_log(target: Any, tag: Any) -> None:
     if tag and target is None:
         raise ValueError("tag names TensorBoard's curves. Pass tensorboard= too, or drop tag.")
     if is_folder(target):
+        check_local(target, "tensorboard", " Or pass your own SummaryWriter for it.")
         if os.path.isfile(os.path.expanduser(target)):
             raise ValueError(f"tensorboard '{target}' is a file. Name a folder for the events.")
     elif target is not None and not hasattr(target, "add_scalar"):

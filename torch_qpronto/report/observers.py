@@ -16,7 +16,7 @@ from torch_qpronto.driver.loop import LoopState
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.report.displays import Displays
 from torch_qpronto.report.log import check_log
-from torch_qpronto.results.record import Record
+from torch_qpronto.results.record import Record, meets_goal
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.status import Status
 from torch_qpronto.runtime.interrupts import SignalGuard
@@ -67,6 +67,7 @@ class Observers:
     ) -> None:
         self.callbacks, self.checkpoint, self.latest = reporting.callbacks, checkpoint, run
         self._problems, self._grad_enabled = problem.batch_shape.numel(), reporting.grad_enabled
+        self._goal = options.goal
         self._has_infidelity = False  # to ask again would make the host wait for a card
         if checkpoint is not None and not checkpoint.resumed:
             checkpoint.write(run)  # before any event, and so that a bad path shows at once
@@ -116,6 +117,7 @@ class Observers:
             newton=shaped(state.newton),
             running=shaped(state.status == Status.RUNNING),
             feasible=shaped(state.feasible),
+            reached=meets_goal(shaped(state.infidelity), shaped(state.feasible), self._goal),
         )
 
 

@@ -25,18 +25,36 @@ class Record:
     newton: Tensor
     running: Tensor
     feasible: Tensor
+    reached: Tensor | None = None  # with a goal: who meets it
 
     def best(self, values: Tensor) -> float:
         """`values` at each problem's best start, averaged over the problems that have one."""
-        chosen = best_starts(self.cost, self.feasible)[None]
+        chosen = best_starts(self.cost, self.feasible, self.reached)[None]
         return float(values.gather(0, chosen).to(self.cost.dtype).nanmean())
 
 
-def best_starts(scores: Tensor, feasible: Tensor) -> Tensor:
-    """Along the first axis: the lowest finite score, among feasible starts if there are any."""
-    finite = scores.isfinite()
-    eligible = finite & (feasible | ~(finite & feasible).any(0))
+def meets_goal(infidelity: Tensor, feasible: Tensor, goal: float | None) -> Tensor | None:
+    return None if goal is None else feasible & (infidelity <= goal)
+
+
+def ranked_starts(scores: Tensor, feasible: Tensor, reached: Tensor | None = None) -> Tensor:
+    """The order along the first axis: by class, and within it by score. Ties keep their places."""
+    order = scores.nan_to_num(*[torch.inf] * 3).argsort(dim=0, stable=True)
+    classes = _classes(scores, feasible, reached).gather(0, order)
+    return order.gather(0, classes.argsort(dim=0, descending=True, stable=True))
+
+
+def best_starts(scores: Tensor, feasible: Tensor, reached: Tensor | None = None) -> Tensor:
+    """The first of `ranked_starts`."""
+    classes = _classes(scores, feasible, reached)
+    eligible = (classes == classes.amax(0)) & (classes > 0)
     return torch.where(eligible, scores, torch.inf).argmin(0)
+
+
+def _classes(scores: Tensor, feasible: Tensor, reached: Tensor | None) -> Tensor:
+    """3 for a start that reached the goal, 2 for a feasible one, 1 for any other that is finite."""
+    classes = 1 + feasible.byte()
+    return (classes if reached is None else classes + reached) * scores.isfinite()
 
 
 @dataclass(frozen=True)

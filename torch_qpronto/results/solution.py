@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from torch_qpronto.model.problem import Problem
     from torch_qpronto.plots.figure import StandaloneFigure
 
+MOST_NAMED = 8  # of the problems that missed the goal
 FORMAT_VERSION = 3  # the fields that earlier versions lack take their defaults
 
 
@@ -67,6 +69,8 @@ class Solution:
     sheet: dict[str, Tensor] = field(default_factory=dict)  # its constants, for files and plots
     leakage: Tensor | None = None  # the mean population that ends outside a gate's subspace
     end_states: Tensor | None = None  # `final_states`, where `states` cannot give them
+    terminal_costs: Tensor | None = None  # (..., *ensemble), of a target that has no infidelity
+    goal: float | None = None  # the infidelity that was asked for
     roles: Roles = UNKNOWN  # what the inputs do in H, for exports
     # What the solver chose, of "substeps", "oversample", "nodes", "points" and "levels".
     resolution: dict[str, Any] = field(default_factory=dict)
@@ -183,7 +187,10 @@ class Solution:
         return self._select(chosen, keeps_starts)
 
     def best(self, by: str = "cost") -> Solution:
-        """The best finite and feasible start of each problem, `by` "cost" or "infidelity"."""
+        """The best start of each problem, `by` "cost" or "infidelity".
+
+        Starts that reached the goal rank first, then those that are feasible, then finite ones.
+        """
         scores = getattr(self, as_choice(by, "by", ("cost", "infidelity")))
         if scores is None:
             raise ValueError("by='infidelity' needs a target that has one. Use by='cost'.")
@@ -191,7 +198,7 @@ class Solution:
             raise ValueError("This solution is empty, so it has no best start. Check len() first.")
         if not self.has_starts:
             return self
-        chosen = best_starts(scores.detach(), self.feasible)
+        chosen = best_starts(scores.detach(), self.feasible, self.reached)
         return self._select(self._members().gather(0, chosen[None])[0], has_starts=False)
 
     def distinct(self, tolerance: float = 0.02) -> Solution:
@@ -234,11 +241,13 @@ class Solution:
         return plot_solution(best.first(), spectrum)
 
     def plot_robustness(self, x: Any, y: Any = None) -> StandaloneFigure:
-        """The best start's `infidelities` against the values `x` and `y` of the ensemble's axes."""
+        """Each system's infidelity or terminal cost, against the values of the ensemble's axes."""
         from torch_qpronto.plots.robustness import plot_robustness
 
         best = self.best()
-        return plot_robustness(best.infidelities, best.shape, x, y)
+        if best.terminal_costs is not None:
+            return plot_robustness(best.terminal_costs, best.shape, x, y, "terminal cost")
+        return plot_robustness(best.infidelities, best.shape, x, y, "infidelity")
 
     def to_qutip(self, problem: Problem) -> Any:
         """The `QobjEvo` of H under this pulse, for `sesolve` or `mesolve`. It holds no jumps."""
@@ -260,8 +269,7 @@ class Solution:
         """Write a file that `qp.load` opens on any device."""
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         facts: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, bool | str)}
-        facts["roles"] = asdict(self.roles)
-        facts["resolution"] = self.resolution
+        facts |= {"roles": asdict(self.roles), "goal": self.goal, "resolution": self.resolution}
         write_archive(path, "solution", FORMAT_VERSION, flatten_tensors(self), facts)
 
     def __repr__(self) -> str:
@@ -275,12 +283,38 @@ class Solution:
                 f"iterations={int(self.iterations)}",
                 f"status={Status(int(self.status)).name}",
             ]
+            facts += [f"missed_goal={self.goal:g}"] if self.goal and not self.reached else []
             return f"Solution({', '.join(facts)})"
         found = zip(
             *(part.tolist() for part in self.status.unique(return_counts=True)), strict=True
         )
         facts += [f"{Status(status).name.lower()}={count}" for status, count in found]
-        return f"Solution({', '.join(facts)})"
+        return f"Solution({', '.join([*facts, *self.shortfall()])})"
+
+    def shortfall(self) -> list[str]:
+        """In words: the problems that no start brings to the goal, and the worst of a batch."""
+        if self.infidelity is None or not self.shape.numel():
+            return []
+        shape, rows = self.shape[self.has_starts :], len(self) if self.has_starts else 1
+        scores = self.cost, self.feasible, self.reached, self.infidelity
+        cost, feasible, reached, infidelity = (x.detach().reshape(rows, -1) for x in scores)
+        errors = infidelity.gather(0, best_starts(cost, feasible, reached)[None])[0]
+        missed = (~reached.any(0)).nonzero()[:, 0].tolist() if self.goal else []
+
+        def place(index: int) -> str:
+            return f"[{', '.join(map(str, np.unravel_index(index, shape)))}]"
+
+        if not shape:
+            return [f"no start meets the goal of {self.goal:g}"] if missed else []
+        worst = int(errors.nan_to_num(torch.inf).argmax())
+        words = [f"worst infidelity {float(errors[worst]):.3g} at {place(worst)}"]
+        if missed:
+            places = " ".join(
+                [*map(place, missed[:MOST_NAMED]), *["..."] * (len(missed) > MOST_NAMED)]
+            )
+            count = f"{len(missed)} of {shape.numel()} problems"
+            words.insert(0, f"{count} missed the goal of {self.goal:g}: {places}")
+        return words
 
     def _members(self) -> Tensor:
         return torch.arange(self.shape.numel(), device=self.cost.device).view(self.shape)

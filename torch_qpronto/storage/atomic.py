@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import os
+import re
 import shutil
 import threading
 from contextlib import suppress
@@ -15,8 +16,18 @@ _NAME_CHARACTERS = 50  # of the target in a draft's name, which must fit the fil
 _one_draft_per_process = threading.Lock()
 
 
+def check_local(path: str | os.PathLike[str], name: str, remedy: str = "") -> None:
+    """Python would take gs://bucket for a folder named gs: in the current one."""
+    if re.match(r"[A-Za-z][\w+.-]+:[/\\]", os.fspath(path)):
+        raise ValueError(
+            f"{name} '{path}' is a URL, and only local files are written. Name a local path, and "
+            f"copy it from there.{remedy}"
+        )
+
+
 def write_atomically(path: str | os.PathLike[str], contents: bytes) -> None:
     """Write `contents` to `path`, creating its folders. On an `OSError`, the old file is whole."""
+    check_local(path, "The path")
     target = Path(path).expanduser()
     if target.exists() and not target.is_file():
         # A pipe or a device is written to, never replaced. A folder raises here.

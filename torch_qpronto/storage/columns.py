@@ -9,11 +9,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_qpronto.storage.headers import phase_among, usual_order
 from torch_qpronto.storage.table import SPACES, Row, Table, parse_number
 
 _UNIT = r"\s*([(\[/].*|[_ ](in )?[a-zµμ]?s(ec|econds)?)?"
 _TIME_NAME = re.compile(rf"(t|times?|timestamp|tlist|zeit|temps|tiempo|tempo){_UNIT}", re.I)
 _INPUT_NAME = re.compile(r"u[_ \[(]?(\d{1,9})[\])]?\s*([(\[/].*)?", re.I)
+_LENGTH_NAME = re.compile(
+    rf"(durations?|dur|lengths?|dt|Δt|delta[_ ]?t|time[_ ]?steps?){_UNIT}", re.I
+)
 _ROW_NUMBER_NAME = re.compile(r"|index|idx|id|row|sample|step|no\.?|unnamed: 0", re.I)
 _FAULTY_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?)|#.*|n/a", re.I)
 _LIKE_A_SAMPLE = re.compile(r"[-+(]?(\d*[^\w\s]\d|\d+\W*$)")  # 0.1V or 3, but not 3 qubits
@@ -29,14 +33,18 @@ class Columns:
     time: int | None
     inputs: list[int]
     header: Row | None
+    length: int | None  # of each row's piece
 
 
 def choose_columns(table: Table, timed: bool, wanted: Sequence[str] | None) -> Columns:
     """Unless `timed`, the inputs may stand alone. `wanted` picks them by their names."""
-    width = table.usual_width()
+    width, length = table.usual_width(), None
     if header := _find_header(table, width):
         table.check_widths(1, len(header.cells))
-        time, names = _split_header(table, header, timed)
+        lengths = (c for c, name in enumerate(header.cells) if _LENGTH_NAME.fullmatch(name))
+        length = next((c for c in lengths if header.cells[c] not in (wanted or ())), None)
+        time, names = _split_header(table, header, timed and length is None)
+        names = {column: name for column, name in names.items() if column != length}
         inputs = list(names) if wanted else _order_inputs(table, header, names)
     else:
         table.check_widths(width, width)
@@ -55,7 +63,22 @@ def choose_columns(table: Table, timed: bool, wanted: Sequence[str] | None) -> C
         _check_no_sample_skipped(table, inputs)
     if time is None and header is None:
         _check_not_decimal_commas(table)
-    return Columns(time, _named(table, header, inputs, wanted) if wanted else inputs, header)
+    if wanted:
+        inputs = _named(table, header, inputs, wanted)
+    elif header is not None:
+        inputs = _by_name(table, header, inputs)
+    return Columns(time, inputs, header, length)
+
+
+def _by_name(table: Table, header: Row, inputs: list[int]) -> list[int]:
+    names = [header.cell(column) for column in inputs]
+    if not all(map(_INPUT_NAME.fullmatch, names)) and (phase := phase_among(names)):
+        raise table.error(
+            header,
+            f"{phase!r} suggests polar form, and would be played as an amplitude. Write "
+            f"I = r cos θ and Q = r sin θ, or pass columns={names!s:.200} to keep them.",
+        )
+    return [inputs[place] for place in usual_order(names)]
 
 
 def check_first_row(table: Table, columns: list[int]) -> None:
@@ -117,11 +140,12 @@ def _find_header(table: Table, width: int) -> Row | None:
     """The last row above the numbers that names a time or an input. Others are titles or units."""
     for row in reversed(table.preamble):
         names_time = any(map(_TIME_NAME.fullmatch, row.cells))
+        names_length = any(map(_LENGTH_NAME.fullmatch, row.cells))
         names_input = any(map(_INPUT_NAME.fullmatch, row.cells))
         names_counter = bool(row.cells[0] and _ROW_NUMBER_NAME.fullmatch(row.cells[0]))
         is_prose = row.commented or table.delimiter == SPACES
         is_setting = any(cell[:1].isdigit() for cell in row.cells) and not names_input
-        if is_setting or not (names_time or names_input or names_counter):
+        if is_setting or not (names_time or names_input or names_counter or names_length):
             continue
         is_certain = names_time and names_input and not row.commented
         if len(row.cells) == width or (is_certain and len(row.cells) > width):
@@ -166,7 +190,7 @@ def _split_header(table: Table, header: Row, timed: bool) -> tuple[int | None, d
 
 
 def _order_inputs(table: Table, header: Row, names: dict[int, str]) -> list[int]:
-    """Inputs called u0, u1, … go by their numbers, and others (I, Q) by their places."""
+    """Inputs called u0, u1, … go by their numbers, and leave no room for others."""
     numbered = {
         int(match[1]): column
         for column, name in names.items()

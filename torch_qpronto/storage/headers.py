@@ -1,49 +1,72 @@
-"""What a header says that the reader does not act on: an order, polar form or mixed units."""
+"""What the names in a header say: the inputs' order, polar form, and units."""
 
 from __future__ import annotations
 
 import re
-from itertools import combinations
+from collections import defaultdict
 
 _UNIT = re.compile(r"(?:[(\[/_ ]\s*)((?:rad/)?([pnuµμmkMG]?)(s|sec|Hz|V))\s*[)\]]?$")
 _EXPONENTS = dict(zip("pnuµμmkMG", (-12, -9, -6, -6, -6, -3, 3, 6, 9), strict=True)) | {"": 0}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d{1,9}|[^\W\d_]")
-_USUAL_ORDERS = ["i q", "x y z", "ux uy uz", "hx hy hz", "bx by bz", "re im", "real imag imaginary"]
-_PHASES = {"phase", "phi", "φ", "ϕ", "angle", "arg"}
+_LAST_LETTER = re.compile(r"(?<=[a-z])(?=[xyz]$)")  # omegax, ux
+_SYNONYMS = {r"in[-_ ]?phase": " I ", r"quad(rature)?(?![a-z])": " Q "}
+_USUAL_ORDERS = ["i q", "x y z", "re im", "real imag", "real imaginary", "cos sin"]
+_PHASES = {"phase", "phases", "ph", "phi", "φ", "ϕ", "theta", "θ", "ϑ", "angle", "arg"}
+_ANGULAR_UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?|°)\s*[)\]]?$", re.I)
 
 
-def doubts_about(time: str, inputs: list[str]) -> list[str]:
-    """Warnings about columns with these names, when the `inputs` are read in this order."""
-    words = [[word.lower() for word in _WORD.findall(_UNIT.sub("", name))] for name in inputs]
-    pairs = combinations(range(min(len(inputs), 64)), 2)
-    doubts = [
-        f"{inputs[a]!r} stands before {inputs[b]!r}, and so becomes input {a}."
-        for a, b in pairs
-        if _belongs_after(words[a], words[b])
-    ][:1]
-    doubts += [
-        f"{name!r} is read as an input of its own, and not as the phase of I and Q."
-        for name, own in zip(inputs, words, strict=True)
-        if _PHASES.intersection(own)
-    ][:1]
-    if _mixes_units(time, inputs):
-        doubts.append(f"the units in {[time, *inputs]} do not match, and none is converted.")
-    return doubts
+def usual_order(names: list[str]) -> list[int]:
+    """The places of the columns, with I before Q, x before y and ch1 before ch2.
+
+    Columns whose names differ in one such word swap their places. All others keep theirs.
+    """
+    words, order = list(map(_words, names)), list(range(len(names)))
+    for position in range(max(map(len, words))):
+        groups = defaultdict(list)
+        for place, column in enumerate(order):
+            if len(own := words[column]) > position:
+                groups[(*own[:position], "", *own[position + 1 :])].append(place)
+        for places in groups.values():
+            columns = [order[place] for place in places]
+            ranks = _ranks([words[column][position] for column in columns])
+            for place, (_, column) in zip(
+                places, sorted(zip(ranks, columns, strict=True)), strict=True
+            ):
+                order[place] = column
+    return order
 
 
-def _belongs_after(first: list[str], second: list[str]) -> bool:
-    """As `drive_Q` does after `drive_I`, or `ch2` after `ch1`."""
-    differing = [(a, b) for a, b in zip(first, second, strict=False) if a != b]
-    if len(first) != len(second) or len(differing) != 1:
-        return False
-    a, b = differing[0]
-    if a.isdecimal() and b.isdecimal():
-        return int(a) > int(b)
-    orders = (order for order in map(str.split, _USUAL_ORDERS) if a in order and b in order)
-    return any(order.index(a) > order.index(b) for order in orders)
+def _ranks(words: list[str]) -> list[int]:
+    """Words that belong to no usual order keep their own places."""
+    numbers = sorted(int(word) for word in words if word.isdecimal())
+    counting = [str(numbers[0] + step) for step in range(len(numbers))]
+    words = [str(int(word)) if word.isdecimal() else word for word in words]
+    ranks = list(range(len(words)))
+    for order in [*map(str.split, _USUAL_ORDERS), counting]:
+        known = {word: rank for rank, word in enumerate(order)}
+        if order is counting and not known.keys() <= set(words):  # values, as in pump_50, pump_20
+            continue
+        places = [place for place, word in enumerate(words) if word in known]
+        taken = sorted(ranks[place] for place in places)
+        for rank, place in zip(taken, sorted(places, key=lambda p: known[words[p]]), strict=True):
+            ranks[place] = rank
+    return ranks
 
 
-def _mixes_units(time: str, inputs: list[str]) -> bool:
+def phase_among(names: list[str]) -> str | None:
+    """The first name that stands for an angle."""
+    angles = (n for n in names if _PHASES.intersection(_words(n)) or _ANGULAR_UNIT.search(n))
+    return next(angles, None)
+
+
+def _words(name: str) -> list[str]:
+    name = _UNIT.sub("", name)
+    for pattern, letter in _SYNONYMS.items():
+        name = re.sub(pattern, letter, name, flags=re.I)
+    return [part for word in _WORD.findall(name) for part in _LAST_LETTER.split(word.lower())]
+
+
+def mixes_units(time: str, inputs: list[str]) -> bool:
     """Whether rates are not per unit of the time, or voltages differ in their prefixes."""
     scales: dict[bool, set[int]] = {True: set(), False: set()}
     for unit in filter(None, map(_UNIT.search, [time, *inputs])):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -18,15 +19,19 @@ Q_NEGATED = ", Q negated"  # and this, if its second input is minus Q
 _JCAMP_LABEL = re.compile(r"\s*##\s*([^=]*?)\s*(?:=(.*))?")
 _JCAMP_POINTS = re.compile(r"\s*##\s*XYPOINTS\s*=", re.I)
 _VARIAN_LABEL = re.compile(r"\s*(MODULATION\s+(amplitude|frequency|adiabatic)\s*$|EXCITEWIDTH)")
-_VARIAN_FULL_SCALE = 1023
+_VARIAN_FULL_SCALE = 1023  # unless a row of length 0 sets another
+_OTHER_FORMATS = {
+    ".dec": "decoupling pattern (.DEC), whose rows are tip angles and phases",
+    ".grd": "gradient shape (.GRD), whose rows are amplitudes and lengths",
+}
 
 
 def is_bruker(lines: list[str]) -> bool:
     return any(map(_JCAMP_POINTS.match, lines[:MAX_TITLES]))
 
 
-def read_bruker(path: Path, lines: list[str]) -> tuple[np.ndarray, float | None, list[str]]:
-    """I and Q, the duration if the file states one, and warnings.
+def read_bruker(path: Path, lines: list[str]) -> tuple[np.ndarray, float | None]:
+    """I and Q, and the duration if the file states one.
 
     JCAMP-DX: `##LABEL= value` lines, then rows of amplitude in percent and phase in degrees.
     """
@@ -53,42 +58,58 @@ def read_bruker(path: Path, lines: list[str]) -> tuple[np.ndarray, float | None,
         if Q_FIRST in own.string:
             controls = controls[:, [1, 0]]
         alone = inputs == 1 and (phase % 180 == 0).all()
-        return controls[:, : 1 if alone else 2] * (full_scale / 100), duration, []
+        return controls[:, : 1 if alone else 2] * (full_scale / 100), duration
     seconds = parse_number(labels.get("$SHAPE_LENGTH", "")) / 1e6
     stated = seconds if 0 < seconds < math.inf else None
-    if "spinach" in labels.get("ORIGIN", "").lower():  # it writes Hz
-        return controls, stated, []
-    if np.abs(amplitude).max() > 100.01:
-        return controls, stated, ["its amplitudes exceed 100%, so they are read as they stand."]
-    return controls / 100, stated, []
+    in_hertz = "spinach" in labels.get("ORIGIN", "").lower()
+    return controls / (1 if in_hertz else 100), stated
+
+
+def refuse_other_formats(path: Path) -> None:
+    if format := _OTHER_FORMATS.get(path.suffix.lower()):
+        raise ValueError(
+            f"'{path}' is a Varian {format}. Load an .RF shape, or a table of the inputs."
+        )
+
+
+def split_at_blanks(path: Path, lines: list[str]) -> Table | None:
+    """Varian's rows are split at any white space, whereas a table with tabs is split at those."""
+    if any("\t" in line for line in lines):
+        with suppress(ValueError):
+            return split_table(path, [" ".join(line.split()) for line in lines])
+    return None
 
 
 def is_varian(table: Table) -> bool:
     named = table.path.suffix.lower() == ".rf" or any(map(_VARIAN_LABEL.match, table.comments))
-    return named and table.usual_width() in (3, 4) and all(row.commented for row in table.preamble)
+    return named and table.usual_width() in (3, 4) and _is_bare(table)
 
 
 def resembles_varian(table: Table) -> bool:
-    """Bare rows that end in a whole count, which three amplitudes hardly do."""
-    bare = all(row.commented for row in table.preamble)
-    if not bare or table.usual_width() != 3 or len(table.rows) < 2:
+    """Bare rows that have a whole count in third place, which amplitudes hardly do."""
+    if not _is_bare(table) or table.usual_width() not in (3, 4) or len(table.rows) < 2:
         return False
-    _, amplitude, counts = (np.array([*map(parse_number, table.rows.column(c))]) for c in range(3))
-    whole = (counts >= 1) & (counts <= 255) & (counts == counts.round())
-    return bool(whole.all() and amplitude.min() >= 0 and 1 < amplitude.max() <= 1024)
+    amplitude, counts = (np.array([*map(parse_number, table.rows.column(c))]) for c in (1, 2))
+    whole = (counts >= 0) & (counts <= 255) & (counts == counts.round())
+    gated = {parse_number(cell) for cell in set(table.rows.column(3)) - {""}} <= {0, 1}
+    in_scale = amplitude.min() >= 0 and 1 < amplitude.max() <= 1024
+    return bool(whole.all() and counts[1:].all() and gated and in_scale)
 
 
 def read_varian(table: Table) -> np.ndarray:
-    """I and Q, from rows of phase in degrees, amplitude, relative duration and perhaps a gate."""
-    width = table.usual_width()
-    table.check_widths(width, width)
-    phase, amplitude, counts, *gates = table.numbers(list(range(width))).T
+    """I and Q, from rows of phase in degrees, amplitude, relative length and perhaps a gate."""
+    table.check_widths(3, 4)
+    phase, amplitude, counts = table.numbers([0, 1, 2]).T
+    gates = np.array([parse_number(cell or "1") for cell in table.rows.column(3)])
+    full_scale = np.abs(amplitude[counts == 0]).max(initial=0) or _VARIAN_FULL_SCALE
+    most = max(full_scale, _VARIAN_FULL_SCALE)
     faults = {
-        "the relative duration must be a whole number from 1 to 255": (
-            (counts < 1) | (counts > 255) | (counts != counts.round())
+        "the relative length must be a whole number from 0 to 255": (
+            (counts < 0) | (counts > 255) | (counts != counts.round())
         ),
-        "the amplitude must be at most 1023": np.abs(amplitude) > _VARIAN_FULL_SCALE + 1,
-        "the gate must be 1, since a pulse cannot hold any other": np.any(np.array(gates) != 1, 0),
+        "some row must have a length above 0": (counts == 0) & ~counts.any(),
+        f"the amplitude must be at most {most:g}": np.abs(amplitude) > most + 1,
+        "the gate must be 0 or 1, since a pulse cannot hold any other": ~np.isin(gates, (0, 1)),
     }
     for fault, rows in faults.items():
         if rows.any():
@@ -96,7 +117,11 @@ def read_varian(table: Table) -> np.ndarray:
     repeats = counts.astype(int) // np.gcd.reduce(counts.astype(int))
     if repeats.sum() > MAX_LINES:
         raise ValueError(f"'{table.path}' is too large: over {MAX_LINES:,} even samples.")
-    return _cartesian(amplitude / _VARIAN_FULL_SCALE, phase).repeat(repeats, 0)
+    return _cartesian(gates * amplitude / full_scale, phase).repeat(repeats, 0) + 0.0
+
+
+def _is_bare(table: Table) -> bool:
+    return all(row.commented for row in table.preamble)
 
 
 def _cartesian(amplitude: np.ndarray, degrees: np.ndarray) -> np.ndarray:

@@ -15,10 +15,11 @@ import numpy as np
 
 from torch_qpronto.storage import nmr
 from torch_qpronto.storage.atomic import write_atomically
-from torch_qpronto.storage.columns import NoDurationError, check_first_row, choose_columns
-from torch_qpronto.storage.headers import doubts_about
+from torch_qpronto.storage.columns import Columns, NoDurationError, check_first_row, choose_columns
+from torch_qpronto.storage.headers import mixes_units
+from torch_qpronto.storage.lengths import even_counts
 from torch_qpronto.storage.notes import Notes
-from torch_qpronto.storage.table import Table, parse_number, read_lines, split_table
+from torch_qpronto.storage.table import MAX_LINES, Table, parse_number, read_lines, split_table
 
 GRIDS = ("edges", "nodes", "middles")  # what a file's times may be
 _DURATION_COMMENT = re.compile(r"\s*duration\s*=\s*(\d+([.,]\d+)?(e[-+]?\d+)?)[\s,;\"]*", re.I)
@@ -52,23 +53,27 @@ def read_pulse(
 ) -> tuple[np.ndarray, float, list[str], Notes]:
     """The controls (N, m), the duration, warnings about what the file may mean, and its notes."""
     path = Path(path).expanduser()
-    lines, doubts = read_lines(path), list[str]()
+    lines = read_lines(path)
+    nmr.refuse_other_formats(path)
     if nmr.is_bruker(lines):
-        maker, (controls, stated, doubts) = "Bruker", nmr.read_bruker(path, lines)
-    elif nmr.is_varian(table := split_table(path, lines)) or _is_bare_varian(table, duration):
-        maker, controls, stated = "Varian", nmr.read_varian(table), None
+        maker, (controls, stated) = "Bruker", nmr.read_bruker(path, lines)
     else:
-        notes = Notes.parsed(table.comments)
-        if names is not None:  # the inputs may have other places now
-            notes = Notes(notes.variables)
-        return *_read_columns(table, duration, grid, names), notes
+        spaced = nmr.split_at_blanks(path, lines)
+        shape = spaced or split_table(path, lines)
+        if not (nmr.is_varian(shape) or _is_bare_varian(shape, duration)):
+            table = shape if spaced is None else split_table(path, lines)
+            notes = Notes.parsed(table.comments)
+            if names is not None:  # the inputs may have other places now
+                notes = Notes(notes.variables)
+            return *_read_columns(table, duration, grid, names), notes
+        maker, controls, stated = "Varian", nmr.read_varian(shape), None
     if names is not None:
         raise ValueError(f"'{path}' is a {maker} shape, whose inputs are I and Q. Drop columns.")
     if (duration := duration or stated) is None:
         raise NoDurationError(
             f"'{path}' is a {maker} shape that does not tell how long it lasts. Pass duration=."
         )
-    return controls, duration, doubts, Notes()
+    return controls, duration, [], Notes()
 
 
 def _is_bare_varian(table: Table, duration: float | None) -> bool:
@@ -87,12 +92,15 @@ def _read_columns(
     columns, doubts = choose_columns(table, duration is None, names), []
     time, inputs, header = columns.time, columns.inputs, columns.header
     if header is not None and names is None:
-        labels = [header.cell(column) for column in inputs]
-        doubts = [
-            f"{doubt} To choose the inputs and their order, or to confirm these, pass columns= "
-            "with their names."
-            for doubt in doubts_about("" if time is None else header.cell(time), labels)
-        ]
+        clock = columns.length if time is None else time
+        labels = ["" if clock is None else header.cell(clock), *map(header.cell, inputs)]
+        if mixes_units(labels[0], labels[1:]):
+            doubts.append(
+                f"the units in {labels} do not match, and none is converted. Scale the pulse to "
+                "the problem's units, and pass columns= with the inputs' names to confirm them."
+            )
+    if columns.length is not None:
+        return *_read_pieces(table, columns, duration, grid), doubts
     if time is None:
         assert duration is not None
         return table.numbers(inputs), duration, doubts
@@ -102,6 +110,37 @@ def _read_columns(
         check_first_row(table, [time, *inputs])
     _check_times(table, time, times, grid)
     return values[:, 1:].copy(), _choose_duration(table, times, grid, duration), doubts
+
+
+def _read_pieces(
+    table: Table, columns: Columns, given: float | None, grid: str
+) -> tuple[np.ndarray, float]:
+    """Rows that each say how long they last, on the coarsest even grid that holds them."""
+    assert columns.length is not None and columns.header is not None
+    lengths = table.numbers([columns.length])[:, 0]
+    duration = float(f"{lengths.sum():.15g}")
+    if grid != "edges":
+        raise table.error(columns.header, "rows with a length are constant pieces. Drop grid.")
+    if lengths.min() < 0 or duration == 0:
+        raise table.error(table.rows[int(lengths.argmin())], "a piece needs a positive length.")
+    if columns.time is not None:
+        strays = abs(table.numbers([columns.time])[:, 0] - (lengths.cumsum() - lengths))
+        if (wrong := strays > _MAX_JITTER * lengths[lengths > 0].min()).any():
+            message = "the time is not the sum of the lengths above it. Mend it, or drop the times."
+            raise table.error(table.rows[int(wrong.argmax())], message)
+    if given is not None and not math.isclose(given, duration, rel_tol=1e-3):
+        raise table.error(
+            table.rows[-1],
+            f"the lengths add up to {duration:.12g}, but duration is {given:.12g}. Drop duration, "
+            "and stretch the pulse with qp.Pulse(pulse.controls, duration).",
+        )
+    if (counts := even_counts(lengths)) is None:
+        raise table.error(
+            columns.header,
+            f"no even grid of up to {MAX_LINES:,} samples fits these lengths. Round them to "
+            "multiples of the instrument's sample time.",
+        )
+    return table.numbers(columns.inputs).repeat(counts, 0), given or duration
 
 
 def _left_edges(duration: float, samples: int) -> np.ndarray:

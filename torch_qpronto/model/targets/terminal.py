@@ -53,6 +53,8 @@ class Terminal:
 
     def reports(self, x: Tensor) -> dict[str, Tensor]:
         if self.gate_space is None:
+            if x.shape[1] > 1 and self.form.infidelity(costs := self.form.cost(x)) is None:
+                return {"terminal_costs": costs}
             return {}
         space = self.gate_space.space
         if isinstance(self.form, FixedPhase):
