@@ -8,6 +8,8 @@ from torch_qpronto.api.shortest import shortest
 from torch_qpronto.api.solve import solve
 from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.engines.continuous.integrator import Integrator
+from torch_qpronto.families.design import family
+from torch_qpronto.families.family import Family
 from torch_qpronto.model.constraints import (
     AmplitudeLimit,
     Bounds,
@@ -69,6 +71,7 @@ __all__ = [
     "Effort",
     "Ensemble",
     "Expectation",
+    "Family",
     "FarFromTargetWarning",
     "Fourier",
     "Free",
@@ -106,6 +109,7 @@ __all__ = [
     "ZeroEnds",
     "evaluate",
     "examples",
+    "family",
     "filter_function",
     "load",
     "nn",

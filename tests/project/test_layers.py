@@ -11,6 +11,7 @@ PACKAGE = ROOT / "torch_qpronto"
 LAYERS = [
     *("linalg", "kernels", "storage", "model", "plots", "results", "engines", "solver"),
     *("runtime", "driver", "sensitivity", "report", "api", "nn", "examples", "__version__", "cli"),
+    *("families", "calibration"),
     *("_released", "__init__", "__main__"),
 ]
 MOST_FILES = 16

@@ -1,0 +1,1 @@
+"""Pulses as smooth functions of a gate's or a device's parameters."""
