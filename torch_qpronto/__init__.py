@@ -33,6 +33,7 @@ from torch_qpronto.model.pulses.line import (
     Response,
 )
 from torch_qpronto.model.pulses.per_sample import PerSample
+from torch_qpronto.model.pulses.phase_only import PhaseOnly
 from torch_qpronto.model.pulses.sources import Shape
 from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.systems.ensemble import Ensemble, Tail
@@ -46,6 +47,7 @@ from torch_qpronto.model.targets.builtin import (
     StateTransfer,
     TerminalCost,
 )
+from torch_qpronto.model.targets.per_system import PerSystem
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.record import History, Record
 from torch_qpronto.results.solution import Solution, load
@@ -83,7 +85,9 @@ __all__ = [
     "Line",
     "Lowpass",
     "PerSample",
+    "PerSystem",
     "PerfectEntangler",
+    "PhaseOnly",
     "Population",
     "PopulationLimit",
     "Problem",

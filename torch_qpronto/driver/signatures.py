@@ -22,6 +22,7 @@ from torch_qpronto.linalg.batch import join
 from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.costs.paired import PairedSpace
+from torch_qpronto.model.targets.listed import TargetList
 from torch_qpronto.model.targets.per_system import PerSystem
 
 _ENTRIES_AT_ONCE = 2**21  # of the generators of a chunk of problems
@@ -51,7 +52,7 @@ def problem_signatures(grids: Grids, probe: Probe) -> Signatures:
     entries = probe.samples * max(instance.generator.drift[0].numel(), instance.initial[0].numel())
     problems = torch.arange(grids.problems, device=grids.batch.device)
     scale, chunks = grids.batch.cast(probe.scale), []
-    own_targets = isinstance(grids.problem.target, PerSystem)
+    own_targets = isinstance(grids.problem.target, PerSystem | TargetList)
     for chunk in problems.split(max(1, _ENTRIES_AT_ONCE // entries)):
         responses = _responses(grids.engine(grid, chunk).instance, scale[chunk], own_targets)
         chunks.append({name: _digest(each).expand(len(chunk), 3) for name, each in responses})

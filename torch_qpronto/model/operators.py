@@ -140,6 +140,14 @@ def as_indices(value: Any) -> list[int] | None:
     return None
 
 
+def as_pair(pair: Any) -> list[int]:
+    """The two inputs that are I and Q."""
+    indices = as_indices(pair) or []
+    if len(indices) != 2 or indices[0] == indices[1]:
+        raise ValueError(f"pair must be two different inputs, as in (0, 1), but got {pair!r}.")
+    return indices
+
+
 def check_indices(indices: Sequence[int], count: int | None, name: str, noun: str) -> None:
     if not indices or len(set(indices)) < len(indices):
         raise ValueError(

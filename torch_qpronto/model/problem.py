@@ -106,7 +106,9 @@ class Problem(Part):
                 f"system must be a qp.System or qp.Ensemble, but got {type(system).__name__}. Pass "
                 "qp.System(drift, operators)."
             )
-        self.system, self.target = system, as_target(target, system)
+        survey.check_kinds(basis, line)
+        self.ensemble_shape = survey.ensemble_shape(system, line)
+        self.system, self.target = system, as_target(target, system, self.ensemble_shape)
         initial = duration.initial if isinstance(duration, Free) else duration
         self.duration = positive(as_real_tensor(initial, "duration"), "duration")
         self.samples = None if samples is None else as_count(samples, "samples")
@@ -115,7 +117,6 @@ class Problem(Part):
         self.constraints: tuple[Constraint, ...] = as_items(
             constraints, "constraints", Constraint, "qp.Bounds(-1, 1)"
         )
-        survey.check_kinds(basis, line)
         self.basis, self.line, self.finer = basis, line, as_finer(finer)
         self.memory = Memory()
         self.free = survey.free_constants((system, self.target, self.costs, line), duration, basis)
@@ -124,7 +125,6 @@ class Problem(Part):
             self._check_continuous()
 
         self.plant = system.system if isinstance(system, Ensemble) else system
-        self.ensemble_shape = survey.ensemble_shape(system, line)
         self.inputs = self.plant.inputs
         decays = self.plant.decays
         unitary = self.plant.hermitian and not decays

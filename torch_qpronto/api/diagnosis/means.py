@@ -58,11 +58,11 @@ def too_few_unknowns(task: Task) -> str | None:
     if problem.samples is None:
         return None
     unknowns = sum(value.numel() for value in task.best.variables.values())
-    if problem.basis is None:
+    if problem.basis is None or problem.basis.pointwise:
         limits = problem.bind(problem.samples, False).limits
         pinned = None if limits is None else limits.pinned
         fixed = 0 if pinned is None else int(pinned.sum((1, 2)).min())
-        unknowns += problem.samples * problem.inputs - fixed
+        unknowns += problem.samples * (problem.inputs - bool(problem.basis)) - fixed
     if unknowns >= k * (2 * n - k) - 1 or task.algebra is None:
         return None
     moves = np.concatenate([task.algebra, np.eye(n)[None]]) @ task.initial

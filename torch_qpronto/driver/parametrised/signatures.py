@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids
 from torch_qpronto.driver.parametrised.starts import given_offsets
 from torch_qpronto.model.pulses.bases import Combination
+from torch_qpronto.model.pulses.phase_only import Phases
 
 SHIFT = 0.013  # of each constant's size, at which the formulas are read
 
@@ -30,6 +31,8 @@ def parametrised_responses(
         yield "guess constants", given_offsets(guess, grids, grid).transpose(0, 1)
     if isinstance(source, Combination):
         yield "basis", source.functions.matrix()
+    if isinstance(source, Phases):
+        yield "basis", source(pattern((1, 1, 1, samples, parametrisation.width), initial))
     setting = constants.setting(SHIFT * torch.where(initial == 0, 1, initial.abs()))
     if not source.count:
         yield "basis", source.at(setting)(initial[:, None, None, :0, None])

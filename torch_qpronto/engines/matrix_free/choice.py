@@ -60,7 +60,8 @@ class Sizes:
     @property
     def variables(self) -> int:
         problem = self.problem
-        each = problem.basis.size if problem.basis else problem.samples or 0
+        basis = problem.basis
+        each = basis.size if basis and not basis.pointwise else problem.samples or 0
         return len(problem.free) + problem.inputs * each
 
     @property

@@ -17,7 +17,7 @@ from torch_qpronto.engines.parametrised.hessian import ReducedHessian
 from torch_qpronto.linalg.condense import block_length, condense
 from torch_qpronto.linalg.lq import Dynamics, Factorisation, Hessian
 from torch_qpronto.linalg.riccati import DampedProblem, Riccati
-from torch_qpronto.model.pulses.sources import Samples
+from torch_qpronto.model.pulses.sources import Pointwise
 
 MOST_STEPS = 400
 ROUNDING = 4  # times the precision: what a diagonal gains, so that a semidefinite sum stays so
@@ -64,21 +64,23 @@ class BandedQuadratic:
     @classmethod
     def of(cls, hessian: ReducedHessian) -> BandedQuadratic:
         parametrisation, running = hessian.jacobian.parametrisation, hessian.running
-        source, count = parametrisation.source, parametrisation.inputs
-        assert isinstance(source, Samples) and hessian.reach is not None and hessian.terminal
-        constants, scale = parametrisation.constants.count, source.scale[:, 0, 0]
+        source, count = parametrisation.source, parametrisation.width
+        assert isinstance(source, Pointwise) and hessian.reach is not None and hessian.terminal
+        constants = parametrisation.constants.count
+        scale = source.rates(hessian.jacobian.point.signals[0])[:, 0, 0]
         diagonal = hessian.metric.new_zeros(len(hessian.metric), constants)
         if running.border is not None:
             diagonal = diagonal + running.border.corner.diagonal(dim1=1, dim2=2)
         diagonal = diagonal * parametrisation.scales.square()
-        diagonal = torch.cat([diagonal, (scale == 0).flatten(1) * hessian.metric], 1)
+        diagonal = torch.cat([diagonal, source.unused.flatten(1) * hessian.metric], 1)
         control = torch.diag_embed(_by_sample(diagonal, constants, count))
         front = control.shape[1] - source.count
         if running.control is not None:
-            control[:, front:] += running.control * scale[..., None] * scale[..., None, :]
+            own = running.control * scale[..., None] * scale[..., None, :]
+            control[:, front:] += source.gathered(source.gathered(own), -2)
         link = running.link
         if link is not None:
-            link = pad(link * scale[:, 1:] * scale[:, :-1], (0, 0, front, 0))
+            link = pad(source.gathered(link * scale[:, 1:] * scale[:, :-1]), (0, 0, front, 0))
         inputs = _by_sample(hessian.reach, constants, count).movedim(1, 3)
         length = block_length(*inputs.shape[1:])
         condensed = condense(

@@ -28,7 +28,7 @@ from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
 from torch_qpronto.model.pulses.parametrisation import Jacobian, Point, Signals
 from torch_qpronto.model.pulses.plant import Wiring
-from torch_qpronto.model.pulses.sources import Samples
+from torch_qpronto.model.pulses.sources import Pointwise
 
 LARGEST_DENSE = 256  # raw samples and constants. A basis is dense whatever its size
 NO_TRACKING = (
@@ -117,7 +117,7 @@ class ReducedModel:
 
     @property
     def _is_dense(self) -> bool:
-        raw = isinstance(self.jacobian.parametrisation.source, Samples)
+        raw = isinstance(self.jacobian.parametrisation.source, Pointwise)
         return not raw or self.gradient.shape[1] <= LARGEST_DENSE
 
     def _factorised(self, convex: ReducedHessian, damping: Tensor) -> Factorisation:

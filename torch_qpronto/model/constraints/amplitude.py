@@ -19,7 +19,7 @@ from torch_qpronto.model.constraints.base import (
 )
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.layout import Layout
-from torch_qpronto.model.operators import as_indices, check_indices
+from torch_qpronto.model.operators import as_pair, check_indices
 from torch_qpronto.model.time_function import TimeFunction, not_negative
 
 
@@ -28,9 +28,7 @@ class AmplitudeLimit(ScheduledConstraint):
 
     def __init__(self, limit: Any, pair: tuple[int, int] = (0, 1)) -> None:
         self.limit = TimeFunction(limit, "AmplitudeLimit's limit", not_negative, infinite=True)
-        self.pair = as_indices(pair) or []
-        if len(self.pair) != 2 or self.pair[0] == self.pair[1]:
-            raise ValueError(f"pair must be two different inputs, as in (0, 1), but got {pair!r}.")
+        self.pair = as_pair(pair)
 
     def bind(self, layout: Layout) -> Limit:
         check_indices(self.pair, layout.inputs, "AmplitudeLimit's pair", "input")

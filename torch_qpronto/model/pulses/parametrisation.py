@@ -68,6 +68,10 @@ class Source(Stage):
     def count(self) -> int:
         raise NotImplementedError
 
+    def width(self, inputs: int) -> int:
+        """How many columns of coefficients serve so many inputs."""
+        return inputs
+
     def fit(self, samples: Tensor) -> Tensor:
         """The coefficients whose samples are nearest to these."""
         raise NotImplementedError
@@ -114,7 +118,11 @@ class Parametrisation:
 
     @property
     def size(self) -> int:
-        return self.constants.count + self.source.count * self.inputs
+        return self.constants.count + self.source.count * self.width
+
+    @property
+    def width(self) -> int:
+        return self.source.width(self.inputs)
 
     @property
     def stages(self) -> tuple[Stage, ...]:
@@ -145,7 +153,7 @@ class Parametrisation:
 
     def split(self, variables: Tensor) -> tuple[Tensor, Tensor]:
         """(members, directions, P) as offsets and coefficients."""
-        count, shape = self.constants.count, (1, self.source.count, self.inputs)
+        count, shape = self.constants.count, (1, self.source.count, self.width)
         coefficients = variables[..., count:].reshape(*variables.shape[:2], *shape)
         return variables[..., :count] * self.scales[:, None], coefficients
 

@@ -18,7 +18,7 @@ from torch_qpronto.model.function import BoundFunction, UserFunction, plain
 from torch_qpronto.model.layout import Batch, Part
 from torch_qpronto.model.pulses.affine import CONSTANT, LONG_STEP, OTHER, is_affine
 from torch_qpronto.model.pulses.free import Constants, Setting
-from torch_qpronto.model.pulses.parametrisation import Source, spread
+from torch_qpronto.model.pulses.parametrisation import LinearMap, Source, spread
 
 PINS_MET = 1e-9  # of an input's natural unit, or of the pulse if that is larger
 
@@ -28,6 +28,7 @@ class PulseBasis(Part, ABC):
 
     needs_samples = False
     size: int = 0  # how many weights each input has, at most
+    pointwise = False  # whether each sample has unknowns of its own instead
 
     def least_intervals(self, duration: float) -> float:
         """Of a smooth grid that resolves it."""
@@ -39,7 +40,54 @@ class PulseBasis(Part, ABC):
 
 
 @dataclass(frozen=True)
-class Samples(Source):
+class Pointwise(Source):
+    """Each input of each sample follows one variable of that sample, so Hessians stay banded."""
+
+    @property
+    def owners(self) -> list[int]:
+        """For each input, which of a sample's variables it follows."""
+        raise NotImplementedError
+
+    @property
+    def unused(self) -> Tensor:
+        """Which variables change no sample, as a signal."""
+        raise NotImplementedError
+
+    def rates(self, signal: Tensor) -> Tensor:
+        """Each input's derivative in its variable."""
+        raise NotImplementedError
+
+    def width(self, inputs: int) -> int:
+        return max(self.owners) + 1
+
+    def tangent(self, signal: Tensor) -> LinearMap:
+        return _Scaling(self, self.rates(signal))
+
+    def gathered(self, tensor: Tensor, axis: int = -1) -> Tensor:
+        """Along an `axis` of inputs, the sum over those that follow each variable."""
+        owners, shape = self.owners, list(tensor.shape)
+        shape[axis] = self.width(len(owners))
+        if shape[axis] == len(owners):
+            return tensor
+        if shape[axis] == 1:
+            return tensor.sum(axis, keepdim=True)
+        return tensor.new_zeros(shape).index_add(axis, tensor.new_tensor(owners).long(), tensor)
+
+
+@dataclass(frozen=True)
+class _Scaling:
+    source: Pointwise
+    rates: Tensor
+
+    def jvp(self, signal: Tensor) -> Tensor:
+        return self.rates * (signal if signal.shape[-1] == 1 else signal[..., self.source.owners])
+
+    def vjp(self, signal: Tensor) -> Tensor:
+        return self.source.gathered(self.rates * signal)
+
+
+@dataclass(frozen=True)
+class Samples(Pointwise):
     """Every sample is an unknown, unless it is pinned."""
 
     scale: Tensor  # (members, 1, 1, values, m): zero where pinned
@@ -55,6 +103,20 @@ class Samples(Source):
     def count(self) -> int:
         return self.scale.shape[3]
 
+    @property
+    def owners(self) -> list[int]:
+        return list(range(self.scale.shape[4]))
+
+    @property
+    def unused(self) -> Tensor:
+        return self.scale == 0
+
+    def rates(self, signal: Tensor) -> Tensor:
+        return self.scale
+
+    def tangent(self, signal: Tensor) -> LinearMap:
+        return self
+
     def __call__(self, signal: Tensor) -> Tensor:
         return self.jvp(signal) if self.pins is None else self.jvp(signal) + self.pins
 
@@ -67,7 +129,7 @@ class Samples(Source):
         return torch.where(self.scale > 0, samples / self.scale, 0)
 
     def idle(self, coefficients: Tensor) -> Tensor | None:
-        return None if self.pins is None else coefficients * (self.scale == 0)
+        return None if self.pins is None else coefficients * self.unused
 
 
 class Shape(PulseBasis):

@@ -11,7 +11,7 @@ from torch_qpronto.model.layout import Part
 from torch_qpronto.model.pulses.bases import LinearBasis
 from torch_qpronto.model.pulses.free import Free, named_once
 from torch_qpronto.model.pulses.line import Line
-from torch_qpronto.model.pulses.sources import PulseBasis
+from torch_qpronto.model.pulses.sources import PulseBasis, Shape
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.system import System
 
@@ -19,8 +19,8 @@ from torch_qpronto.model.systems.system import System
 def check_kinds(basis: Any, line: Any) -> None:
     if basis is not None and not isinstance(basis, PulseBasis):
         raise TypeError(
-            f"basis must be a qp.Fourier, Splines, Basis or Shape, but got {type(basis).__name__}. "
-            "For a matrix, pass qp.Basis(matrix)."
+            "basis must be a qp.Fourier, Splines, Basis, Shape or PhaseOnly, but got "
+            f"{type(basis).__name__}. For a matrix, pass qp.Basis(matrix)."
         )
     if line is not None and not isinstance(line, Line):
         raise TypeError(
@@ -61,7 +61,7 @@ def free_constants(parts: tuple[Any, ...], duration: Any, basis: Any) -> dict[st
                 f"A Free cannot be named {name!r} here: its name is a string, and 'duration' and "
                 "'weights' stand for the problem's own in solution.variables. Rename it."
             )
-    if basis is not None and not isinstance(basis, LinearBasis) and not named:
+    if isinstance(basis, Shape) and not named:
         raise ValueError(
             "Shape has no Free parameter, so there is nothing to optimise. Pass qp.Free(initial) "
             "for the unknown ones, or score the pulse with qp.evaluate."

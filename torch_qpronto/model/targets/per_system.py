@@ -1,200 +1,167 @@
-"""A target for each system of an ensemble."""
+"""A batched target, of which each system of an ensemble has its own."""
 
 from __future__ import annotations
 
-import itertools
+import copy
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.batch import map_tensors, tensors_of
 from torch_qpronto.model.layout import Batch, Layout
 from torch_qpronto.model.space import Observable, Space
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.targets.builtin import Target
 from torch_qpronto.model.targets.forms import Derivatives, Form
 from torch_qpronto.model.targets.free import BestTerminal
-from torch_qpronto.model.targets.terminal import Objective, Terminal
+from torch_qpronto.model.targets.listed import (
+    SHARED_LOCAL_GATES,
+    OwnTargets,
+    TargetList,
+    listed_target,
+)
+from torch_qpronto.model.targets.terminal import Objective
 
 
-def as_target(value: Any, system: Any) -> Target:
-    """`value`, which may list a target for each system: flat, or nested like the ensemble."""
-    if isinstance(value, PerSystem):
-        value = value.targets
-    if isinstance(value, Target):
-        return value
-    targets = _flattened(value)
-    if strangers := [item for item in targets if not isinstance(item, Target)]:
-        found = type(strangers[0] if len(strangers) < len(targets) else value).__name__
-        raise TypeError(
-            f"target must be one of qp's targets, but got {found}. Pass qp.Gate(unitary) or "
-            "qp.StateTransfer(initial, final), or for an ensemble a list of them."
-        )
+def as_target(value: Any, system: Any, ensemble: tuple[int, ...]) -> Target:
+    """What a user gave as the target of `system`, whose systems have the shape `ensemble`."""
+    if not isinstance(value, PerSystem):
+        return listed_target(value, system)
     if not isinstance(system, Ensemble):
         raise TypeError(
-            "target is a list, but system is no qp.Ensemble. Pass one target, or wrap as many "
-            "systems in qp.Ensemble([...])."
+            "target is a PerSystem, but system is no qp.Ensemble. Wrap the batched system in "
+            "qp.Ensemble(system), or drop PerSystem for a batch of separate problems."
         )
     if system.sampling is not None:
         raise ValueError(
-            "target is a list, but Ensemble.over chooses its own systems. Pass one target, or list "
-            "the systems with qp.Ensemble(system)."
+            "target is a PerSystem, but Ensemble.over chooses its own systems. Pass one target, or "
+            "batch the systems with qp.Ensemble(system)."
         )
-    if _nesting(value) not in (tuple(system.shape), (math.prod(system.shape),)):
-        raise ValueError(
-            f"target lists {len(targets)} targets, but the ensemble has shape "
-            f"{tuple(system.shape)}. Give one for each system, in a flat list or in that shape."
-        )
-    return targets[0] if len(set(map(id, targets))) == 1 else PerSystem(targets)
+    return value.over(ensemble)
 
 
-def _flattened(value: Any) -> list[Any]:
-    items = _items(value)
-    return [value] if items is None else [leaf for item in items for leaf in _flattened(item)]
+class PerSystem(Target):
+    """Give each system of an `Ensemble` its own target.
 
+    The batch axes of a plain target count separate problems. Here the last of them are the
+    ensemble's instead, and broadcast against its shape. Any before those still count problems.
 
-def _nesting(value: Any) -> tuple[int, ...]:
-    """The shape of nested lists. It ends in −1 where they are ragged."""
-    if (items := _items(value)) is None:
-        return ()
-    inner = {_nesting(item) for item in items}
-    return (len(items), *(inner.pop() if len(inner) == 1 else (-1,)))
+    Args:
+        target: A target whose tensors have batch axes, such as `StateTransfer(initial, kets)` with
+            `kets` of shape (systems, n, 1). All systems share any virtual-Z angles.
+    """
 
+    axes = 0  # of the ensemble, once a problem has it
 
-def _items(value: Any) -> list[Any] | None:
-    objects = getattr(value, "dtype", None) == "O" and value.ndim
-    return list(value) if objects or isinstance(value, list | tuple) else None
-
-
-class PerSystem(Target, Sequence[Target]):
-    def __init__(self, targets: Sequence[Target]) -> None:
-        self.targets = tuple(targets)
-        self.distinct = tuple({id(target): target for target in targets}.values())
-        self.kets, self.mixed = targets[0].kets, any(target.mixed for target in targets)
-        self.has_infidelity = all(target.has_infidelity for target in targets)
-        self.has_function = any(target.has_function for target in targets)
-        phases = {target.phase for target in targets}
-        self.phase = targets[0].phase if len(phases) == 1 else "free"
-        if len(counts := sorted({target.kets for target in targets})) > 1:
-            raise ValueError(
-                f"The targets propagate different numbers of states, {counts}. Give all the same."
+    def __init__(self, target: Target) -> None:
+        if not isinstance(target, Target) or isinstance(target, PerSystem | TargetList):
+            raise TypeError(
+                f"PerSystem's target must be one batched target, but got {type(target).__name__}. "
+                "Pass qp.StateTransfer(initial, kets), say. A list of targets needs no PerSystem."
             )
-        if "local" in phases:
-            raise ValueError(
-                "phase='local' needs one target for all systems, which share its single-qubit "
-                "gates. Pass one Gate, or use phase='virtual-z'."
-            )
-        if "virtual-z" in phases and len(phases) > 1:
-            raise ValueError(
-                "All systems share the virtual-Z angles, so every target or none must have "
-                "phase='virtual-z'."
-            )
+        if target.phase == "local":
+            raise ValueError(SHARED_LOCAL_GATES)
+        self.target, self.distinct = target, (target,)
+        self.kets, self.mixed, self.phase = target.kets, target.mixed, target.phase
+        self.has_infidelity, self.has_function = target.has_infidelity, target.has_function
 
-    def __len__(self) -> int:
-        return len(self.targets)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        if "targets" in state:  # earlier releases pickled a list of targets under this name
+            self.__class__ = TargetList  # type: ignore[assignment]
 
-    def __getitem__(self, index: Any) -> Any:
-        return self.targets[index]
+    def over(self, ensemble: tuple[int, ...]) -> PerSystem:
+        """This target for systems of the shape `ensemble`."""
+        own = self.target.check_batches()
+        pairs = zip(reversed(own), reversed(ensemble), strict=False)
+        if any(size not in (1, wanted) for size, wanted in pairs):
+            raise ValueError(
+                f"PerSystem's target has the batch shape {tuple(own)}, but the ensemble has "
+                f"{tuple(ensemble)}. Give it one entry for each system, on its last batch axes. "
+                "A batch of single kets is (..., n, 1)."
+            )
+        placed = copy.copy(self)
+        vars(placed)["axes"] = len(ensemble)
+        return placed
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
-        numbers = {id(target): number for number, target in enumerate(self.targets)}
-        return {
-            f"{name} of target[{numbers[id(target)]}]": entry
-            for target in self.distinct
-            for name, entry in target.tensors(time).items()
-        }
+        named = self.target.tensors(time).items()
+        return {name: (each, min(each.ndim, tail + self.axes)) for name, (each, tail) in named}
 
     def corrected(self, found: Tensor) -> Target:
-        own = {id(target): target.corrected(found) for target in self.distinct}
-        return type(self)([own[id(target)] for target in self.targets])
+        shared = found.view(*found.shape[:-1], *[1] * self.axes, -1)
+        return PerSystem(self.target.corrected(shared))
 
     def initial_rows(self, batch: Batch, space: Space) -> Tensor:
-        rows = {id(target): target.initial_rows(batch, space) for target in self.distinct}
-        first, *others = rows.values()
-        if any(other.shape[2] != first.shape[2] for other in others):
-            raise ValueError(
-                "With density matrices, a gate or transfer of several kets also propagates their "
-                "coherences, which Expectation and TerminalCost do not. Use one kind of target."
-            )
-        if not any(each.requires_grad or not each.equal(first) for each in rows.values()):
-            return first
-        return _joined([rows[id(target)] for target in self.targets], 1)
+        return _by_system(self.target.initial_rows(_apart(batch), space), batch)[:, :, 0]
 
     def bind(self, layout: Layout) -> Objective:
-        bound: dict[int, Any] = {id(target): target.bind(layout) for target in self.distinct}
-        each = [bound[id(target)] for target in self.targets]
-        gate_space = _shared([objective.gate_space for objective in bound.values()])
-        if self.phase == "virtual-z":
-            form = _merged([objective.family.form for objective in each], 2)
-            return BestTerminal(replace(each[0].family, form=form), layout.aggregate, gate_space)
-        groups: dict[Any, list[int]] = {}
-        for system, objective in enumerate(each):
-            form = objective.form
-            groups.setdefault(type(form) if hasattr(form, "target") else id(form), []).append(
-                system
-            )
-        forms = tuple(_merged([each[i].form for i in group], 1) for group in groups.values())
-        if len(forms) == 1:
-            return OwnTargets(forms[0], layout.aggregate, gate_space)
-        order = torch.tensor([list(itertools.chain(*groups.values()))], device=layout.batch.device)
-        grouped = Grouped(forms, tuple(map(len, groups.values())), order, order.argsort())
-        return OwnTargets(grouped, layout.aggregate)
+        """Bind each system as a problem of its own, and give the tensors an axis of systems."""
+        batch = layout.batch
+        initial = self.target.initial_rows(_apart(batch), layout.space)
+        alone = torch.ones_like(layout.mixture[:1, :1])
+        bound: Any = self.target.bind(
+            replace(layout, batch=_apart(batch), mixture=alone, initial=initial)
+        )
+        gate_space = _shared(bound.gate_space, batch)
+        if isinstance(bound, BestTerminal):
+            family: Any = bound.family
+            targets = _by_system(family.form.target, batch)[:, :, :, 0].transpose(1, 2)
+            family = replace(family, form=replace(family.form, target=targets))
+            return BestTerminal(family, layout.aggregate, gate_space)
+        form = bound.form
+        if hasattr(form, "target"):
+            form = replace(form, target=_by_system(form.target, batch)[:, :, 0])
+        elif any(len(tensor) > 1 for tensor in tensors_of(form)):
+            form = Separate(map_tensors(lambda tensor: _by_system(tensor, batch), form))
+        return OwnTargets(form, layout.aggregate, gate_space)
 
 
-def _joined(tensors: Sequence[Tensor], axis: int) -> Tensor:
-    return torch.cat(torch.broadcast_tensors(*tensors), axis)
+def _apart(batch: Batch) -> Batch:
+    return replace(batch, shape=(*batch.shape, *batch.ensemble), ensemble=())
 
 
-def _merged(forms: Sequence[Any], axis: int) -> Any:
-    """Forms of one kind as one, with their targets on the `axis` of systems."""
-    if not hasattr(forms[0], "target"):
-        return forms[0]
-    return replace(forms[0], target=_joined([form.target for form in forms], axis))
+def _by_system(tensor: Tensor, batch: Batch) -> Tensor:
+    """(problems · systems or 1, ...) as (problems or 1, systems or 1, ...)."""
+    return tensor.unflatten(0, (-1, math.prod(batch.ensemble) if len(tensor) > 1 else 1))
 
 
-def _shared(spaces: Sequence[Any]) -> Observable | None:
-    """The subspace of gates that all have the same."""
-    same = all(space and space.operator.equal(spaces[0].operator) for space in spaces)
-    return spaces[0] if same else None
-
-
-class OwnTargets(Terminal):
-    """A terminal cost whose form has a target for each system, where others have one for all."""
+def _shared(space: Observable | None, batch: Batch) -> Observable | None:
+    """The subspace of the gates, if all systems have the same."""
+    if space is None:
+        return None
+    each = _by_system(space.operator, batch)
+    return replace(space, operator=each[:, 0]) if (each == each[:, :1]).all() else None
 
 
 @dataclass(frozen=True)
-class Grouped:
-    """Forms of several kinds, each for some of the systems."""
+class Separate:
+    """A form that has no axis of systems, applied to each system as if it were a member."""
 
-    forms: tuple[Form, ...]
-    sizes: tuple[int, ...]
-    order: Tensor  # (1, systems): the systems, group after group
-    places: Tensor  # (1, systems): of each system in `order`
+    form: Form  # its tensors are (members or 1, systems or 1, ...)
 
     def cost(self, x: Tensor) -> Tensor:
-        return self._restored([form.cost(own) for form, own in self._split(x)])
+        return self._flat(x).cost(x.flatten(0, 1)[:, None]).view(x.shape[:2])
 
     def infidelity(self, cost: Tensor) -> Tensor | None:
-        parts = [form.infidelity(own) for form, own in self._split(cost)]
-        known = [part for part in parts if part is not None]
-        return self._restored(known) if len(known) == len(parts) else None
+        return self.form.infidelity(cost)
 
     def derivatives(self, x: Tensor) -> Derivatives:
-        parts = []
-        for form, own in self._split(x):
-            found, shape = form.derivatives(own), (*own.shape[:2], 1, -1, -1)
-            hessians = (h[:, :, None].expand(shape) for h in found.dense())
-            parts.append((found.gradient, *hessians))
-        gradient, exact, convex = map(self._restored, zip(*parts, strict=True))
-        return Derivatives(gradient, exact, convex)
+        found = self._flat(x).derivatives(x.flatten(0, 1)[:, None])
 
-    def _split(self, values: Tensor) -> list[tuple[Form, Tensor]]:
-        return list(
-            zip(self.forms, values[:, self.order[0]].split(list(self.sizes), 1), strict=True)
-        )
+        def restored(each: Tensor) -> Tensor:
+            return each.expand(x.shape[:2].numel(), *each.shape[1:]).unflatten(0, x.shape[:2])
 
-    def _restored(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat(list(parts), 1)[:, self.places[0]]
+        exact, convex = map(restored, found.dense())
+        return Derivatives(restored(found.gradient[:, 0]), exact, convex)
+
+    def _flat(self, x: Tensor) -> Form:
+        def flat(tensor: Tensor) -> Tensor:
+            if tensor.shape[:2] != (1, 1):
+                tensor = tensor.expand(*x.shape[:2], *tensor.shape[2:])
+            return tensor.flatten(0, 1)
+
+        return map_tensors(flat, self.form)
