@@ -61,7 +61,7 @@ def solve(
     regulator: Regulator | str | None = None,
     tol: float | None = None,
     infidelity: float | None = None,
-    max_iterations: int = 200,
+    max_iterations: int | None = None,
     integrator: Integrator | str | None = None,
     tensorboard: Any = None,
     tag: str = "",
@@ -88,7 +88,8 @@ def solve(
         regulator: A `Regulator` or its name. `None` picks by method and problem.
         tol: A member converges when −Dg is below it: by default 1e-8, or 1e-5 in float32.
         infidelity: A goal at which a member stops.
-        max_iterations: Per member, resumed iterations included.
+        max_iterations: Per member, resumed iterations included. By default it is 200, and 200
+            more each time that the solver has to go on on a finer grid.
         integrator: An `Integrator` or a torchdiffeq method, for continuous problems.
         tensorboard: A folder for the events, or a `SummaryWriter`, whose names `tag` prefixes.
         callbacks: Each gets a `Record` per iteration, and stops the solve by returning `True`.

@@ -47,8 +47,8 @@ class Checkpoint:
                 f"checkpoint '{path}' belongs to another solve, which differs in {differing}. "
                 "Choose another path, or delete that file."
             )
-        # How often each of the problem's grids had been refined.
-        self.steps: dict[str, int] = self._saved.facts.get("steps", {}) if self._saved else {}
+        # Which finer grids the solve has moved to, if any.
+        self.refinement: Any = self._saved.facts.get("refinement") if self._saved else None
         self._due, self._warned = 0.0, False
 
     def read(self, first: LoopState) -> LoopState | None:
@@ -82,7 +82,7 @@ class Checkpoint:
             "defaults": fingerprint.defaults,
             "probe_samples": fingerprint.probe.samples,
             "rounds": run.rounds,
-            "steps": self.steps,
+            "refinement": self.refinement,
         }
         try:
             tensors |= flatten_tensors(run)

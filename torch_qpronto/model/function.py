@@ -80,6 +80,7 @@ class BoundFunction:
     usage: str
     free: tuple[str, ...] = ()  # the parameters that are optimised
     uses_time: bool = True  # false for a system's function that is known to ignore t
+    breaks: tuple[float, ...] = ()  # the times at which a system's function jumps or bends
 
     def shifted(self, offsets: Mapping[str, Tensor]) -> BoundFunction:
         """With the free parameters moved by their `offsets` (members,)."""

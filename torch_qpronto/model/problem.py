@@ -78,6 +78,7 @@ class Problem(Part):
     """
 
     finer: Finer | None = None
+    breaks: tuple[float, ...] = ()  # the times at which the solver has found H to jump or bend
     basis: PulseBasis | None = None
     line: Line | None = None
     free: Mapping[str, Free] = MappingProxyType({})  # the constants that are optimised, by name
@@ -221,7 +222,8 @@ class Problem(Part):
         given["duration"] = self.free.get("duration", self.duration)
         if self.finer is not None and "system" not in changes:
             given["finer"] = self.finer.with_changes(changes)
-        return Problem(**given | changes)
+        changed = Problem(**given | changes)
+        return changed.with_grid(breaks=self.breaks) if self.breaks else changed
 
     def with_grid(self, **attributes: Any) -> Problem:
         """A copy on a finer grid, which needs no checks and keeps whatever else the problem has."""
@@ -251,7 +253,7 @@ class Problem(Part):
         if own == (self.samples, False, torch.float64, self.device, False, 1) and self.is_constant:
             return _CONSTANT[self][0]
         grid = Grid.over(batch.rows(self.duration, 0), intervals, smooth)
-        generator = self.plant.bind(batch, self.space)
+        generator = self.plant.bind(batch, self.space, self.breaks)
         mixture = self._mixture(batch)
         unit = input_units(generator, grid.duration)
         if stretch != 1:

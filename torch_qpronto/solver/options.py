@@ -19,6 +19,7 @@ from torch_qpronto.model.regulator import KINDS, TRACKING, Regulator
 
 DEFAULT_TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-5}
 PATIENCE = 20
+ITERATIONS = 200
 _INTEGRATORS = {dtype: Integrator().for_precision(dtype) for dtype in DEFAULT_TOLERANCE}
 _REGULATORS = {kind: Regulator(kind) for kind in KINDS}
 
@@ -40,6 +41,7 @@ class Options:
     warm: bool = False  # whether it is the optimum of a problem close to this one
     keep: int | None = None  # how many starts of each problem are returned, if not all
     patience: float = math.inf  # the iterations after which a member counts as creeping
+    more_iterations: int = 0  # than `max_iterations`, for each move to a finer grid
 
     @classmethod
     def checked(
@@ -50,7 +52,7 @@ class Options:
         regulator: Any = None,
         tol: Any = None,
         infidelity: Any = None,
-        max_iterations: Any = 200,
+        max_iterations: Any = None,
         seed: Any = 0,
         integrator: Any = None,
         dtype: Any = None,
@@ -70,7 +72,7 @@ class Options:
             regulator is not None,
             DEFAULT_TOLERANCE[dtype] if tol is None else as_number(tol, "tol", zero=True),
             None if infidelity is None else _goal(infidelity, problem),
-            as_count(max_iterations, "max_iterations", 0),
+            ITERATIONS if max_iterations is None else as_count(max_iterations, "max_iterations", 0),
             as_count(seed, "seed", 0),
             _INTEGRATORS[dtype] if integrator is None else _integrator(integrator, problem, dtype),
             dtype,
@@ -78,6 +80,7 @@ class Options:
             as_choice(backend, "backend", BACKENDS),
             keep=None if keep is None else as_count(keep, "keep"),
             patience=PATIENCE if method == "damped" and problem.samples else math.inf,
+            more_iterations=ITERATIONS if max_iterations is None else 0,
         )
 
     @property

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,17 +12,21 @@ from torch import Tensor
 
 from torch_qpronto.api.checks import check_resolved
 from torch_qpronto.api.refinement.grids import (
+    IN_TIME,
     Grid,
     Model,
+    Substeps,
     grids_of,
     resolution_of,
     sampling_of,
+    timing_of,
     with_points,
     with_time_steps,
 )
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.finer import SizeError, Tolerance
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.systems.timing import Timing
 from torch_qpronto.model.warn import silenced
 from torch_qpronto.results.lazy import while_pending
 from torch_qpronto.results.solution import Solution, labelled
@@ -32,6 +37,7 @@ from torch_qpronto.solver.options import Options
 STATE_TOLERANCE = 5e-3
 
 Steps = dict[str, int]  # by the name of each grid: how often it has been refined
+Key = frozenset[tuple[str, int]]
 Score = Callable[[Problem], Solution]  # of the same pulses, on any of the grids
 
 
@@ -53,13 +59,17 @@ class Ladder:
     ) -> None:
         self.given, self.options, self.budget = given, options, budget
         self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the check's
-        self._models, self._problems = [given], dict[frozenset[tuple[str, int]], Problem]()
+        self._models = [given]
+        self._timed: dict[Key, tuple[Problem, Timing]] = {}  # by the steps that change the system
+        self._problems: dict[Key, Problem] = {}
         first = {grid.name: grid.first_steps(given) for grid in grids_of(given)}
-        sufficed = given.memory.steps if recalls else {}
+        recalled = first | (given.memory.steps if recalls else {})
         self.steps: Steps = {}
-        for steps in first | sufficed, first:
+        for steps in recalled, first:
             if self._usable(steps):
-                self.steps = steps
+                seeing = {Substeps.name: self._with_systems(steps)[1].halvings}
+                is_blind = seeing[Substeps.name] > steps.get(Substeps.name, math.inf)
+                self.steps = steps | seeing if is_blind and self._usable(steps | seeing) else steps
                 break
 
     @property
@@ -68,14 +78,20 @@ class Ladder:
 
     def at(self, steps: Steps) -> Problem:
         """It raises a `SizeError` past the size limit."""
-        key = frozenset(item for item in steps.items() if item[1])
-        if key not in self._problems:
+        if (key := _key(steps)) not in self._problems:
+            self._problems[key] = with_time_steps(*self._with_systems(steps), steps)
+        return self._problems[key]
+
+    def _with_systems(self, steps: Steps) -> tuple[Problem, Timing]:
+        """With the model and the points of these steps, but on its first grid in time."""
+        key = _key({name: count for name, count in steps.items() if name not in IN_TIME})
+        if key not in self._timed:
             with torch.set_grad_enabled(self._records_gradients):
                 while len(self._models) <= steps.get(Model.name, 0):
                     self._models.append(Model().refined(self._models[-1], len(self._models)))
-                model = self._models[steps.get(Model.name, 0)]
-                self._problems[key] = with_time_steps(with_points(model, steps), steps)
-        return self._problems[key]
+                problem = with_points(self._models[steps.get(Model.name, 0)], steps)
+            self._timed[key] = problem, timing_of(problem)
+        return self._timed[key]
 
     def _usable(self, steps: Steps) -> bool:
         try:
@@ -124,23 +140,29 @@ class Ladder:
 
         If no member ever stands still, those are the last steps, whose figures are the truest.
         """
-        enough = None
+        enough, scores = None, {steps.get(grid.name, 0): scored}
         while moving.any():
-            finer = steps | {grid.name: steps.get(grid.name, 0) + 1}
-            if not self._usable(finer):
+            count, moved = steps.get(grid.name, 0), torch.zeros_like(moving)
+            tolerance = grid.tolerance(self.at(steps))
+            for ahead in range(count + 1, count + 1 + grid.witnesses):
+                finer = steps | {grid.name: ahead}
+                if moved.equal(moving) or not self._usable(finer):
+                    break
+                if grid.name == Model.name and self._is_exact(ahead):
+                    return steps, scored, moved
+                if ahead not in scores:
+                    scores[ahead] = score(self.at(finer))
+                moved |= moving & _moved(scored, scores[ahead], tolerance, self.options.goal)
+                if grid.name in IN_TIME:
+                    moved |= moving & _states_differ(scored, scores[ahead])
+            if count + 1 not in scores:
                 break
-            here, problem = self.at(steps), self.at(finer)
-            if grid.name == Model.name and self._is_exact(finer[grid.name]):
-                return steps, scored, torch.zeros_like(moving)
-            there = score(problem)
-            moved = moving & _moved(scored, there, grid.tolerance(here), self.options.goal)
-            if grid.climbs:
-                moved |= moving & _states_differ(scored, there)
-            elif moved.any():
-                return finer, there, torch.zeros_like(moving)
             if not moved.equal(moving):
                 enough = steps, scored
-            steps, scored, moving = finer, there, moved
+            del scores[count]
+            steps, scored, moving = steps | {grid.name: count + 1}, scores[count + 1], moved
+            if moving.any() and not grid.climbs:
+                return steps, scored, torch.zeros_like(moving)
         return *(enough or (steps, scored)), moving
 
     def _is_exact(self, models: int) -> bool:
@@ -168,6 +190,10 @@ class Ladder:
             feasible=solution.feasible & resolved if limits_states else solution.feasible,
         )
         return while_pending(change, solution)
+
+
+def _key(steps: Steps) -> Key:
+    return frozenset((name, count) for name, count in steps.items() if count)
 
 
 def _moved(here: Solution, there: Solution, tolerance: Tolerance, goal: float | None) -> Tensor:

@@ -41,8 +41,9 @@ class RefiningLoop(Loop):
         self.ladder, self.waves, self.observers, self.scored = ladder, waves, observers, scored
         self._records_gradients = torch.is_grad_enabled()
         self._checkpoint = checkpoint = observers.checkpoint
-        if saved := self._gather(None if checkpoint is None else checkpoint.steps)[0]:
-            self._move_to(saved)
+        self._moves = 0  # to a finer grid
+        if saved := self._gather(None if checkpoint is None else checkpoint.refinement)[0]:
+            self._move_to(saved["steps"], saved["moves"])
 
     def run(self, run: LoopState, observe: Callable[[LoopState], bool], watched: bool) -> LoopState:
         self.observers.checkpoint = self._checkpoint
@@ -77,12 +78,13 @@ class RefiningLoop(Loop):
         self, run: LoopState, solution: Solution, steps: Steps, unresolved: Tensor
     ) -> LoopState:
         """The same members, about to start from their pulses after these `steps`."""
-        is_over = run.interrupted or (run.state.iterations >= self.options.max_iterations).all()
+        most = self.options.max_iterations + self.options.more_iterations
+        is_over = run.interrupted or (run.state.iterations >= most).all()
         if is_over and self.observers.checkpoint is not None:
             # The finer grid only scores the pulses. A resumed solve goes on as if never stopped.
             self.observers.save()
             self.observers.checkpoint = None
-        self._move_to(steps)
+        self._move_to(steps, 1)
         options = replace(self.options, follows_curve=False)
         first = OneWave(solution, None, self.grids, options, self.budget).first(self.communicator)
         state = replace(
@@ -92,11 +94,13 @@ class RefiningLoop(Loop):
         )
         self.observers.latest = run = replace(run, state=state)
         if self.observers.checkpoint is not None:
-            self.observers.checkpoint.steps = steps
+            self.observers.checkpoint.refinement = {"steps": steps, "moves": self._moves}
         return run
 
-    def _move_to(self, steps: Steps) -> None:
-        self.ladder.steps = steps
+    def _move_to(self, steps: Steps, moves: int) -> None:
+        self.ladder.steps, self._moves = steps, self._moves + moves
+        most = self.options.max_iterations + moves * self.options.more_iterations
+        self.options = replace(self.options, max_iterations=most)
         with torch.set_grad_enabled(self._records_gradients):
             self.grids = self.waves.grids = grids_for(self.ladder.problem, self.options)
         self.budget = self.waves.budget = self.ladder.budget_of(self.ladder.problem)

@@ -238,9 +238,14 @@ class Response(_Filter):
 
     @staticmethod
     def step_response(times: Tensor, *values: Tensor) -> Tensor:
-        sums, spacing = pad(values[0].cumsum(-1), (1, 0)), values[1]
-        arrived = ((times / spacing + ON_EDGE).floor() + 1).clamp(0, sums.shape[-1] - 1)
-        return sums.take_along_dim(arrived.long(), -1)
+        """Its mean over a piece, so that a tap may arrive inside one."""
+        (taps, spacing), length = values, times[..., 1:2] - times[..., :1]
+        delays = spacing * torch.arange(taps.shape[-1], device=taps.device)
+        sums = (pad(each.cumsum(-1), (1, 0)) for each in (taps + 0 * delays, taps * delays))
+        edges = torch.cat([times - length / 2, times[..., -1:] + length / 2], -1)
+        arrived = ((edges / spacing).floor() + 1).clamp(0, taps.shape[-1]).long()
+        gain, moment = (each.take_along_dim(arrived, -1) for each in sums)
+        return (gain * edges - moment).diff(dim=-1) / length  # of Σ tap · max(t − delay, 0)
 
     def bind(self, pieces: FinePieces) -> Stage:
         if pieces.free_duration:

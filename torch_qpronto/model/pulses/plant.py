@@ -142,6 +142,8 @@ def _wrapped(
     precision = torch.float64 if precise_device(like.device) == like.device else torch.float32
     bound = BoundFunction(function, parameters, precision, "the system", "the system's function")
     bound = replace(bound, uses_time=own is not None and own.uses_time)
+    if own is not None and not stretches:
+        bound = replace(bound, breaks=own.breaks)
     return replace(generator, operators=operators, function=bound, inputs=wiring.width)
 
 

@@ -7,6 +7,7 @@ at the inputs that were tried.
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -19,17 +20,38 @@ from torch_qpronto.model.function import BoundFunction, called
 # These read only a tensor's shape, precision or device.
 _BLIND = {"ones_like", "zeros_like", "new_ones", "new_zeros", "dim", "size", "numel", "len"}
 _BLIND |= {"is_complex", "is_floating_point", "is_inference"}
+# These jump or bend where their first argument meets another, or else zero.
+_COMPARING = {"gt", "lt", "ge", "le", "greater", "less", "greater_equal", "less_equal"}
+_COMPARING |= {"maximum", "minimum", "clamp", "clip", "clamp_min", "clamp_max"}
+_SIGNED = {"abs", "absolute", "sign", "sgn", "signbit", "relu", "heaviside"}
 
 
-def uses_time(function: BoundFunction, controls: Tensor, time: Tensor) -> bool:
-    """Whether t has a part in the value of f(u, t), for one member's `controls` and `time`."""
-    with torch.no_grad(), torch.inference_mode(False):
-        arguments = [each.to(function.precision, copy=True) for each in (controls, time)]
-        named = function.parameters
-        extra = [] if named is None else [{name: rows[0, 0] for name, rows in named.items()}]
-        with _Follower(arguments[1]) as follower:
-            value = called(function.function, *arguments, *extra)
-    return follower.lost or follower.follows(value)
+@dataclass(frozen=True)
+class TimeUse:
+    depends: bool = False  # whether t has a part in the value
+    switches: bool = False  # whether it is compared with anything
+
+    @classmethod
+    def of(cls, function: BoundFunction, controls: Tensor, time: Tensor) -> TimeUse:
+        """Of f(u, t), from one call with one member's `controls` and `time`."""
+        with torch.no_grad(), torch.inference_mode(False):
+            arguments = [each.to(function.precision, copy=True) for each in (controls, time)]
+            named = function.parameters
+            extra = [] if named is None else [{name: rows[0, 0] for name, rows in named.items()}]
+            with _Follower(arguments[1]) as follower:
+                value = called(function.function, *arguments, *extra)
+        return cls(follower.lost or follower.follows(value), bool(follower.switches))
+
+
+def switch_values(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """From f(u, t) to the numbers at whose zeros it jumps or bends, such as t − a for t > a."""
+
+    def values(controls: Tensor, time: Tensor) -> Tensor:
+        with _Follower(time) as follower:
+            function(controls, time)
+        return torch.cat([each.flatten().to(time.dtype) for each in (time, *follower.switches)])
+
+    return values
 
 
 class _Follower(TorchFunctionMode):
@@ -38,6 +60,7 @@ class _Follower(TorchFunctionMode):
     def __init__(self, time: Tensor) -> None:
         super().__init__()
         self.timed = {id(time): time}  # holding a tensor keeps its id taken
+        self.switches: list[Tensor] = []
         self.lost = False  # whether t went where it cannot be followed
 
     def follows(self, value: Any) -> bool:
@@ -46,11 +69,15 @@ class _Follower(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
-        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "")
-        if name.strip("_") in _BLIND or not self.follows((args, kwargs)):
+        result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "").strip("_")
+        if name in _BLIND or not self.follows((args, kwargs)):
             return result
         tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
         self.timed |= {id(tensor): tensor for tensor in tensors}
-        in_place = any(tensor._base is not None and tensor is args[0] for tensor in tensors if args)
-        self.lost |= in_place or not (tensors or name == "__get__")
+        # Writing into a view, or turning t into a number or an array.
+        self.lost |= bool(args) and result is args[0] and getattr(result, "_base", None) is not None
+        self.lost |= not tensors and name != "get"
+        if args and name in _COMPARING | _SIGNED and args[0].is_floating_point():
+            others = [0] if name in _SIGNED else [*args[1:], *(kwargs or {}).values()]
+            self.switches += [args[0] - other for other in others if other is not None]
         return result

@@ -16,6 +16,9 @@ from torch_qpronto.model.layout import Part
 
 FEWEST_POINTS = 3
 GROWTH = 1.45  # of a range's points with each refinement
+MOST_RULES = 5  # whose product is taken. More ranges share Sobol's points, and this name:
+ALL = "all ranges"
+FEWEST_SHARED = 128
 
 
 class Range(Part):
@@ -53,7 +56,7 @@ class Range(Part):
 
 @dataclass(frozen=True)
 class Sampling:
-    """The product of a quadrature rule on each range.
+    """The product of a quadrature rule on each range, or Sobol's points if there are many.
 
     Gauss's rule is the best for a mean. Lobatto's has the `ends`, where the worst often lies.
     """
@@ -79,7 +82,8 @@ class Sampling:
                     "set a fixed constant inside build."
                 )
         broadcast_batches({name: each.low.shape for name, each in ranges.items()})
-        return cls(build, dict(ranges), dict.fromkeys(ranges, FEWEST_POINTS), ends)
+        names = ranges if len(ranges) <= MOST_RULES else [ALL]
+        return cls(build, dict(ranges), {name: point_count(name, 0) for name in names}, ends)
 
     @property
     def size(self) -> int:
@@ -87,16 +91,37 @@ class Sampling:
 
     def points(self) -> tuple[dict[str, Tensor], np.ndarray]:
         """The values (..., size) of each range, of which the last varies fastest, and weights."""
-        rules = [_rule(count, self.ends) for count in self.counts.values()]
-        places, weights = (np.meshgrid(*each, indexing="ij") for each in zip(*rules, strict=True))
+        if ALL in self.counts:
+            places, weights = _sobol(len(self.ranges), self.size, self.ends)
+        else:
+            rules = zip(*(_rule(count, self.ends) for count in self.counts.values()), strict=True)
+            places, shares = (
+                np.reshape(np.meshgrid(*each, indexing="ij"), (-1, self.size)) for each in rules
+            )
+            weights = shares.prod(0)
         named = zip(self.ranges.items(), places, strict=True)
-        values = {name: each.at(own.ravel()) for (name, each), own in named}
-        return values, np.prod(weights, 0).ravel()
+        return {name: each.at(own) for (name, each), own in named}, weights
 
 
-def point_count(refinements: int) -> int:
+def point_count(name: str, refinements: int) -> int:
     """3, 4, 6, 9, 13, 19, … Two rules in a row share almost no point, so neither is fooled."""
+    if name == ALL:
+        return FEWEST_SHARED << refinements
     return round(FEWEST_POINTS * GROWTH**refinements)
+
+
+def _sobol(ranges: int, count: int, ends: bool) -> tuple[np.ndarray, np.ndarray]:
+    """With `ends`, up to half of the points move to distinct corners, and weigh next to nothing."""
+    with torch.device("cpu"):
+        engine = torch.quasirandom.SobolEngine(ranges, scramble=True, seed=0)
+        places, weights = 2 * engine.draw(count, dtype=torch.float64).numpy() - 1, np.ones(count)
+    if ends:
+        corners = np.unique(np.sign(places), axis=0)
+        corners = corners[
+            np.linspace(0, len(corners) - 1, min(len(corners), count // 2)).astype(int)
+        ]
+        places[-len(corners) :], weights[-len(corners) :] = corners, 1e-6
+    return places.T, weights
 
 
 def _rule(count: int, ends: bool) -> tuple[np.ndarray, np.ndarray]:

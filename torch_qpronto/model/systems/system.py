@@ -17,7 +17,7 @@ from torch_qpronto.model.layout import Batch, Part
 from torch_qpronto.model.operators import hermitian_part
 from torch_qpronto.model.qutip.structure import check_hamiltonian
 from torch_qpronto.model.space import Space
-from torch_qpronto.model.systems.clock import uses_time
+from torch_qpronto.model.systems.clock import TimeUse
 from torch_qpronto.model.systems.gain import warn_if_gaining
 from torch_qpronto.model.systems.generator import Generator, matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.systems.operator import DenseOperator, Operator
@@ -179,12 +179,12 @@ class System(Part):
         return bool(self.terms.jumps)
 
     @cached_property
-    def uses_time(self) -> bool:
-        """Whether its function computes anything from t."""
+    def time_use(self) -> TimeUse:
+        """What its function does with t."""
         if self.function is None:
-            return False
+            return TimeUse()
         function, controls, times = self._trial()
-        return uses_time(function, controls[0, 0, 0], times[0, 0, 0])
+        return TimeUse.of(function, controls[0, 0, 0], times[0, 0, 0])
 
     def _trial(self) -> tuple[BoundFunction, Tensor, Tensor]:
         """The function, with small inputs and an early time to try it on."""
@@ -238,10 +238,10 @@ class System(Part):
         named = {name: (each.values, each.axes) for name, each in self.terms.named().items()}
         return named | (self.function.tensors() if self.function else {})
 
-    def bind(self, batch: Batch, space: Space) -> Generator:
+    def bind(self, batch: Batch, space: Space, breaks: tuple[float, ...] = ()) -> Generator:
         function = None if self.function is None else self.function.bind(batch, of_system=True)
         if function is not None:
-            function = replace(function, uses_time=self.uses_time)
+            function = replace(function, uses_time=self.time_use.depends, breaks=breaks)
         if batch.matrix_free:
             return self._bind_sparse(batch, space, function)
         drift = self.drift

@@ -69,8 +69,7 @@ class _Call(Operation):
         table = {id(old): new for old, new in zip(self.originals, leaves, strict=True)}
 
         def plain(value: Any) -> Any:
-            opaque = is_function(value) and not isinstance(value, type)
-            return _Closure(value, table) if opaque else table.get(id(value), value)
+            return _Closure(value, table) if _is_opaque(value) else table.get(id(value), value)
 
         copies: Copies = {}
         arguments, named = _rebuilt(self.given, plain, copies)
@@ -174,6 +173,10 @@ def _like(tree: Any, parts: dict[Any, Any]) -> Any:
     return copy
 
 
+def _is_opaque(value: Any) -> bool:
+    return is_function(value) and not isinstance(value, type)
+
+
 def _is_input(value: Any) -> bool:
     return isinstance(value, Tensor) and (
         value.requires_grad or _functorch.is_functorch_wrapped_tensor(value)
@@ -207,7 +210,11 @@ class _Closure:
         mode = _Substitution(self.table, (arguments, named))
         with mode:
             value = self.__wrapped__(*arguments, **named)
-        return _rebuilt(value, mode.plain, {})
+
+        def plain(leaf: Any) -> Any:  # a problem's `finer` returns a problem, with more functions
+            return _Closure(leaf, self.table) if _is_opaque(leaf) else mode.plain(leaf)
+
+        return _rebuilt(value, plain, {})
 
 
 class _Substitution(TorchFunctionMode):
