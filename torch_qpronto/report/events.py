@@ -10,7 +10,6 @@ import itertools
 import os
 import re
 import secrets
-import struct
 import time
 import zlib
 from collections.abc import Mapping
@@ -18,12 +17,12 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-import google_crc32c
 from PIL.Image import Image
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import metadata
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 _PREFIX, _MARK = "events.out.tfevents.", ".qpronto-"
 _LATER_RUN = re.compile(r"run-(\d+)")
@@ -103,14 +102,7 @@ class EventFile:
         with open(self.path, "ab") as file:
             for event in events:
                 event.wall_time = time.time()
-                data = event.SerializeToString()
-                file.write(_checked(struct.pack("<Q", len(data))) + _checked(data))
-
-
-def _checked(data: bytes) -> bytes:
-    """With a TFRecord's masked CRC-32C. TensorBoard's own is in Python, and far slower."""
-    crc = google_crc32c.value(data)
-    return data + struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) % 2**32)
+                RecordWriter(file).write(event.SerializeToString())
 
 
 def _suffix(curve: str, owner: str | None = None) -> str:
