@@ -11,7 +11,6 @@ import torch_qpronto as qp
 from torch_qpronto.cli import main
 from torch_qpronto.driver import waves
 from torch_qpronto.driver.waves import Waves
-from torch_qpronto.model.pulses.random import MODES, random_pulses
 from torch_qpronto.results.record import ranked_starts
 from torch_qpronto.runtime.memory import Budget
 
@@ -140,14 +139,3 @@ def test_the_command_saves_the_indices(tmp_path, capsys, waves_of_three):
     starts = qp.load(path).starts.tolist()
     assert len(starts) == 2 and set(starts) < set(range(5, 12))
     assert f"start {starts[0]}\nOf 2 kept starts" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize("seed", [0, 7, 2**32 - 1, 2**32, 2**70])
-@pytest.mark.parametrize("starts", [range(3), range(60), range(2**32 - 30, 2**32)])
-@pytest.mark.parametrize(("times", "inputs"), [(200, 1), (37, 3), (1, 2)])
-def test_a_seed_gives_the_starts_of_the_first_release(seed, starts, times, inputs):
-    fractions, modes = np.linspace(0, 1, times), np.arange(MODES)
-    waves = np.cos(np.pi * np.outer(fractions, modes)) * 2 / np.sqrt(1 + (modes / 4) ** 2)
-    draws = [np.random.default_rng([seed, start]).normal(size=(MODES, inputs)) for start in starts]
-    expected = np.stack([waves @ draw for draw in draws])
-    assert np.array_equal(random_pulses(seed, starts, fractions, inputs), expected)

@@ -20,10 +20,10 @@ from torch_qpronto.engines.parametrised.model import NO_TRACKING
 from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.model.constraints.limits import contradiction
-from torch_qpronto.model.draws.normal import normal_draws
 from torch_qpronto.model.pulses.bases import Combination, LinearBasis
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
 from torch_qpronto.model.pulses.grid import input_fractions
+from torch_qpronto.model.pulses.random import normal_draws
 from torch_qpronto.model.pulses.sources import Formula, Samples
 from torch_qpronto.model.regulator import TRACKING
 from torch_qpronto.results.lazy import while_pending
@@ -152,7 +152,7 @@ def _varied(whole: ParametrisedProblem, offsets: Tensor, indices: range, seed: i
     """Start 0 keeps its values. The others draw evenly between two bounds, or else a few radians
     around the value, reflected at a bound."""
     constants = whole.parametrisation.constants
-    draws = normal_draws(seed, indices, constants.count, offsets.device, suffix=(1,))
+    draws = normal_draws(seed, indices, constants.count, offsets.device, stream=1)
     normal = draws.to(offsets.dtype).to(offsets.device)[:, None]
     lower, upper, values = constants.lower, constants.upper, constants.initial + offsets
     near = values + normal * whole.units
