@@ -1,11 +1,10 @@
-"""The objects in tests/data/released-0.1.0.pickle, which release 0.1.0 wrote by running this file.
+"""The objects in tests/data/released-*.pickle, which each release wrote by running this file.
 
-That file is never written again. Pickles name the functions here, so they keep their names.
+Those files are never written again. Pickles name the functions here, so they keep their names.
 """
 
 import math
 import pickle
-import pkgutil
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,12 @@ import torch
 
 import torch_qpronto as qp
 
-PATH = Path(__file__).parent / "data" / "released-0.1.0.pickle"
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1.0, -1.0])
 FLIP = qp.StateTransfer([1, 0], [0, 1])
+
+
+def path_of(version):
+    return Path(__file__).parent / "data" / f"released-{version}.pickle"
 
 
 def envelope(t):
@@ -74,8 +76,40 @@ def problems():
     }
 
 
+def gaussian(t, p):
+    return [p["height"] * (-((t - 1.5) ** 2)).exp()]
+
+
+def later_problems():
+    """With what release 0.2.0 added."""
+    qubit, hop = qp.System(Z / 4, [X / 2]), np.eye(40, k=1)
+    pair = qp.System(np.kron(Z, Z) / 2, [np.kron(X, np.eye(2)), np.kron(np.eye(2), X)])
+    stages = qp.GaussianFilter(0.1), qp.Lowpass(0.1), qp.Response([0.9, 0.1], 0.125)
+    line = qp.Line(*stages, qp.Crosstalk([[0.9]]), qp.Distortion(torch.tanh))
+    worst = qp.Ensemble(qp.System(np.multiply.outer([0.1, 0.2, 0.3], Z), [X]), combine=qp.Tail(0.5))
+    chain = qp.System(np.diag(np.arange(40.0)) / 9, [hop + hop.T])
+
+    def sampled(system=qubit, target=FLIP, duration=3.0, **more):
+        return qp.Problem(system, target, duration, samples=6, **more)
+
+    return {
+        "splines": sampled(basis=qp.Splines(4), line=line),
+        "fourier": sampled(
+            duration=qp.Free(3.0, 2, 4), basis=qp.Fourier(2), costs=[qp.Duration(0.1)]
+        ),
+        "matrix": sampled(basis=qp.Basis(np.eye(6, 3)), costs=[qp.Sensitivity(Z, 0.01)]),
+        "shape": sampled(basis=qp.Shape(gaussian, {"height": qp.Free(1.0)})),
+        "tail": sampled(worst, costs=[qp.Effort(qp.PerSample(np.full((6, 1), 0.01)))]),
+        "entangler": sampled(pair, qp.PerfectEntangler()),
+        "local": sampled(pair, qp.Gate(np.diag([1, 1, 1, -1]), phase="local")),
+        "sparse": sampled(chain, qp.Expectation(np.eye(40)[0], -np.diag(np.arange(40.0)) / 40)),
+    }
+
+
 def objects():
     solved = {name: (problem, qp.solve(problem, starts=2)) for name, problem in problems().items()}
+    for name, problem in later_problems().items():
+        solved[name] = problem, qp.solve(problem, max_iterations=2)
     layer = qp.nn.OptimalPulse(build, starts=2, regulator=qp.Regulator("optimal"))
     records = []
     qp.solve(solved["costs"][0], max_iterations=1, callbacks=[records.append])
@@ -85,12 +119,11 @@ def objects():
         "pulse": (pulse, pulse(1.3)),
         "example": qp.examples.Example(solved["costs"][0]),
         "small": (records[0], qp.Integrator(), qp.Status.STALLED, qp.ReplayWarning("a"), qp.solve),
-        "modules": [each.name for each in pkgutil.walk_packages(qp.__path__, "torch_qpronto.")],
     }
 
 
 if __name__ == "__main__":
     from released_objects import objects  # so that pickles name this module, and not __main__
 
-    with PATH.open("xb") as file:
+    with path_of(qp.__version__).open("xb") as file:
         pickle.dump({name: pickle.dumps(each) for name, each in objects().items()}, file)

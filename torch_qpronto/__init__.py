@@ -1,6 +1,6 @@
 """Quantum control pulses by Newton's method on trajectories (Q-PRONTO)."""
 
-from torch_qpronto import _released, examples, nn
+from torch_qpronto import _pickles, examples, nn
 from torch_qpronto.api.distributed import solve_distributed
 from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.api.filter_function import filter_function
@@ -122,4 +122,4 @@ __all__ = [
     "solve_distributed",
 ]
 
-_released.keep_released_paths()
+_pickles.resolve_pickled_names()

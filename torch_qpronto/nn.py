@@ -122,6 +122,3 @@ def _real_dtypes(value: Any) -> Iterator[torch.dtype]:
         items: Iterable[Any] = value.values() if isinstance(value, Mapping) else value
         for item in items:
             yield from _real_dtypes(item)
-
-
-_Log = LayerBoard  # its name in the pickles of the first release

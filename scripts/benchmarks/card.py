@@ -1,4 +1,4 @@
-"""Timed work on a GPU. The released package's worker imports this too, so it has no new imports."""
+"""Timed work on a GPU."""
 
 from __future__ import annotations
 

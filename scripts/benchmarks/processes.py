@@ -6,9 +6,8 @@ import multiprocessing
 import os
 import resource
 import sys
-from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 from unittest.mock import patch
@@ -21,24 +20,9 @@ def thread_settings(threads: int) -> dict[str, str]:
     return dict.fromkeys(names, str(threads))
 
 
-@contextmanager
-def worker(threads: int = 1, imports_from: Path | None = None) -> Iterator[Executor]:
-    """One process, which looks in `imports_from` before anywhere else."""
-    context = multiprocessing.get_context("spawn")
-    with (
-        patch.dict(os.environ, thread_settings(threads)),
-        ProcessPoolExecutor(1, context, _look_first_in, (imports_from,)) as pool,
-    ):
-        yield pool
-
-
-def _look_first_in(folder: Path | None) -> None:
-    if folder is not None:
-        sys.path.insert(0, str(folder))
-
-
 def in_fresh_process(function: Callable[..., Result], *arguments: Any, threads: int = 1) -> Result:
-    with worker(threads) as pool:
+    context = multiprocessing.get_context("spawn")
+    with patch.dict(os.environ, thread_settings(threads)), ProcessPoolExecutor(1, context) as pool:
         return pool.submit(function, *arguments).result()
 
 

@@ -9,13 +9,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import median
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 from benchmarks.case import Case
 from benchmarks.replay import solves
-
-if TYPE_CHECKING:  # the released version's worker imports this file, and lacks what solvers need
-    from benchmarks.solvers import Solver
+from benchmarks.solvers import Solver
 
 Result = TypeVar("Result")
 MOST_ROUNDS = 7

@@ -1,4 +1,4 @@
-"""A training step through the layer. The released version's worker imports this file too."""
+"""A training step through the layer."""
 
 from __future__ import annotations
 
@@ -44,14 +44,11 @@ class LayerJob:
     def step(self, pulses: Array) -> tuple[float, float]:
         """Its seconds, and the gradient."""
         device, scale = self.build(_scale(1 + OFFSET)), _scale(1 + UPDATE).requires_grad_()
-        if hasattr(qp.nn.OptimalPulse, "warm_start"):
-            layer, start = qp.nn.OptimalPulse(self.build, warm_start=True), {}
-            layer(_scale(1), guess=pulses)
-        else:  # the released layer is handed its last pulses
-            layer, start = qp.nn.OptimalPulse(self.build), {"guess": pulses}
+        layer = qp.nn.OptimalPulse(self.build, warm_start=True)
+        layer(_scale(1), guess=pulses)
 
         def run() -> float:
-            qp.evaluate(device, layer(scale, **start)).infidelity.mean().backward()
+            qp.evaluate(device, layer(scale)).infidelity.mean().backward()
             return float(scale.grad)
 
         return timed(run)

@@ -10,7 +10,7 @@ from importlib.util import find_spec
 
 import numpy as np
 import pytest
-from benchmarks import cases, released
+from benchmarks import cases
 from benchmarks.baseline import infidelity_and_gradient
 from benchmarks.command import main
 from benchmarks.processes import in_fresh_process
@@ -71,19 +71,9 @@ def quick_section(name, folder):
     return json.loads((folder / "results.json").read_text())["sections"][name]
 
 
-def test_we_reach_the_costs_of_the_released_version(tmp_path, capsys):
-    if not released.extract(tmp_path):
-        pytest.skip("needs git and the released commit")
-    rows = quick_section("released", tmp_path)["rows"]
-    assert [row["As good"] for row in rows] == [True] * 3
-    assert "[3/3] 2 Λ systems" in capsys.readouterr().err
-
-
-def test_a_missing_commit_or_git_skips_the_released_version(tmp_path, monkeypatch):
-    monkeypatch.setattr(released, "COMMIT", "0" * 40)
-    assert quick_section("released", tmp_path)["note"].startswith("Skipped")
-    monkeypatch.setenv("PATH", str(tmp_path))
-    assert quick_section("released", tmp_path)["note"].startswith("Skipped")
+def test_the_training_steps_run_and_agree_with_plain_autograd(tmp_path):
+    through_evaluate, through_layer = quick_section("training", tmp_path)["rows"]
+    assert through_evaluate["Gradients differ by"] < 1e-9 and through_layer["torch_qpronto"] > 0
 
 
 @pytest.mark.parametrize("name", ["fluxonium_x", "beam_splitter"])

@@ -9,10 +9,11 @@ ROOT = Path(__file__).resolve().parents[2]
 PACKAGE = ROOT / "torch_qpronto"
 # Each imports only from those before it. docs/architecture.md draws them.
 LAYERS = [
+    "_torch_private",
     *("linalg", "kernels", "storage", "model", "plots", "results", "engines", "solver"),
     *("runtime", "driver", "sensitivity", "report", "api", "nn", "examples", "__version__", "cli"),
     *("families", "calibration"),
-    *("_released", "__init__", "__main__"),
+    *("_pickles", "__init__", "__main__"),
 ]
 MOST_FILES = 16
 
@@ -44,14 +45,6 @@ def test_imports_point_one_way():
         if name.split(".")[0] not in LAYERS[: LAYERS.index(path.parts[0].removesuffix(".py")) + 1]
     ]
     assert not upward
-
-
-def test_the_package_never_imports_through_a_released_path():
-    def exists(parts):
-        place = PACKAGE.joinpath(*parts)
-        return place.is_dir() or place.with_suffix(".py").exists()
-
-    assert not [name for _, name in own_imports(PACKAGE) if not exists(name.split(".")[:-1])]
 
 
 def test_the_iteration_knows_no_engine():

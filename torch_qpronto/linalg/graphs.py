@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd.forward_ad import unpack_dual
 
 from torch_qpronto.linalg.batch import Tree, map_tensors, tensors_of
@@ -29,11 +28,6 @@ def leaves(tensors: list[Tensor]) -> list[Tensor]:
             seen[node] = getattr(node, "variable", None)
             pending.extend(following for following, _ in node.next_functions)
     return [leaf for leaf in seen.values() if leaf is not None]
-
-
-def is_batched(gradient: Any) -> bool:
-    """Whether it stands for several, as in `torch.autograd.grad(..., is_grads_batched=True)`."""
-    return _functorch.is_legacy_batchedtensor(gradient) or _functorch.is_batchedtensor(gradient)
 
 
 def refuse_tangents(tensors: list[Tensor]) -> None:

@@ -14,6 +14,8 @@ from typing import TypeVar
 import torch
 from threadpoolctl import LibController, MKLController, OpenMPController
 
+from torch_qpronto._torch_private import library_path
+
 MOST_WORKERS = 4  # more would queue for the interpreter
 
 Item = TypeVar("Item")
@@ -47,5 +49,5 @@ def _thread_pools() -> list[LibController]:
     """torch's OpenMP and MKL. These limit one thread, and `torch.set_num_threads` the process."""
     # MKL is linked into torch's own library, where a search by file name would miss it.
     kinds = [OpenMPController, *[MKLController] * torch.backends.mkl.is_available()]
-    pools = [kind(filepath=torch._C.__file__) for kind in kinds]
+    pools = [kind(filepath=library_path()) for kind in kinds]
     return pools if all(pool.num_threads for pool in pools) else []

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_qpronto._torch_private import is_batched
 from torch_qpronto.engines.compiled.hessians import KeptFactors
 from torch_qpronto.linalg.batch import dot, map_tensors, per_member, tensors_of
-from torch_qpronto.linalg.graphs import is_batched
 from torch_qpronto.linalg.lq import Factorisation
 
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a

@@ -16,7 +16,6 @@ DEFAULT = {  # together under ten minutes
     "decay": "peers:decay",
     "starts": "starts:many_starts",
     "threads": "starts:two_threads",
-    "released": "released:against_released",
     "lbfgs": "peers:lbfgs",
     "qtrl": "peers:qtrl",
     "tail": "examples:tail",

@@ -4,20 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
 
-from benchmarks import card, released
-from benchmarks.processes import in_fresh_process, worker
+from benchmarks import card
+from benchmarks.processes import in_fresh_process
 from benchmarks.progress import announced
 from benchmarks.report import Report, Target, memory, number, ratio, seconds
 from benchmarks.settings import Settings
 
 STARTS = {"qubit": (65_536, 0.05), "transmon_cnot": (4096, 0.15), "ising_qft": (4096, 1.0)}
-FEATURE_STARTS = 64  # the released version fails on many more
+FEATURE_STARTS = 64
 KERNELS = "compiled"
 
 
@@ -46,7 +44,7 @@ def _many_starts(report: Report, settings: Settings, device: str) -> None:
             report.rows.append(
                 {"Work": what, "By": backend, **times, "Solved": number(share, ".1%")}
             )
-        peer = _unless_failed(report, "JAX", None, card.by_jax, name, starts, device)
+        peer = _unless_failed(report, "JAX", card.by_jax, name, starts, device)
         lead = ratio(peer * starts * share / warm)
         report.targets += [
             Target.at_most(what, seconds(warm), seconds(limit)),
@@ -55,17 +53,15 @@ def _many_starts(report: Report, settings: Settings, device: str) -> None:
         ]
 
 
-def _against_released(report: Report, settings: Settings, device: str) -> None:
-    with TemporaryDirectory() as folder:
-        if not released.extract(Path(folder)):
-            report.note += "The released version is missing, since git or its commit is. "
-            return
-        for feature in settings.size(["limits", "running cost", "ensemble"], quick=["ensemble"]):
-            job = card.with_feature, feature, settings.size(FEATURE_STARTS, quick=1), device
-            ours = in_fresh_process(*job, {"backend": KERNELS})
-            theirs = _unless_failed(report, "The released version", Path(folder), *job, {})
-            what = f"Over the released version, CNOT with {feature}"
-            report.targets.append(Target.at_least(what, ratio(theirs / ours), ratio(20)))
+def _with_features(report: Report, settings: Settings, device: str) -> None:
+    starts = settings.size(FEATURE_STARTS, quick=1)
+    for feature in settings.size(["limits", "running cost", "ensemble"], quick=["ensemble"]):
+        what = f"Ten iterations of {starts} CNOTs with {feature}"
+        for backend in "torch", KERNELS:
+            took = in_fresh_process(
+                card.with_feature, feature, starts, device, {"backend": backend}
+            )
+            report.rows.append({"Work": what, "By": backend, "Time": seconds(took)})
 
 
 def _continuous(report: Report, settings: Settings, device: str) -> None:
@@ -93,13 +89,10 @@ def _a_million(report: Report, settings: Settings, device: str) -> None:
     report.targets.append(Target.at_most(f"The card's memory, {what}", memory(peak), memory(4e9)))
 
 
-def _unless_failed(
-    report: Report, peer: str, package: Path | None, work: Callable[..., float], *arguments: Any
-) -> float:
+def _unless_failed(report: Report, peer: str, work: Callable[..., float], *arguments: Any) -> float:
     """A peer that cannot run gives NaN, which meets no target."""
     try:
-        with worker(imports_from=package) as pool:
-            return pool.submit(work, *arguments).result()
+        return in_fresh_process(work, *arguments)
     except (ImportError, RuntimeError, AssertionError) as error:
         report.note += f"{peer} could not run {arguments[0]}: {error!r:.150}. "
         return math.nan
@@ -107,7 +100,7 @@ def _unless_failed(
 
 PARTS = {
     "many starts": _many_starts,
-    "limits, costs and ensembles": _against_released,
+    "limits, costs and ensembles": _with_features,
     "continuous time": _continuous,
     "training": _training,
     "a million starts": _a_million,

@@ -11,9 +11,8 @@ import numpy as np
 
 import torch_qpronto as qp
 from benchmarks.case import Array
-from benchmarks.cases import transmon_cnot
+from benchmarks.cases import lambda_transfer, transmon_cnot
 from benchmarks.processes import in_fresh_process, peak_bytes
-from benchmarks.released import EnsembleJob
 from benchmarks.report import Report, Target, memory, ratio, seconds
 from benchmarks.settings import Settings
 from benchmarks.solvers import as_problem
@@ -72,5 +71,10 @@ def _with_starts(starts: int, seed: int) -> tuple[qp.Problem, Array]:
 
 
 def _with_systems(systems: int, seed: int) -> tuple[qp.Problem, Array]:
-    job = EnsembleJob(systems, samples=100)
-    return job.arguments()["problem"], job.case.guesses(STARTS, first=seed * STARTS)
+    """One Λ transfer for drives up to 10% too weak or too strong."""
+    case, gains = replace(lambda_transfer(), samples=100), np.linspace(0.9, 1.1, systems)
+    drives = [np.multiply.outer(gains, each) for each in case.controls]
+    transfer = qp.StateTransfer(case.initial, case.final, phase="fixed")
+    ensemble = qp.Ensemble(qp.System(case.drift, drives))
+    problem = qp.Problem(ensemble, transfer, case.duration, samples=case.samples)
+    return problem, case.guesses(STARTS, first=seed * STARTS)

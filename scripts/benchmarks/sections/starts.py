@@ -11,7 +11,7 @@ from benchmarks.settings import Settings
 from benchmarks.solvers import Baseline, Qpronto
 from benchmarks.timing import geometric_mean
 
-RELEASED_FAILURES = {"ising_qft": 6}  # among these 256 guesses; it solves all of the other cases
+ALLOWED_FAILURES = {"ising_qft": 6}  # among these 256 guesses, and none in the other cases
 
 
 def many_starts(settings: Settings) -> Report:
@@ -22,7 +22,7 @@ def many_starts(settings: Settings) -> Report:
         ours, theirs = in_fresh_process(beside_baseline, name, settings)
         ratios.append(theirs.per_solved_start / ours.per_solved_start)
         peaks[name] = memory(ours.peak)
-        wanted = number(starts - settings.size(RELEASED_FAILURES.get(name, 0), quick=0), "d")
+        wanted = number(starts - settings.size(ALLOWED_FAILURES.get(name, 0), quick=0), "d")
         counts.append(Target.at_least(f"Solved, {name}", number(ours.solved, "d"), wanted))
         report.details[name] = {Qpronto.name: vars(ours), Baseline.name: vars(theirs)}
         report.rows.append(

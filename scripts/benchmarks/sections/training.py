@@ -1,26 +1,21 @@
-"""Training steps, against plain autograd and against the released layer."""
+"""Training steps through `evaluate`, against plain autograd, and through the layer."""
 
 from __future__ import annotations
 
-import tempfile
-from concurrent.futures import Executor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
 import torch_qpronto as qp
-from benchmarks import released
 from benchmarks.case import Case
 from benchmarks.cases import transmon_cnot
-from benchmarks.processes import worker
 from benchmarks.progress import announced
 from benchmarks.report import Report, Target, number, ratio, seconds
 from benchmarks.settings import Settings
 from benchmarks.solvers import as_problem
-from benchmarks.timing import medians_in_turns, set_aside_old_objects, timed
+from benchmarks.timing import medians_in_turns, timed
 from benchmarks.training import UPDATE, LayerJob
 
 JOBS = [LayerJob("qubit", 32), LayerJob("fluxonium_x", 8), LayerJob("transmon_cnot", 4)]
@@ -34,21 +29,9 @@ def steps(settings: Settings) -> Report:
     targets = [
         Target.at_least(f"Speed-up of `evaluate`, {count} CNOTs", row["Speed-up"], ratio(20))
     ]
-    rows = [row]
-    with tempfile.TemporaryDirectory() as name:
-        if not released.extract(folder := Path(name).resolve()):
-            note = f"The layer needs git, and a clone with the commit {released.COMMIT}."
-            return Report(rows, targets, note=note)
-        with worker() as ours, worker(imports_from=folder) as theirs:
-            for job in announced(settings.size(JOBS, quick=[LayerJob("qubit", 2)])):
-                rows.append(row := _through_layer(job, ours, theirs, settings))
-                what = f"Speed-up of the layer, {job}"
-                targets.append(Target.at_least(what, row["Speed-up"], ratio(8)))
-    note = (
-        f"The layer's drift has changed by a factor 1 + {UPDATE} since its last step. Both layers "
-        "start from that step's pulses, and their gradients differ by what `tol` leaves open."
-    )
-    return Report(rows, targets, note=note)
+    jobs = announced(settings.size(JOBS, quick=[LayerJob("qubit", 2)]))
+    note = f"The layer's drift has changed by a factor 1 + {UPDATE} since its last step."
+    return Report([row, *(_through_layer(job, settings) for job in jobs)], targets, note=note)
 
 
 def _through_evaluate(count: int, settings: Settings) -> dict[str, Any]:
@@ -79,20 +62,11 @@ def _by_matrix_exp(case: Case, pulses: Tensor) -> Tensor:
     return torch.autograd.grad((1 - overlaps.abs().square()).sum(), pulses)[0]
 
 
-def _through_layer(
-    job: LayerJob, ours: Executor, theirs: Executor, settings: Settings
-) -> dict[str, Any]:
-    pulses = job.last_pulses()
-
-    def run(pool: Executor) -> tuple[float, Tensor]:
-        taken, gradient = pool.submit(job.step, pulses).result()
-        return taken, torch.tensor(gradient, dtype=torch.float64, device="cpu")
-
-    for pool in ours, theirs:
-        run(pool)
-        pool.submit(set_aside_old_objects).result()
-    results = medians_in_turns([partial(run, ours), partial(run, theirs)], settings.budget(3))
-    return _row(f"`OptimalPulse`, {job}", "The released version", results)
+def _through_layer(job: LayerJob, settings: Settings) -> dict[str, Any]:
+    step = partial(job.step, job.last_pulses())
+    step()
+    ((taken, _),) = medians_in_turns([step], settings.budget(3))
+    return {"Step": f"`OptimalPulse`, {job}", "torch_qpronto": seconds(taken)}
 
 
 def _row(step: str, peer: str, results: list[tuple[float, Tensor]]) -> dict[str, Any]:

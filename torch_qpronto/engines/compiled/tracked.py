@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_qpronto import kernels
+from torch_qpronto._torch_private import is_batched
 from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.expm.taylor import exponential
-from torch_qpronto.linalg.graphs import is_batched
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.linalg.scan import prefix_products
 from torch_qpronto.model.systems.generator import Generator

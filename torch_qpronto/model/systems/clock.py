@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves
 
+from torch_qpronto._torch_private import tree_leaves
 from torch_qpronto.model.function import BoundFunction, called
 
 # These read only a tensor's shape, precision or device.

@@ -13,9 +13,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.overrides import TorchFunctionMode
 
+from torch_qpronto._torch_private import (
+    forward_mode_levels,
+    is_wrapped,
+    transform_level,
+    unwrapped,
+)
 from torch_qpronto.model.convert import is_function
 from torch_qpronto.model.transforms.operation import Graph, Operation, Tensors, is_inexact
 
@@ -178,21 +183,18 @@ def _is_opaque(value: Any) -> bool:
 
 
 def _is_input(value: Any) -> bool:
-    return isinstance(value, Tensor) and (
-        value.requires_grad or _functorch.is_functorch_wrapped_tensor(value)
-    )
+    return isinstance(value, Tensor) and (value.requires_grad or is_wrapped(value))
 
 
 def _is_tracked(tensor: Tensor) -> bool:
     """Whether any of the transforms, or autograd beneath them, differentiates in it."""
-    stack, kind = _functorch.get_interpreter_stack() or (), _functorch.TransformType.Jvp
-    forward = [each.level() for each in stack if each.key() == kind]
+    forward = forward_mode_levels()
     while not (tensor.requires_grad and torch.is_grad_enabled()):
-        if not _functorch.is_functorch_wrapped_tensor(tensor):
+        if not is_wrapped(tensor):
             return False
-        if _functorch.maybe_get_level(tensor) in forward:
+        level, tensor = unwrapped(tensor)
+        if level in forward:
             return is_inexact(tensor)
-        tensor = _functorch.get_unwrapped(tensor)
     return True
 
 
@@ -220,7 +222,7 @@ class _Closure:
 class _Substitution(TorchFunctionMode):
     def __init__(self, table: dict[int, Tensor], arguments: Any) -> None:
         super().__init__()
-        self.table, self.level = table, _functorch.maybe_current_level()
+        self.table, self.level = table, transform_level()
         self.own: Copies = {}  # the function's arguments, and what it has made of them
         _rebuilt(arguments, lambda value: value, self.own)
 
@@ -234,7 +236,7 @@ class _Substitution(TorchFunctionMode):
         if id(value) in self.table:
             return self.table[id(value)]
         # A transform inside the function makes tensors of its own, unseen.
-        outside = id(value) not in self.own and _functorch.maybe_current_level() == self.level
+        outside = id(value) not in self.own and transform_level() == self.level
         if outside and _is_input(value):
             raise _ClosedOver(value)
         return value

@@ -7,9 +7,9 @@ from functools import wraps
 from typing import Any, TypeVar, cast
 
 import torch
-from torch._C import _are_functorch_transforms_active as is_transforming
 from torch.compiler import is_compiling
 
+from torch_qpronto._torch_private import is_transforming
 from torch_qpronto.model.transforms.call import call_beneath
 
 Function = TypeVar("Function", bound=Callable[..., Any])
