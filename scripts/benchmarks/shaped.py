@@ -127,7 +127,7 @@ def filtered_cz() -> Shaped:
     def pull(gradient: Array) -> Array:
         return np.r_[gradient[:-1, 1] @ line, gradient[-1, 2:]]
 
-    start, ours = unknowns(qp.evaluate(problem, first)), replace(example, guess=first)
+    start, ours = unknowns(qp.evaluate(problem, first, refit=True)), replace(example, guess=first)
     return Shaped("Filtered CZ", case, pulse, pull, start, 1e-8, unknowns, ours)
 
 

@@ -159,11 +159,10 @@ def test_problems_and_solutions_can_be_copied(clone):
     assert_close(clone(solution).pulse(1.0), solution.pulse(1.0))
 
 
-def test_neither_qutip_nor_scipy_is_imported():
+def test_neither_qutip_nor_scipy_is_needed():
     program = (
-        "import sys, torch; known = set(sys.modules); import torch_qpronto as qp;"
-        "qp.examples.qubit(samples=10).solve(max_iterations=1);"
-        "print(sorted({'scipy', 'qutip'} & (set(sys.modules) - known)))"
+        "import sys; sys.modules['scipy'] = sys.modules['qutip'] = None;"  # importing them fails
+        "import torch_qpronto as qp; qp.examples.qubit(samples=10).solve(max_iterations=1)"
     )
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert result.stdout.strip() == "[]", result.stderr
+    assert result.returncode == 0, result.stderr

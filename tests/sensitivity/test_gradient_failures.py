@@ -197,9 +197,10 @@ def test_what_a_symmetry_leaves_unchanged_has_its_gradient(weight, rest, options
     solution = solve_with_one_warning(problem, "flat along a symmetry", **options)
     assert solution.has_gradient.all()
     found = [torch.autograd.grad(v, point, retain_graph=True)[0] for v in invariants(solution)]
+    exact = qp.solve(phase_free(point.detach(), **rest), tol=1e-15, **options)
     for index, step in enumerate(torch.diag(5e-3 * point.detach())):
         after, before = (
-            invariants(qp.solve(phase_free(point.detach() + h, **rest), solution, tol=1e-15))
+            invariants(qp.solve(phase_free(point.detach() + h, **rest), exact, tol=1e-15))
             for h in (step, -step)
         )
         expected = (after - before) / (2 * step[index])
