@@ -42,6 +42,7 @@ ON_REQUEST = {
     "large-growth": "large:growth",
     "large-decay": "large:with_decay",
     "campaign": "campaign:campaign",
+    "coarse-grids": "campaign:coarse_grids",
     "beam-splitter": "paper_choices:beam_splitter",
     "beam-splitter-continuous": "paper_choices:beam_splitter_continuous",
     "x-gate-avoid": "paper_choices:x_gate_avoid",
