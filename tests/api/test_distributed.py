@@ -81,6 +81,8 @@ def test_plain_solve_never_communicates(tmp_path):
 def disagree_and_fail(rank, folder):
     with pytest.raises((ValueError, RuntimeError), match=r"Rank 1 differs .* the duration"):
         qp.solve_distributed(problem(duration=3 + rank), starts=2)
+    with pytest.raises((ValueError, RuntimeError), match=r"Rank 1 differs .* the costs"):
+        qp.solve_distributed(problem(costs=[qp.Effort(0.1 + rank)]), starts=2)
     with pytest.raises((ValueError, RuntimeError), match=r"Rank 1 differs .* the guess"):
         qp.solve_distributed(problem(), torch.full((12, 2), 1.0 + rank))
     with pytest.raises((ValueError, RuntimeError)[rank == 0], match="tol"):

@@ -325,7 +325,7 @@ def test_files_pickles_and_checkpoints_keep_the_variables(tmp_path):
         "constants": {"system": cases.tuned(qp.Free(0.2, upper=1))},
     }
     for part, change in others.items():
-        with pytest.raises(ValueError, match=f"differs in the {part}"):
+        with pytest.raises(ValueError, match=f"differs in .*the {part}"):
             qp.solve(made.replace(**change), guess, checkpoint=path)
 
 

@@ -121,7 +121,7 @@ def decaying(rate):
 
 
 OTHER_PROBLEMS = {
-    "drift": (problem(), problem(qp.System(Z * 0.5000001, [X / 2, Y / 2])), "the system"),
+    "drift": (problem(), problem(qp.System(Z * 0.501, [X / 2, Y / 2])), "the system"),
     "operators": (problem(), problem(qp.System(Z / 2, [Y / 2, X / 2])), "the system"),
     "function": (problem(modulated(0.1)), problem(modulated(0.2)), "the system"),
     "rate": (decaying(0.01), decaying(0.02), "the system"),
@@ -130,7 +130,7 @@ OTHER_PROBLEMS = {
     "initial": (problem(), problem(target=qp.StateTransfer((DOWN + UP) / 2**0.5, UP)), "target"),
     "phase": (problem(), problem(target=qp.StateTransfer(DOWN, UP, "fixed")), "the target"),
     "gate": (problem(target=qp.Gate(X)), problem(target=qp.Gate(Y)), "the target"),
-    "distant level": (ladder(28), ladder(29), "the target"),
+    "level": (ladder(1), ladder(2), "the target"),
     "levels": (problem(), ladder(1), r"levels \(2, not 30\)"),
     "duration": (problem(), problem(duration=3.001), "the duration"),
     "batch": (problem(duration=[2, 3]), problem(duration=[3, 2]), "the duration"),
@@ -138,10 +138,11 @@ OTHER_PROBLEMS = {
     "samples": (problem(), problem(samples=13), r"samples \(12, not 13\)"),
     "engine": (problem(), problem(samples=None), "samples"),
     "continuous": (problem(samples=None), problem(QUBIT, FLIP, 300, samples=None), "duration"),
-    "tiny weight": (problem(costs=[qp.Effort(1e-14)]), problem(costs=[qp.Effort(0)]), "costs"),
+    "weight": (problem(costs=[qp.Effort(1e-3)]), problem(costs=[qp.Effort(0)]), "costs"),
     "no cost": (problem(), problem(costs=[]), "the costs"),
     "limit": (bounded(-1, 1), bounded(-1, 1.001), "the constraints"),
     "absent limit": (bounded(-1, math.inf), bounded(-1, 0), "the constraints"),
+    "pins": (*(problem(constraints=[qp.ZeroEnds(i)]) for i in ([0, 1], [0])), "the constraints"),
     "new limit": (problem(), problem(constraints=[qp.ZeroEnds()]), "ZeroEnds"),
 }
 ONES = np.ones((12, 2))
@@ -175,6 +176,21 @@ def test_another_problem_is_refused(change, path):
     ours, theirs, message = OTHER_PROBLEMS[change]
     qp.solve(ours, max_iterations=0, checkpoint=path)
     assert_refused(path, f"another solve.*{message}", problem=theirs)
+
+
+def test_a_tiny_edit_is_refused_once_the_solve_has_ended(path):
+    assert qp.solve(problem(), checkpoint=path).converged
+    edited = problem(qp.System(Z * 0.50001, [X / 2, Y / 2]))
+    assert_refused(path, "the system.*of a stored pulse was", problem=edited)
+
+
+def test_an_edit_that_only_large_inputs_feel_is_refused(path):
+    def capped(cap):
+        cost = qp.RunningCost(lambda psi, u, t: 50 * (u.abs() - cap).clamp(min=0).pow(3).sum())
+        return problem(costs=[qp.Effort(1e-3), cost])
+
+    assert qp.solve(capped(2.0), checkpoint=path).controls.abs().max() > 0.7
+    assert_refused(path, "the costs", problem=capped(0.65))
 
 
 @pytest.mark.parametrize(("change", "ours", "theirs"), OTHER_OPTIONS)

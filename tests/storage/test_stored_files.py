@@ -1,14 +1,13 @@
 """Files of every format version still open, and mean what they meant."""
 
 import shutil
-from dataclasses import replace
 
 import pytest
 import torch
 from stored_files import DATA, ITERATIONS, SOLVES
 
 import torch_qpronto as qp
-from torch_qpronto.driver import checkpoint, signatures
+from torch_qpronto.driver import checkpoint
 from torch_qpronto.results import solution
 from torch_qpronto.solver import options
 from torch_qpronto.storage.archive import read_archive, write_archive
@@ -91,7 +90,7 @@ def test_a_checkpoint_that_lacks_a_released_field_is_refused(tmp_path):
             qp.solve(**SOLVES["sampled"](), checkpoint=tmp_path / "run.qpc")
 
 
-def test_a_release_with_other_defaults_scales_and_fields_resumes(tmp_path, monkeypatch):
+def test_a_release_with_other_defaults_and_fields_resumes(tmp_path, monkeypatch):
     path, arguments = tmp_path / "run.qpc", SOLVES["sampled"]()
     qp.solve(**arguments, max_iterations=2, checkpoint=path)
     saved = read_archive(path, "checkpoint", checkpoint.FORMAT_VERSION)
@@ -100,11 +99,7 @@ def test_a_release_with_other_defaults_scales_and_fields_resumes(tmp_path, monke
     monkeypatch.setitem(checkpoint.STORED, "state.", "controls iterations")
     write_archive(path, "checkpoint", saved.version, saved.tensors, saved.facts)
 
-    suited = signatures.Probe.suited_to
     monkeypatch.setitem(options.DEFAULT_TOLERANCE, torch.float64, 1e-9)
-    monkeypatch.setattr(
-        signatures.Probe, "suited_to", lambda grids: replace(suited(grids), scale=torch.ones(1, 2))
-    )
     seen = []
     qp.solve(**arguments, max_iterations=3, checkpoint=path, callbacks=[seen.append])
     assert [record.iteration for record in seen] == [3]

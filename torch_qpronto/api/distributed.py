@@ -14,6 +14,8 @@ import torch.distributed as dist
 from torch_qpronto.api.solve import SolveRequest, complete_arguments
 from torch_qpronto.driver.fingerprint import Fingerprint
 from torch_qpronto.driver.parametrised.grids import grids_for
+from torch_qpronto.driver.rescoring import DIFFERING, disagree, rescored
+from torch_qpronto.driver.starts import prepare_starts
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.results.solution import Solution
@@ -73,13 +75,18 @@ def _check_agreement(request: SolveRequest, communicator: Communicator) -> None:
     problem, options = request.problem, request.options
     with torch.no_grad():
         grids = grids_for(problem, options)
+        state = prepare_starts(None, None, grids, options, request.budget).state  # a random pulse
+        scores = rescored(state, grids, request.budget)
     ours = Fingerprint.of(grids, options, request.guess, request.starts)
     # A run may be resumed with other values of these, but its ranks must keep in step.
     pace = {"max_iterations": options.max_iterations, "checkpoint": request.checkpoint is not None}
     ours = replace(ours, settings=ours.settings | pace)
-    first, *others = communicator.gather(ours, torch.device("cpu"))
-    for rank, theirs in enumerate(others, start=1):
-        if differing := first.differences(theirs):
+    (first, known), *others = communicator.gather((ours, scores), torch.device("cpu"))
+    for rank, (theirs, scores) in enumerate(others, start=1):
+        differing = first.differences(theirs)
+        if not differing and disagree(known.to(state.cost), scores.to(state.cost), state).any():
+            differing = DIFFERING
+        if differing:
             raise ValueError(
                 f"Rank {rank} differs from rank 0 in {differing}. Make the same call on all ranks, "
                 "and seed whatever is random in the problem or guess."

@@ -218,7 +218,7 @@ class SolveRequest:
         waves = kind(self.guess, self.starts, grids, options, self.budget)
         with full_precision(options.device, options.dtype):
             with torch.no_grad():
-                run, observers = self._begin(waves, grids, communicator)
+                run, observers = self._begin(waves, communicator, ladder)
             loop = Loop(grids, options, self.budget, communicator)
             if ladder is not None:
                 scored = partial(replace(self, only_best=False)._finish, has_starts=True)
@@ -239,16 +239,21 @@ class SolveRequest:
         return solution
 
     def _begin(
-        self, waves: OneWave, grids: Grids, communicator: Communicator
+        self, waves: OneWave, communicator: Communicator, ladder: Ladder | None
     ) -> tuple[LoopState, Observers]:
         """The run to continue, and its observers. Only the first rank reads, writes or reports."""
-        run, options = waves.first(communicator), self.options
+        run, grids, options = waves.first(communicator), waves.grids, self.options
         reporting, checkpoint = self.reporting if communicator.rank == 0 else Reporting(), None
         if self.checkpoint is not None:
             saved = None
             if communicator.rank == 0:
                 checkpoint = Checkpoint(self.checkpoint, grids, options, self.guess, self.starts)
-                saved = checkpoint.read(run)
+                if (saved := checkpoint.read(run)) is not None:
+                    budget = self.budget
+                    if ladder is not None and checkpoint.refinement:
+                        refined = ladder.at(checkpoint.refinement["steps"])
+                        grids, budget = grids_for(refined, options), ladder.budget_of(refined)
+                    checkpoint.check_scores(saved, grids, budget)
             run = communicator.gather(saved, options.device)[0] or run
         return run, Observers(reporting, checkpoint, run, self.problem, options, waves.members(run))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -11,13 +12,14 @@ from typing import Any
 from torch_qpronto.driver.fingerprint import Fingerprint
 from torch_qpronto.driver.grids import Grids
 from torch_qpronto.driver.loop import LoopState
-from torch_qpronto.driver.signatures import Probe
+from torch_qpronto.driver.rescoring import changed_scores
 from torch_qpronto.linalg.batch import map_tensors
 from torch_qpronto.results.warnings import warn
+from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 from torch_qpronto.storage.archive import Archive, flatten_tensors, read_archive, write_archive
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 LEAST_INTERVAL = 0.25  # seconds
 WRITING_SHARE = 0.05  # of the run's time, at most
 # The tensors that every checkpoint holds, by their prefix. Later fields take their first values.
@@ -27,6 +29,8 @@ STORED = {
     "state.barrier.": "multipliers weight penalty",  # only with limits
     "history.": "cost dg step_size newton",
 }
+# The digests that are compared. Versions 1 and 2 hold others too.
+DIGEST = re.compile(r"signature\.((?:guess|duration|constants|constraints (?!occupied)).*)")
 
 
 class Checkpoint:
@@ -42,11 +46,8 @@ class Checkpoint:
         self._saved = read_archive(path, "checkpoint", FORMAT_VERSION) if self.resumed else None
         theirs = None if self._saved is None else _fingerprint_in(self._saved)
         self.fingerprint = Fingerprint.of(grids, options, guess, starts, like=theirs)
-        if theirs is not None and (differing := self.fingerprint.differences(theirs)):
-            raise ValueError(
-                f"checkpoint '{path}' belongs to another solve, which differs in {differing}. "
-                "Choose another path, or delete that file."
-            )
+        if theirs is not None:
+            self._refuse_if(self.fingerprint.differences(theirs))
         # Which finer grids the solve has moved to, if any.
         self.refinement: Any = self._saved.facts.get("refinement") if self._saved else None
         self._due, self._warned = 0.0, False
@@ -67,6 +68,17 @@ class Checkpoint:
         tensors = (saved.tensors.get(key, tensor).to(tensor.device) for key, tensor in held.items())
         return replace(map_tensors(lambda _: next(tensors), first), rounds=saved.facts["rounds"])
 
+    def check_scores(self, saved: LoopState, grids: Grids, budget: Budget) -> None:
+        """Refuse a `saved` run whose pulses score otherwise now, on the `grids` that it had."""
+        self._refuse_if(changed_scores(saved.state, grids, budget))
+
+    def _refuse_if(self, differing: str) -> None:
+        if differing:
+            raise ValueError(
+                f"checkpoint '{self.path}' belongs to another solve, which differs in {differing}. "
+                "Choose another path, or delete that file."
+            )
+
     def write_if_due(self, run: LoopState) -> None:
         if time.monotonic() >= self._due:
             self.write(run)
@@ -74,13 +86,11 @@ class Checkpoint:
     def write(self, run: LoopState) -> None:
         """A failure is a warning: the solve is worth more than its checkpoint."""
         began, fingerprint = time.monotonic(), self.fingerprint
-        tensors = flatten_tensors(
-            {"signature": fingerprint.signatures, "probe": fingerprint.probe.scale}
-        )
+        tensors = flatten_tensors({"signature": fingerprint.digests})
         facts = {
             "settings": fingerprint.settings,
             "defaults": fingerprint.defaults,
-            "probe_samples": fingerprint.probe.samples,
+            "probe_samples": fingerprint.samples,
             "rounds": run.rounds,
             "refinement": self.refinement,
         }
@@ -101,10 +111,5 @@ class Checkpoint:
 
 def _fingerprint_in(archive: Archive) -> Fingerprint:
     facts, tensors = archive.facts, archive.tensors
-    signatures = {
-        name.removeprefix("signature."): tensor
-        for name, tensor in tensors.items()
-        if name.startswith("signature.")
-    }
-    probe = Probe(facts["probe_samples"], tensors["probe"])
-    return Fingerprint(facts["settings"], facts["defaults"], probe, signatures)
+    digests = {match[1]: tensors[match[0]] for match in map(DIGEST.fullmatch, tensors) if match}
+    return Fingerprint(facts["settings"], facts["defaults"], facts["probe_samples"], digests)

@@ -1,26 +1,25 @@
-"""Tell whether two solves are the same one, even on other machines and releases."""
+"""What a solve was given, as far as the scores of its pulses cannot show it."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torch_qpronto.driver.grids import Grids
+from torch_qpronto.driver.guesses import Curve, curve_states, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids
-from torch_qpronto.driver.signatures import (
-    Probe,
-    Signatures,
-    disagreements,
-    guess_signatures,
-    parametrised_signatures,
-    problem_signatures,
-)
+from torch_qpronto.driver.parametrised.starts import given_offsets
+from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.convert import as_count
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.solver.options import Options
 
+_TOLERANCE = 1e-10
+_GUESS_TOLERANCE = 1e-6  # it may have passed through float32
 _LEFT_TO_RELEASE = ("regulator", "tol", "integrator")
 
 
@@ -28,8 +27,8 @@ _LEFT_TO_RELEASE = ("regulator", "tol", "integrator")
 class Fingerprint:
     settings: dict[str, Any]
     defaults: list[str]  # the settings that were left to the release, which may choose anew
-    probe: Probe
-    signatures: Signatures
+    samples: int  # at which functions of time were read
+    digests: dict[str, Tensor]  # each (rows, 3), by a name whose first word says of what
 
     @classmethod
     @torch.no_grad()
@@ -47,16 +46,16 @@ class Fingerprint:
         usual = _choices(Options.checked(problem, method=options.method, dtype=options.dtype))
         defaults = [name for name in _LEFT_TO_RELEASE if choices[name] == usual[name]]
         comparable = like is not None and all(like.settings.get(n) == sizes[n] for n in sizes)
-        plain = grids.plain if isinstance(grids, ParametrisedGrids) else grids
-        probe = like.probe if like is not None and comparable else Probe.suited_to(plain)
-        signatures = problem_signatures(plain, probe) | guess_signatures(guess, plain, probe)
-        if isinstance(grids, ParametrisedGrids):
-            signatures |= parametrised_signatures(grids, guess, probe)
+        samples = like.samples if like is not None and comparable else grids.first_intervals
+        digests = {
+            name: _digest(values).expand(max(len(values), grids.problems), 3)
+            for name, values in _givens(grids, guess, samples)
+        }
         if starts is None:
-            starts = len(signatures["guess"]) // grids.problems if guess is not None else 1
+            starts = len(digests["guess"]) // grids.problems if guess is not None else 1
         indices = starts if isinstance(starts, range) else range(as_count(starts, "starts"))
         asked = str(indices) if options.keep is None else f"{indices} with keep={options.keep}"
-        return cls(sizes | choices | {"starts": asked}, defaults, probe, signatures)
+        return cls(sizes | choices | {"starts": asked}, defaults, samples, digests)
 
     def differences(self, other: Fingerprint) -> str:
         """In words, and empty if there are none. A setting that `other` predates is no matter."""
@@ -66,8 +65,10 @@ class Fingerprint:
             if other.settings.get(name, value) != value
             and not (name in self.defaults and name in other.defaults)
         ]
-        parts = (f"the {part}" for part in disagreements(self.signatures, other.signatures))
-        return ", ".join(settings or parts)
+        ours, theirs = self.digests, other.digests
+        names = [name for name in ours | theirs if name in theirs or name != "constraints pinned"]
+        unlike = [name for name in names if not _agree(name, ours.get(name), theirs.get(name))]
+        return ", ".join(settings or dict.fromkeys(f"the {name.split()[0]}" for name in unlike))
 
 
 def _sizes(problem: Problem) -> dict[str, Any]:
@@ -96,3 +97,52 @@ def _choices(options: Options) -> dict[str, Any]:
         "integrator": [integrator.method, *tolerances],
         "dtype": str(options.dtype),
     }
+
+
+def _givens(grids: Grids, guess: Any, samples: int) -> Iterator[tuple[str, Tensor]]:
+    """The duration, the limits, and the guess before any start perturbs it."""
+    problem, batch = grids.problem, grids.batch
+    plain = grids.plain if isinstance(grids, ParametrisedGrids) else grids
+    instance = plain.engine((samples, False)).instance
+    yield "duration", instance.grid.duration
+    if (limits := instance.limits) is not None:
+        controls, states = instance.at_rest(grids.problems)
+        yield "constraints pinned", limits.pin(torch.full_like(controls, torch.nan))
+        for name, curve in limits.drawn(states).items():
+            if not name.startswith("occupied"):  # that is a property of the states
+                yield f"constraints {name}", curve
+    if guess is not None:
+        given = guess.controls if isinstance(guess, Curve) else guess
+        pulses = read_pulses(given, problem, batch, samples, False, "guess").values
+        yield "guess", pulses.expand(-1, grids.problems, -1, -1).flatten(0, 1)
+    if isinstance(guess, Curve):
+        yield "guess states", problem.space.export(curve_states(guess, problem, batch, samples))
+    if isinstance(grids, ParametrisedGrids):
+        grid = samples, problem.samples is None
+        constants = grids.engine(grid).problem.parametrisation.constants
+        sides = constants.initial, constants.lower, constants.upper
+        for name, column in constants.columns.items():
+            yield f"constants {name}", torch.stack([side[:, column] for side in sides], 1)
+        if constants.count and guess is not None:
+            yield "guess constants", given_offsets(guess, grids, grid).transpose(0, 1)
+
+
+def _digest(values: Tensor) -> Tensor:
+    """Of each row: a fixed mixture of its finite entries, their norm, and where the others are.
+
+    Unlike a hash, it agrees to rounding between devices. Checkpoints store it, so it never changes.
+    """
+    flat = as_real(values.detach().reshape(len(values), -1)).cpu()
+    finite, places = flat.isfinite(), torch.arange(flat.shape[1], device="cpu")
+    flat, steps = flat.where(finite, 0), places % 100_003
+    irregular = 2 * ((7919 * steps.square() + 6007 * steps + 70_001) % 100_003).to(flat) / 100_003
+    others = ((places + 1) * ~finite).sum(1).to(flat)
+    return torch.stack([flat @ (irregular - 1), flat.norm(dim=1), others], 1)
+
+
+def _agree(name: str, ours: Tensor | None, theirs: Tensor | None) -> bool:
+    if ours is None or theirs is None or ours.shape != theirs.shape:
+        return False
+    tolerance = _GUESS_TOLERANCE if name.startswith("guess") else _TOLERANCE
+    errors = (ours - theirs).abs()
+    return bool((errors[:, :2] <= tolerance * ours[:, 1:2]).all() and (errors[:, 2] == 0).all())
