@@ -141,7 +141,7 @@ BOTH_ENGINES = {
     ),
     "batch": lambda x, **rest: qubit(
         qp.System((reals(0.2, 0.4)[:, None, None, None] + x) * Z, [X / 2, Y / 2]),
-        duration=reals(2.0, 2.5, 3.0) * (1 + x),
+        duration=qp.PerProblem(reals(2.0, 2.5, 3.0) * (1 + x)),
         **rest,
     ),
 }

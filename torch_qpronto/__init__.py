@@ -32,7 +32,7 @@ from torch_qpronto.model.pulses.line import (
     Lowpass,
     Response,
 )
-from torch_qpronto.model.pulses.per_sample import PerSample
+from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample
 from torch_qpronto.model.pulses.phase_only import PhaseOnly
 from torch_qpronto.model.pulses.sources import Shape
 from torch_qpronto.model.regulator import Regulator
@@ -84,6 +84,7 @@ __all__ = [
     "Integrator",
     "Line",
     "Lowpass",
+    "PerProblem",
     "PerSample",
     "PerSystem",
     "PerfectEntangler",

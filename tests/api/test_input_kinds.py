@@ -93,8 +93,9 @@ def test_outer_lists_of_qobj_kets_are_batch_axes():
     assert_close(unoptimised(qubit(target=target)).states[:, 0], [np.eye(2), X, np.eye(2)])
 
 
-def test_list_of_qobj_operators_as_a_drift_is_a_batch():
-    assert qubit(drift=[qobj(Z), qobj(2 * Z), qobj(Y)]).batch_shape == (3,)
+def test_list_of_qobj_operators_as_a_drift_is_refused():
+    with pytest.raises(TypeError, match="from_qutip"):
+        qubit(drift=[qobj(Z), qobj(2 * Z), qobj(Y)])
 
 
 @pytest.mark.parametrize(

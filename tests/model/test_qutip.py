@@ -161,6 +161,14 @@ def test_a_large_sparse_model_stays_sparse():
 
 SWAPPED = HA.permute([1, 0])
 DECAY = qutip.liouvillian(H0, [A])
+DRIVEN = qutip.QobjEvo([H0, [HB, lambda t: np.cos(t)]])
+FEEDBACK = {"mean": qutip.MESolver.ExpectFeedback(HA)}
+
+
+def fed(t, mean):
+    return mean
+
+
 REFUSED = [
     (lambda: qp.System(H0, [SWAPPED]), r"dims \[2, 3\] and \[3, 2\]"),
     (lambda: qp.System(H0, [HA], jumps=[SWAPPED]), "dims"),
@@ -174,7 +182,19 @@ REFUSED = [
     (lambda: qp.System.from_qutip(H0), "no input"),
     (lambda: qp.System.from_qutip([[B, wave]], controls=HA), "Hermitian.*op.dag"),
     (lambda: qp.System.from_qutip([[HB, TIMES]], controls=HA), "tlist"),
-    (lambda: qp.System.from_qutip(H0, [[A, wave]], HA), r"c_ops\[0\] must be a constant"),
+    (lambda: qp.System.from_qutip(H0, [[A, None]], HA), r"jumps=\[\(L, lambda"),
+    (lambda: qp.System(H0, [HA], jumps=[[A, wave]]), "from_qutip.*tuple"),
+    (lambda: qp.System([H0, HB], [HA]), "add up.*from_qutip"),
+    (lambda: qp.System(1j * DECAY, [HA], hermitian=False), "Liouvillian.*full"),
+    (lambda: qp.System(H0, [HA], jumps=[qutip.lindblad_dissipator(A)]), "superoperator"),
+    (lambda: qp.Gate(qutip.to_super(qutip.sigmax())), "to_kraus"),
+    (lambda: qp.StateTransfer(qutip.operator_to_vector(START.proj()), GOAL), "vector_to_operator"),
+    (lambda: qp.System.from_qutip(qutip.liouvillian(DRIVEN), controls=HA), "QobjEvo itself"),
+    (lambda: qp.System.from_qutip([HB, fed], controls=HA, args=FEEDBACK), "feedback"),
+    (
+        lambda: qp.System.from_qutip(qutip.QobjEvo([HB, fed], args=FEEDBACK), controls=HA),
+        "feedback",
+    ),
     (lambda: qp.System.from_qutip(H0, controls=DECAY), "multiplies a dissipator"),
     (lambda: qp.System.from_qutip(-DECAY, controls=HA), "no Lindblad generator"),
     (lambda: qp.System.from_qutip(H0.full(), controls=HA), "qutip.Qobj"),
@@ -197,18 +217,31 @@ def test_coarser_dims_and_a_gate_on_a_subspace_are_no_conflict():
     assert qp.evaluate(problem, U).to_qutip(problem).dims == three.dims
 
 
-def test_a_list_as_the_drift_stays_a_batch_with_a_warning():
-    with pytest.warns(UserWarning, match="batch of 2.*from_qutip") as caught:
-        system = qp.System([H0, HB], [HA])
-    assert caught[0].filename == __file__
-    assert system.drift.equal(qp.System([H0.full(), HB.full()], [HA]).drift)
+def test_small_operators_with_large_coefficients_stay():
+    terms = [H0, [1e-9 * HB, lambda t: 1e9 * np.cos(t)]]
+    scored = qp.evaluate(transfer(qp.System.from_qutip(terms, controls=[HA, HB])), U)
+    expected = by_pieces(qutip.QobjEvo([H0, [HB, lambda t: np.cos(t)]]))
+    assert scored.infidelity.item() == pytest.approx(expected, abs=1e-8)
 
 
-def test_a_liouvillian_that_was_accepted_still_is_with_a_warning():
-    gain = pytest.warns(UserWarning, match="gain norm")  # decay can raise the purity, ‖ρ‖²
-    with gain, pytest.warns(UserWarning, match="Liouvillian.*jumps="):
-        system = qp.System(1j * DECAY, [1j * qutip.liouvillian(HA)], hermitian=False)
-    assert system.levels == 36
+def test_the_clock_starts_where_tlist_does():
+    times = TIMES - 0.5
+    terms, c_op = [H0, [HB, np.sin(times)], [HA, lambda t: t]], [A, lambda t: np.cos(t)]
+    system = qp.System.from_qutip(terms, [c_op], [HA, HB], tlist=times)
+    final = qutip.mesolve(terms, START, times, [c_op], options=TIGHT).final_state
+    scored = qp.evaluate(transfer(system), 0 * U)
+    assert scored.infidelity.item() == pytest.approx(1 - qutip.expect(GOAL.proj(), final), abs=1e-7)
+
+
+@pytest.mark.parametrize("form", ["pair", "sum", "superoperator"])
+def test_collapse_operators_may_depend_on_time(form):
+    c_op = {
+        "pair": [A, wave],
+        "sum": qutip.QobjEvo([0.2 * B, [A, wave], [A.dag() * B, lambda t: 0.3 * t]]),
+        "superoperator": qutip.lindblad_dissipator(qutip.QobjEvo([A, lambda t: t])),
+    }[form]
+    scored = qp.evaluate(transfer(qp.System.from_qutip(H0, [0.1 * B, c_op], [HA, HB])), U)
+    assert scored.infidelity.item() == pytest.approx(by_pieces(H0, [0.1 * B, c_op]), abs=1e-8)
 
 
 def test_only_one_pulse_and_one_system_replay():

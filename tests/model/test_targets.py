@@ -97,3 +97,23 @@ def test_terminal_cost_that_is_not_convex_or_positive():
     solution = qp.solve(qubit(drift=Z, target=target, costs=[]))
     assert solution.converged.all()
     assert_close(solution.populations[:, -1, 1, 0], wanted, 1e-4)
+
+
+def test_traceless_operators_are_scored_by_their_overlap():
+    half, one = np.array([[0, 1], [1, 0]]) / 2, np.eye(2)
+    ix, iy, iz = (
+        np.kron(each, one) for each in (half, [[0, -0.5j], [0.5j, 0]], np.diag([0.5, -0.5]))
+    )
+    izsz = np.diag([1, -1, -1, 1]) / 4
+    system = qp.System(2 * np.pi * izsz, [ix, iy], jumps=[np.sqrt(np.pi) * iz])
+    problem = qp.Problem(
+        system, qp.StateTransfer(qp.Density(iz), qp.Density(2 * izsz)), 2, samples=60
+    )
+    solution = qp.solve(problem, lambda t: [1, 0])
+    efficiency = np.trace(solution.final_states[0].numpy() @ (2 * izsz)).real
+    assert 1 - float(solution.infidelity) == pytest.approx(efficiency, abs=1e-12)
+    assert efficiency == pytest.approx((np.sqrt(5) - 1) / 2, abs=2e-3)  # the bound of ROPE
+    rescaled = problem.replace(target=qp.StateTransfer(qp.Density(3 * iz), qp.Density(izsz)))
+    assert float(qp.evaluate(rescaled, solution).infidelity) == pytest.approx(1 - efficiency)
+    closed = rescaled.replace(system=qp.System(2 * np.pi * izsz, [ix, iy]))
+    assert float(qp.evaluate(closed, lambda t: 0).infidelity) == pytest.approx(1)

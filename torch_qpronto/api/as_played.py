@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.pulses.per_sample import PerProblem
 from torch_qpronto.model.pulses.survey import free_in
 from torch_qpronto.results.lazy import while_pending
 from torch_qpronto.results.pulse import Pulse, misread_nodes
@@ -51,7 +52,7 @@ class Playback:
                 pulse, variables={**(pulse.variables or {}), "duration": pulse.duration}
             )
         elif _has_own_duration(pulse, problem, misread_nodes(given, problem.duration)):
-            changes["duration"] = pulse.duration
+            changes["duration"] = PerProblem(pulse.duration)
         for found, _ in corrections.values():
             changes["target"] = problem.target.corrected(found)
         adapted = problem.replace(**changes) if changes else problem
@@ -96,7 +97,7 @@ def _from_solution(
 
 def _check_variables(pulse: Pulse, problem: Problem) -> None:
     """A pulse that was solved without the constants leaves them at their initial values."""
-    acting = [name for named in free_in((problem.system, problem.line)) for name in named]
+    acting = [k.partition("[")[0] for own in free_in((problem.system, problem.line)) for k in own]
     if acting and pulse.variables is None:
         raise ValueError(
             f"The problem's {acting[0]!r} is Free, and the pulse does not say which value it was "

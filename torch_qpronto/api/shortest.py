@@ -16,7 +16,9 @@ from torch_qpronto.api.solve import solve
 from torch_qpronto.driver.guesses import Curve, as_pulse
 from torch_qpronto.model.convert import as_choice, as_number
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.model.pulses.per_sample import TimeAxisWarning
+from torch_qpronto.model.pulses.bases import Basis
+from torch_qpronto.model.pulses.per_sample import PerProblem
+from torch_qpronto.model.pulses.time_axes import time_functions
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.model.warn import silenced
 from torch_qpronto.report.board import SearchBoard
@@ -77,8 +79,8 @@ def shortest(
             board(found)
         return found
 
-    # The short ones are bound to be far, and the ladder of durations is a batch on purpose.
-    with torch.no_grad(), silenced(FarFromTargetWarning), silenced(TimeAxisWarning):
+    problem = problem.replace(duration=PerProblem(problem.duration))
+    with torch.no_grad(), silenced(FarFromTargetWarning):  # the short ones are bound to be far
         if keep == "dt":
             solution = _fewest_samples(problem, guess, attempt)
         else:
@@ -112,6 +114,15 @@ def _check(problem: Problem, keep: str, precision: float | None, options: dict[s
         raise ValueError(
             "keep='dt' would give the problems of a batch different numbers of samples. Pass one "
             "problem at a time, or use keep='samples'."
+        )
+    values = time_functions((*problem.costs, *problem.constraints))
+    tables = [f"{value.name} is a PerSample" for _, value in values if value.per_sample is not None]
+    if keep == "dt" and (
+        tables := tables + ["basis is a matrix"] * isinstance(problem.basis, Basis)
+    ):
+        raise ValueError(
+            f"keep='dt' changes the number of samples, but {tables[0]}, with a row for each. Use a "
+            "function of t in its place, or keep='samples'."
         )
     if keep == "dt" and precision is not None:
         raise ValueError("precision is for keep='samples': keep='dt' finds whole samples. Drop it.")
@@ -149,7 +160,7 @@ def _least_duration(
     rungs = torch.arange(DURATIONS - 1, -1, -1, device=upper.device) / DURATIONS
     for _ in range(MOST_ROUNDS):
         durations = upper - rungs.view(-1, *[1] * upper.ndim) * (upper - lower)
-        ladder = attempt(problem.replace(duration=durations), guess)
+        ladder = attempt(problem.replace(duration=PerProblem(durations)), guess)
         reached = ladder.reached.to(upper.device)
         closest = _closest_rung(ladder).to(upper.device)
         rung = torch.where(reached.any(0), reached.int().argmax(0), closest)
@@ -185,7 +196,7 @@ def _bisected_duration(
         )
     best, lower = attempt(problem, guess), 0.0
     while best.reached and (upper := float(best.duration)) - lower > precision * upper:
-        trial = attempt(problem.replace(duration=(lower + upper) / 2), best)
+        trial = attempt(problem.replace(duration=PerProblem((lower + upper) / 2)), best)
         if trial.reached:
             best = trial
         elif trial.status == Status.INTERRUPTED:
@@ -248,4 +259,5 @@ def _better_when_shorter(problem: Problem, longest: Solution, attempt: Attempt) 
 
 def _cut(problem: Problem, samples: int) -> Problem:
     assert problem.samples is not None
-    return problem.replace(samples=samples, duration=samples * (problem.duration / problem.samples))
+    duration = PerProblem(samples * (problem.duration / problem.samples))
+    return problem.replace(samples=samples, duration=duration)

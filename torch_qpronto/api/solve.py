@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.api.checks import check_outcome
+from torch_qpronto.api.checks import check_outcome, refuse_constant_costs
 from torch_qpronto.api.diagnosis import diagnose
 from torch_qpronto.api.refinement.grids import grids_of
 from torch_qpronto.api.refinement.ladder import Ladder
@@ -154,6 +154,7 @@ class SolveRequest:
             check_local(checkpoint, "checkpoint")
         watching = [rest.pop(name) for name in ("tensorboard", "tag", "callbacks", "progress")]
         options = Options.checked(problem, **rest)
+        refuse_constant_costs(problem)
         options = replace(options, follows_curve=True) if isinstance(guess, Curve) else options
         guess = problem.guess if guess is None else guess
         reporting = Reporting.checked(*watching)

@@ -17,8 +17,10 @@ from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import join, map_tensors, put, tensors_of
 from torch_qpronto.linalg.graphs import refuse_tangents
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.pulses.free import as_vectors
 from torch_qpronto.model.systems.ensemble import Ensemble
-from torch_qpronto.model.systems.gain import never_negative
+from torch_qpronto.model.systems.gain import gains_norm, never_negative
 from torch_qpronto.results.lazy import LARGEST_KEPT, Pending, while_pending
 from torch_qpronto.results.record import History
 from torch_qpronto.results.solution import Solution
@@ -138,9 +140,8 @@ class Scorer:
         if ensemble and (infidelities := instance.terminal.value(final)[1]) is not None:
             figures["infidelities"] = infidelities
         if not instance.space.unitary:
-            may_gain = not self.grids.problem.plant.hermitian
             for name in {"infidelity", "infidelities"} & figures.keys():
-                figures[name] = never_negative(figures[name], may_gain)
+                figures[name] = never_negative(figures[name])
         if limits is not None:
             figures["feasible"] = is_feasible(limits, trajectory, self.dtype)
             for name, curve in limits.drawn(trajectory.states).items():
@@ -165,13 +166,14 @@ def assemble(
 ) -> Solution:
     """Give flat `figures` their axes, and the precision and device of `grids`."""
     problem, batch, figures = grids.problem, grids.batch, dict(figures)
+    gained = None
+    if not problem.plant.hermitian and "infidelity" in figures:
+        gained = _drop_fidelities_of_gain(figures, problem).to(status.device)
     reached = torch.zeros_like(figures["feasible"])
     if goal is not None:
         reached = figures["feasible"] & (figures["infidelity"] <= goal)
     meaningless = ~figures["cost"].isfinite()
-    if not problem.plant.hermitian and "infidelity" in figures:
-        meaningless |= figures["infidelity"].isnan()
-    status = decide_status(status, bad_cost=meaningless.to(status.device))
+    status = decide_status(status, bad_cost=meaningless.to(status.device), gained=gained)
     for name, value in figures.items():
         by_system = name in ("states", "end_states", "infidelities", "terminal_costs")
         by_system = by_system or name.startswith("limits.occupied")
@@ -181,6 +183,8 @@ def assemble(
     for name in [name for name in figures if "." in name]:
         group, _, key = name.partition(".")
         groups[group][key] = figures.pop(name)
+    if problem.free:
+        groups["variables"] = as_vectors(groups["variables"], problem.free)
     if (pulses := groups["line"].get("delivered")) is not None:
         systems = problem.ensemble_shape if pulses.shape[1] > 1 else ()
         groups["line"]["delivered"] = pulses.reshape(len(pulses), *systems, *pulses.shape[2:])
@@ -207,3 +211,23 @@ def assemble(
         return tensor.reshape((*shape, *tensor.shape[1:]))
 
     return while_pending(partial(map_tensors, shaped), flat)
+
+
+def _drop_fidelities_of_gain(figures: Metrics, problem: Problem) -> Tensor:
+    """In place. Returns the members that gain norm. They are not feasible, and so rank last."""
+    states, mixed = figures["states"], problem.space.mixed
+    if isinstance(states, Pending):  # only the ends are at hand
+        ends = figures["end_states"][:, :, None]
+        first = problem.target.initial_rows(problem.batch(device=ends.device), problem.space)
+        states = problem.space.export(first[:1, :, None]).expand_as(ends)
+    if "end_states" in figures:
+        states = torch.cat([states, figures["end_states"][:, :, None]], 2)
+    systems = gains_norm(
+        states, mixed, bool(problem.samples) and not problem.plant.time_use.depends
+    )
+    members = systems.any(1)
+    for name in figures.keys() & {"infidelity", "infidelities", "average_gate_fidelity", "leakage"}:
+        gained = systems if name == "infidelities" else members
+        figures[name] = figures[name].masked_fill(gained, math.nan)
+    figures["feasible"] = figures["feasible"] & ~members
+    return members

@@ -95,14 +95,11 @@ class Snapshot:
     """A part's attributes are fixed, but its tensors can be edited in place or start tracking."""
 
     def __init__(self, part: Part) -> None:
-        # A tensor that was made in inference mode does not count its edits.
-        self._versions = [(t, None if t.is_inference() else t._version) for t in _held(part)]
+        # By value, since an edit through NumPy or `.data` is counted nowhere.
+        self._copies = [(tensor, tensor.detach().clone()) for tensor in _held(part)]
 
     def holds(self) -> bool:
-        for tensor, version in self._versions:
-            if version is None or tensor._version != version or tensor.requires_grad:
-                return False
-        return True
+        return all(not own.requires_grad and own.equal(copy) for own, copy in self._copies)
 
 
 def _held(value: Any) -> Iterator[Tensor]:

@@ -17,6 +17,7 @@ COMPUTED_ROUNDING = 1e-6  # of the largest entry: what single-precision arithmet
 
 def as_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     """A float64 or complex128 copy of a tensor, array, sparse matrix, `Qobj` or nested list."""
+    refuse_superspace(value, name)
     try:
         tensor = _convert(value)
     except (TypeError, ValueError, RuntimeError) as error:
@@ -38,6 +39,28 @@ def as_tensor(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     return tensor
 
 
+def refuse_superspace(value: Any, name: str) -> None:
+    """QuTiP's superoperators and vectorised states would pass for those of n² levels."""
+    while isinstance(value, list | tuple) and value:
+        value = value[0]
+    kind = getattr(value, "type", None) if is_qobj(value) else None
+    if kind == "super":
+        remedy = (
+            "Pass H, with the collapse operators as jumps=, or let System.from_qutip take it apart"
+        )
+        if name == "unitary":
+            remedy = "Pass the unitary itself, which is qutip.to_kraus(superoperator)[0]"
+        raise ValueError(
+            f"{name} is a superoperator, such as a Liouvillian. {remedy}. To have only its numbers "
+            "read, pass .full()."
+        )
+    if kind in ("operator-ket", "operator-bra"):
+        raise ValueError(
+            f"{name} is a vectorised density matrix. Pass "
+            "qp.Density(qutip.vector_to_operator(state))."
+        )
+
+
 def _remedy(value: Any, name: str) -> str:
     items = value if isinstance(value, list | tuple) else [value]
     if name.startswith(("drift", "operators")) and any(map(is_function, items)):
@@ -56,6 +79,7 @@ def is_qobj(value: Any) -> bool:
 
 
 def _convert(value: Any) -> Tensor:
+    value = getattr(value, "per_problem", value)
     if isinstance(value, Tensor):
         dense = value.to_dense() if value.layout != torch.strided else value
         dense = dense.to(precise_device(dense.device))

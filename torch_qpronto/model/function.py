@@ -18,7 +18,7 @@ from torch_qpronto.model.convert import as_tensor, precise_device
 from torch_qpronto.model.derivatives import differentiated
 from torch_qpronto.model.layout import Batch
 from torch_qpronto.model.promotion import Promotion, with_precision
-from torch_qpronto.model.pulses.free import Free
+from torch_qpronto.model.pulses.free import Free, as_entries
 
 Transform = Callable[[Callable[..., Tensor]], Callable[..., Any]]
 
@@ -38,12 +38,19 @@ class UserFunction:
             raise TypeError(f"{name} must be a function {self.usage}, but got {function!r}.")
         if parameters is not None and not isinstance(parameters, Mapping):
             raise TypeError(f"parameters must be a dict of tensors, but got {parameters!r}.")
-        self.function = function
-        self.parameters = None
+        self.given, self.parameters = function, None
         if parameters is not None:
+            vectors = {k: v.entries for k, v in parameters.items() if getattr(v, "entries", ())}
+            if vectors:
+                names = {k: [f"{k}[{i}]" for i in range(len(v))] for k, v in vectors.items()}
+                parameters = {k: v for k, v in parameters.items() if k not in vectors}
+                for key, entries in vectors.items():
+                    parameters |= zip(names[key], entries, strict=True)
+                function = _OfVectors(function, names)
             self.free = {k: v for k, v in parameters.items() if isinstance(v, Free)}
             values = {k: v.initial if k in self.free else v for k, v in parameters.items()}
             self.parameters = {k: as_tensor(v, f"parameters[{k!r}]") for k, v in values.items()}
+        self.function = function
 
     def tensors(self) -> dict[str, tuple[Tensor, int]]:
         items = (self.parameters or {}).items()
@@ -53,8 +60,54 @@ class UserFunction:
         """The value of a function whose parameters have no batch axes, at these free ones."""
         if self.parameters is None:
             return called(self.function, *arguments)
-        moved = {name: value for name, value in (constants or {}).items() if name in self.free}
-        return called(self.function, *arguments, self.parameters | moved)
+        return called(self.function, *arguments, self.values(constants or {}))
+
+    def values(self, constants: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Its parameters, with the free ones at these `constants`."""
+        moved = {k: v for k, v in as_entries(constants, self.free).items() if k in self.free}
+        return (self.parameters or {}) | moved
+
+    @torch.no_grad()
+    def refuse_vectors(self, *arguments: Tensor) -> None:
+        """A parameter's last axis is a batch. Refuse a function that takes it for a vector.
+
+        It does if it fails on single values and works on the vector. Or if the vector of a `Free`
+        gives a value of the usual shape, whose entries each depend on several of its own.
+        """
+        parameters = self.parameters or {}
+        for size in {value.shape[-1] for value in parameters.values() if value.ndim} - {1}:
+            names = [name for name, value in parameters.items() if value.shape[-1:] == (size,)]
+            first = {name: value.flatten()[0] for name, value in parameters.items()}
+            steps = 0.1 * torch.arange(1, size + 1)
+            whole = {n: parameters[n].reshape(-1, size)[0] + steps.to(first[n]) for n in names}
+
+            def value(index: Any, first: Any = first, whole: Any = whole) -> Tensor | None:
+                try:
+                    own = {name: vector[index] for name, vector in whole.items()}
+                    return called(self.function, *arguments, first | own)
+                except Exception:  # whatever the user's code raises
+                    return None
+
+            if (together := value(...)) is None:
+                continue
+            if (single := value(0)) is not None:
+                names = [
+                    name for name in names if name in self.free and not self.free[name].is_batch
+                ]
+                if not names or single.shape != together.shape:
+                    continue
+                if single.shape[-1:] == (size,) and all(
+                    (own := value(j)) is not None
+                    and own[..., j].allclose(together[..., j], equal_nan=True)
+                    for j in range(size)
+                ):
+                    continue
+            raise ValueError(
+                f"{self.usage} sums or indexes over parameters[{names[0]!r}], but that axis makes "
+                f"a batch of {size} problems, and each gets one number. For {size} unknowns, pass "
+                "qp.Free(initial, vector=True), and let the function close over fixed vectors. For "
+                "a batch, pass qp.Free(qp.PerProblem(initial))."
+            )
 
     def bind(self, batch: Batch, of_system: bool = False) -> BoundFunction:
         """Only a system's parameters have the ensemble's axes."""
@@ -69,6 +122,19 @@ class UserFunction:
         precision = torch.float64 if double else torch.float32
         names = self.name, self.usage, tuple(self.free)
         return BoundFunction(self.function, parameters, precision, *names)
+
+
+class _OfVectors:
+    """A function whose parameters hold vectors, of one whose parameters hold their entries."""
+
+    def __init__(self, function: Callable[..., Any], names: dict[str, list[str]]) -> None:
+        self.function, self.names = function, names
+
+    def __call__(self, *arguments: Any) -> Any:
+        parameters = dict(arguments[-1])
+        for vector, names in self.names.items():
+            parameters[vector] = torch.stack([parameters.pop(name) for name in names])
+        return self.function(*arguments[:-1], parameters)
 
 
 @dataclass(frozen=True)
@@ -133,6 +199,8 @@ class BoundFunction:
                 f"{self.name} for one member at one time, in torch operations alone: torch.stack "
                 "for torch.tensor or assignment, torch.where for if, tensors for NumPy matrices, "
                 "and no NumPy, math, float() or .item() on its arguments."
+                + " Each parameter is one number, unless it is a Free with vector=True."
+                * bool(self.parameters)
             ) from error
 
 

@@ -62,23 +62,40 @@ def as_operators(values: Any, name: str) -> list[Tensor]:
 
 
 def hermitian_part(matrix: Tensor, name: str, remedy: str = "Check its entries.") -> Tensor:
-    asymmetry = (matrix - matrix.mH).detach().abs()
-    if (excess := asymmetry > _explicable_asymmetry(matrix.detach())).any():
+    own = matrix.detach()
+    if not own.equal(own.mH):
+        diagonal = identity(own.shape[-1], own.real).flatten() > 0
+        check_hermitian(own.flatten(-2), own.mH.flatten(-2), diagonal, name, remedy)
+    return (matrix + matrix.mH) / 2
+
+
+def check_hermitian(
+    entries: Tensor, mirrored: Tensor, diagonal: Tensor, name: str, remedy: str
+) -> None:
+    """Allow what rounding could leave. Decay at kHz or a coupling must not pass for it beside GHz.
+
+    The last axis lists the `entries` of A, those of A† in their places, and which are `diagonal`.
+    """
+
+    def peak(values: Tensor) -> Tensor:
+        return values.amax(-1, keepdim=True)
+
+    sizes, asymmetry = entries.abs(), (entries - mirrored).abs()
+    couplings, largest = sizes * ~diagonal, peak(sizes)
+    narrow = entries.to(torch.complex64 if entries.is_complex() else torch.float32)
+    single = (narrow == entries).all(-1, keepdim=True)
+    computed = COMPUTED_ROUNDING * torch.where(single, largest, peak(couplings))
+    rounding = TYPED_ROUNDING * couplings + computed + DOUBLE_ROUNDING * largest
+    # Arithmetic that leaves an imaginary part on the diagonal also leaves traces beside it: an
+    # asymmetry, or at least entries that are neither real nor imaginary.
+    mixed = peak((entries.real != 0) & (entries.real != entries) & ~diagonal)
+    unit = torch.where(single, COMPUTED_ROUNDING, DOUBLE_ROUNDING)
+    traces = 100 * peak(asymmetry * ~diagonal) + mixed * unit * largest + 1e-15 * sizes
+    if (excess := asymmetry > torch.where(diagonal, rounding.minimum(traces), rounding)).any():
         raise ValueError(
             f"{name} must be Hermitian, but differs from its conjugate transpose by up to "
             f"{float(asymmetry[excess].max()):.3g}. {remedy}"
         )
-    return (matrix + matrix.mH) / 2
-
-
-def _explicable_asymmetry(matrix: Tensor) -> Tensor:
-    """What rounding could leave. Decay at kHz or a coupling must not pass for it beside GHz."""
-    sizes, axes = matrix.abs(), (-1, -2)
-    couplings = sizes * (1 - identity(matrix.shape[-1], sizes))
-    largest, coupling = sizes.amax(axes, keepdim=True), couplings.amax(axes, keepdim=True)
-    single = matrix.to(torch.complex64 if matrix.is_complex() else torch.float32) == matrix
-    computed = torch.where(single.all(axes, keepdim=True), largest, coupling)
-    return TYPED_ROUNDING * couplings + COMPUTED_ROUNDING * computed + DOUBLE_ROUNDING * largest
 
 
 def as_columns(value: Any, name: str) -> Tensor:
@@ -167,6 +184,8 @@ def check_levels(tensor: Tensor, levels: int, name: str) -> None:
         raise ValueError(
             f"{name} has {tensor.shape[-2]} levels (shape {tuple(tensor.shape)}), but the system "
             f"has {levels}. Give both the same size."
+            + " Pass a density matrix as qp.Density(rho), not as a vector."
+            * (tensor.shape[-2:] == (levels**2, 1))
         )
 
 

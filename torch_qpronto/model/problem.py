@@ -34,10 +34,12 @@ from torch_qpronto.model.pulses.binding import bind_parametrised, keep_if_consta
 from torch_qpronto.model.pulses.free import Free
 from torch_qpronto.model.pulses.grid import Grid
 from torch_qpronto.model.pulses.line import Line
-from torch_qpronto.model.pulses.per_sample import warn_if_time_axis
+from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample
 from torch_qpronto.model.pulses.sources import PulseBasis
+from torch_qpronto.model.pulses.time_axes import refuse_lengths, refuse_time_axes
 from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.ensemble import Ensemble
+from torch_qpronto.model.systems.gain import refuse_gain
 from torch_qpronto.model.systems.roles import input_roles
 from torch_qpronto.model.systems.scales import input_units
 from torch_qpronto.model.systems.system import System
@@ -82,6 +84,7 @@ class Problem(Part):
     basis: PulseBasis | None = None
     line: Line | None = None
     free: Mapping[str, Free] = MappingProxyType({})  # the constants that are optimised, by name
+    sweeps_duration = False  # whether its duration was given as a `PerProblem`
     is_parametrised = False  # whether the unknowns are other than the samples that the system sees
     # A device's problems have these three. The last two pass on to their solutions.
     guess: Any = None  # where `solve` starts if it is given no guess
@@ -110,6 +113,13 @@ class Problem(Part):
         survey.check_kinds(basis, line)
         self.ensemble_shape = survey.ensemble_shape(system, line)
         self.system, self.target = system, as_target(target, system, self.ensemble_shape)
+        if isinstance(duration, PerSample):
+            refuse_lengths(duration.values)
+        if getattr(duration, "entries", ()):
+            refuse_lengths(duration.initial)
+        self.sweeps_duration = isinstance(duration, PerProblem) or getattr(
+            duration, "is_batch", False
+        )
         initial = duration.initial if isinstance(duration, Free) else duration
         self.duration = positive(as_real_tensor(initial, "duration"), "duration")
         self.samples = None if samples is None else as_count(samples, "samples")
@@ -127,6 +137,8 @@ class Problem(Part):
 
         self.plant = system.system if isinstance(system, Ensemble) else system
         self.inputs = self.plant.inputs
+        if not self.plant.hermitian and self.target.has_infidelity:
+            refuse_gain(self.plant)
         decays = self.plant.decays
         unitary = self.plant.hermitian and not decays
         self.space = Space(
@@ -209,7 +221,9 @@ class Problem(Part):
                     name += "'"
                 shapes[name] = tensor.shape[: tensor.ndim - trailing]
                 tensors.append(tensor)
-        warn_if_time_axis(shapes, self.samples)
+        if self.samples is not None and any(shapes.values()):
+            doubtful = None if self.sweeps_duration else self.duration
+            refuse_time_axes(shapes, (*self.costs, *self.constraints), doubtful, self.samples)
         return torch.Size(broadcast_batches(shapes)), common_device(tensors)
 
     def replace(self, **changes: Any) -> Problem:
@@ -219,7 +233,8 @@ class Problem(Part):
         """
         names = ("system", "target", "duration", "samples", "substeps", "costs", "constraints")
         given = {name: getattr(self, name) for name in (*names, "basis", "line")}
-        given["duration"] = self.free.get("duration", self.duration)
+        own = PerProblem(self.duration) if self.sweeps_duration else self.duration
+        given["duration"] = self.free.get("duration", own)
         if self.finer is not None and "system" not in changes:
             given["finer"] = self.finer.with_changes(changes)
         changed = Problem(**given | changes)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_qpronto.model.convert import as_real_tensor, common_device, is_function
 from torch_qpronto.model.layout import Batch, Layout
 from torch_qpronto.model.pulses.grid import input_fractions
-from torch_qpronto.model.pulses.per_sample import PerSample, at_places
+from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample, as_rows, at_places
 
 SLOPE_STEP = 1e-6  # of the duration, for differences in t
 
@@ -117,6 +117,7 @@ class TimeFunction:
     """A number, an array whose last `trailing` axes count inputs, or a function of t to either."""
 
     per_sample: Tensor | None = None  # or else the values of a `PerSample`
+    is_batch = False  # whether it was given as a `PerProblem`
 
     def __init__(
         self, value: Any, name: str, check: Check, trailing: int = 1, infinite: bool = False
@@ -129,7 +130,8 @@ class TimeFunction:
             self.check(values.flatten(0, -1 - trailing) if values.ndim > trailing else values, name)
             self.per_sample = values
         elif self.function is None:
-            self.constant = self._checked(self._convert(value)[None])[0]
+            self.is_batch = isinstance(value, PerProblem)
+            self.constant = self._checked(self._convert(as_rows(value))[None])[0]
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         if self.per_sample is not None:
@@ -151,8 +153,9 @@ class TimeFunction:
         if values.shape[-1] != width and (values.shape[-1] != 1 or self.trailing > 1):
             raise ValueError(
                 f"{self.name} has a last axis of size {values.shape[-1]}, but needs {width}. "
-                "For one value per member of a batch, use the shape (B, 1), and for values that "
-                "change in time, a function of t."
+                "For one value in each problem of a batch, use the shape (B, 1) or "
+                "qp.PerProblem(values). For values that change in time, pass qp.PerSample(values) "
+                "or a function of t."
             )
         return values.expand(*values.shape[:-1], width)
 

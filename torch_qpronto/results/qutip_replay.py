@@ -28,11 +28,11 @@ def as_qobjevo(solution: Solution, problem: Problem) -> Any:
     pulse, start = member.delivered, float(member.line["span"][0]) if member.line else 0.0
     fitting = [dims for dims in problem.qutip_dims if math.prod(dims) == system.levels]
     dims = [list(max(fitting, key=len, default=[system.levels]))] * 2
-    values = _Values(pulse, system.function, start, member.variables)
+    values = _Values(pulse, system.of_hamiltonian, start, member.variables)
     if system.terms.drift is None:
         return qutip.QobjEvo(partial(values.matrix, dims))
     operators = [_as_qobj(operator, dims) for operator in system.terms.operators]
-    if system.function is None and not pulse.smooth:
+    if system.of_hamiltonian is None and not pulse.smooth:
         # QuTiP's default is a cubic spline, which would round off the steps.
         steps = torch.cat([pulse.controls, pulse.controls[-1:]]).double().numpy().T
         times = pulse.times.double().numpy()

@@ -4,6 +4,8 @@ from enum import IntEnum
 
 from torch import Tensor
 
+from torch_qpronto.model.systems import gain
+
 
 class Status(IntEnum):
     """The values of `Solution.status`. Files store the numbers, so they never change."""
@@ -18,6 +20,7 @@ class Status(IntEnum):
     INFEASIBLE = 7
     UNRESOLVED = 8
     EVALUATED = 9
+    GAINED_NORM = 10
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -40,6 +43,7 @@ def decide_status(
     reached: Tensor | None = None,
     unresolved: Tensor | None = None,
     bad_cost: Tensor | None = None,
+    gained: Tensor | None = None,
     otherwise: Status = Status.RUNNING,
 ) -> Tensor:
     """The one place that ends a member. Of the masks that hold, the last in this list decides.
@@ -54,6 +58,7 @@ def decide_status(
         (reached, Status.REACHED),
         (unresolved, Status.UNRESOLVED),
         (bad_cost, Status.NOT_FINITE),
+        (gained, Status.GAINED_NORM),
     ):
         if mask is not None:
             mask = mask & (status != Status.CONVERGED) if verdict == Status.REACHED else mask
@@ -68,11 +73,12 @@ _ADVICE = {
     Status.MAX_ITERATIONS: "Out of iterations. Raise max_iterations, or solve again from here.",
     Status.STALLED: "No step lowers the cost. Check that costs are smooth, or loosen tol.",
     Status.NOT_FINITE: "The cost or its gradient is NaN or infinite. Check the system's functions "
-    "and the guess, and that no state grows without bound.",
+    "and the guess, that no rate of decay is negative, and that no state grows without bound.",
     Status.INTERRUPTED: "The solve was stopped early. Solve again from here to continue.",
     Status.INFEASIBLE: "No pulse nearby keeps the population limit. Loosen it, or try more starts.",
     Status.UNRESOLVED: "The figures still move on the finest grid within the size limit: see "
     "solution.resolution. Move to a rotating frame, narrow a Range, or limit the pulse or raise "
     "its Effort weight. A stiff continuous problem needs samples=N, whose propagators are exact.",
     Status.EVALUATED: "The pulse was scored as given, not optimised.",
+    Status.GAINED_NORM: f"A state gains norm, and so has no fidelity. {gain.REMEDY}",
 }

@@ -6,6 +6,7 @@ import numpy as np
 
 from torch_qpronto.api.diagnosis.task import Obstacle, Task
 from torch_qpronto.model.targets.builtin import StateTransfer
+from torch_qpronto.model.targets.forms import TRACELESS
 
 DEGENERATE, UNCOUPLED = 1e-5, 1e-10  # for matrices of norm one
 
@@ -23,6 +24,9 @@ def spectrum(task: Task) -> Obstacle | None:
         np.linalg.eigvalsh(x if states.mixed else x @ x.conj().T)
         for x, states in ((task.initial, target.initial), (task.final, target.final))
     )
+    if target.final.mixed and abs(end.sum()) <= TRACELESS * np.linalg.norm(end):  # an operator
+        start = start - start.mean()
+        start = start * np.linalg.norm(end) / (np.linalg.norm(start) or 1)
     floor = ((start - end) ** 2).sum() / (2 * end @ end) if target.final.mixed else 1 - start[-1]
     cause = "without decay the eigenvalues of ρ are conserved, and the target has others."
     return Obstacle(floor, cause, "Add jumps, or choose a target of the same purity.")

@@ -43,6 +43,8 @@ class Task:
         """`None` for what is too large, or has no fixed target or no fixed operators."""
         plant, target, batch = problem.plant, problem.target, problem.batch()
         count = len(plant.terms.named()) * math.prod(problem.ensemble_shape)
+        if plant.rates and plant.drift is None:
+            return None
         if plant.levels > MOST_LEVELS or count * plant.levels**2 > MOST_MATRICES:
             return None
         if not isinstance(target, StateTransfer | Gate) or target.phase not in ("free", "fixed"):

@@ -22,6 +22,7 @@ from torch_qpronto.linalg.real import identity
 from torch_qpronto.model.constraints.limits import contradiction
 from torch_qpronto.model.pulses.bases import Combination, LinearBasis
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
+from torch_qpronto.model.pulses.free import as_entries
 from torch_qpronto.model.pulses.grid import input_fractions
 from torch_qpronto.model.pulses.random import normal_draws
 from torch_qpronto.model.pulses.sources import Formula, Samples
@@ -46,8 +47,9 @@ def refuse_tracking(guess: Any, options: Options) -> None:
         raise ValueError(f"regulator {kind!r} {NO_TRACKING}. Use 'optimal' or 'none'.")
 
 
-def _variables_of(guess: Any) -> Mapping[str, Tensor]:
-    return (guess.variables or {}) if isinstance(guess, Pulse | Solution) else {}
+def _variables_of(guess: Any, grids: Grids) -> Mapping[str, Tensor]:
+    own = (guess.variables or {}) if isinstance(guess, Pulse | Solution) else {}
+    return as_entries(own, grids.problem.free)
 
 
 def given_offsets(guess: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
@@ -55,10 +57,11 @@ def given_offsets(guess: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
     constants, problem = grids.engine(grid).problem.parametrisation.constants, grids.problem
     initial = constants.initial.expand(grids.problems, -1)
     columns = list(torch.zeros_like(initial)[None].unbind(2))
+    known = _variables_of(guess, grids)
     for name, column in constants.columns.items():
-        if name in _variables_of(guess):
+        if name in known:
             shape = guess.controls.shape[:-2]
-            values = guess.variables[name][..., None, None].expand(*shape, 1, problem.inputs)
+            values = known[name][..., None, None].expand(*shape, 1, problem.inputs)
             columns[column] = _by_member(guess, values, grids)[..., 0, 0] - initial[:, column]
     return torch.stack(torch.broadcast_tensors(*columns), 2) if columns else initial[None]
 
@@ -72,7 +75,7 @@ def given_variables(samples: Tensor, given: Any, grids: ParametrisedGrids, grid:
 def given_weights(given: Any, grids: Grids, members: int) -> dict[str, Tensor]:
     """A `Solution` that is scored keeps its weights."""
     linear = isinstance(grids.problem.basis, LinearBasis)
-    if not (linear and "weights" in _variables_of(given)):
+    if not (linear and "weights" in _variables_of(given, grids)):
         return {}
     weights = _by_member(given, given.variables["weights"], grids)
     return {"variables.weights": weights.reshape(members, *weights.shape[2:])}
@@ -106,7 +109,7 @@ def first_variables(
         and (indices or whole.parametrisation.source.count == 0)
     ):
         pulses = read_pulses(guess, grids.problem, grids.batch, *grid, "guess").values
-    known = _variables_of(guess)
+    known = _variables_of(guess, grids)
     source = whole.parametrisation.source
     if pulses is not None and isinstance(source, Formula) and set(source.function.free) - {*known}:
         offsets = offsets.expand(len(pulses), -1, -1).flatten(0, 1)

@@ -37,14 +37,16 @@ class Entries:
         hamiltonians = [drift.shifted(-energies), *driven]
         convert = _on_densities if generator.space.mixed else _on_kets
         terms = [convert(each) for each in hamiltonians]
-        lossy = [_dissipator(_in_double(jump.sparse())) for jump in generator.jumps]
-        for index in generator.drifts:
-            terms[index] = SparseOperator.joined([terms[index], *lossy])
-        if not generator.hermitian:
-            both = SparseOperator.stack([drift, drift.adjoint()])
-            lossy.append(convert(both.with_values((both.values[0] - both.values[1]) / 2)))
-        loss = sum((each.norm_bound() for each in lossy), torch.zeros_like(energies))
-        losses = torch.stack([loss * (i in generator.drifts) for i in range(len(terms))], -1)
+        by_term = []
+        for index, own in enumerate((drift, *driven)):
+            lossy = [_dissipator(_in_double(jump.sparse())) for jump in generator.jumps_of(index)]
+            if lossy:
+                terms[index] = SparseOperator.joined([terms[index], *lossy])
+            if not generator.hermitian:
+                both = SparseOperator.stack([own, own.adjoint()])
+                lossy.append(convert(both.with_values((both.values[0] - both.values[1]) / 2)))
+            by_term.append(sum((each.norm_bound() for each in lossy), torch.zeros_like(energies)))
+        losses = torch.stack(torch.broadcast_tensors(*by_term), -1)
 
         norms = torch.stack(torch.broadcast_tensors(*(term.norm_bound() for term in terms)), -1)
         labels = torch.cat([torch.full_like(t.pattern.rows, i) for i, t in enumerate(terms)])

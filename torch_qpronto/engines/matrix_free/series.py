@@ -145,8 +145,10 @@ def spectrum(generator: SparseGenerator) -> tuple[Tensor, Tensor]:
     width = drift.shifted(-energies).norm_bound()
     norms = [width, *(operator.norm_bound() for operator in driven)]
     if generator.space.mixed:  # ‖[H, ·]‖ ≤ 2‖H − E‖, and a dissipator is at most 2‖L‖²
-        decay = sum(jump.norm_bound().square() for jump in generator.jumps)
-        norms = [2 * (norm + decay * (i in generator.drifts)) for i, norm in enumerate(norms)]
+        for index, norm in enumerate(norms):
+            norms[index] = 2 * sum(
+                (L.norm_bound().square() for L in generator.jumps_of(index)), norm
+            )
     return energies, torch.stack(torch.broadcast_tensors(*norms), -1)
 
 

@@ -24,6 +24,7 @@ from torch_qpronto.model.expansion import RunningTerm
 from torch_qpronto.model.function import UserFunction
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.operators import as_operator, hermitian_part
+from torch_qpronto.model.pulses.per_sample import as_rows
 from torch_qpronto.model.time_function import not_negative
 
 
@@ -88,7 +89,9 @@ def as_disturbance(operator: Any, name: str) -> Tensor | UserFunction:
 
 
 def _one_weight(value: Any) -> Tensor:
-    weight = not_negative(as_real_tensor(value, "Sensitivity's weight"), "Sensitivity's weight")
+    weight = not_negative(
+        as_real_tensor(as_rows(value), "Sensitivity's weight"), "Sensitivity's weight"
+    )
     if weight.shape[-1:] not in ((), (1,)):
         raise ValueError(
             f"Sensitivity's weight must be a number, but has shape {tuple(weight.shape)}. For one "

@@ -11,7 +11,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.bound_problem import BoundProblem, binds_alike
+from torch_qpronto.model.bound_problem import BoundProblem, Snapshot, binds_alike
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.expansion import RunningTerm
@@ -32,7 +32,9 @@ if TYPE_CHECKING:
 
 LEAST_TURN = 3.0  # radians, that a pulse is taken to turn the state by over its duration
 
-_CONSTANT: WeakKeyDictionary[Problem, tuple[Batch, ParametrisedProblem]] = WeakKeyDictionary()
+_CONSTANT: WeakKeyDictionary[Problem, tuple[Batch, ParametrisedProblem, Snapshot]] = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,11 @@ def bind_parametrised(
 ) -> ParametrisedProblem:
     """`as_given` is for scoring: the variables are then the offsets and the samples themselves."""
     kept = _CONSTANT.get(problem)
-    if kept and (intervals, batch, as_given) == (problem.samples, kept[0], False):
+    if (
+        kept
+        and (intervals, batch, as_given) == (problem.samples, kept[0], False)
+        and kept[2].holds()
+    ):
         return kept[1]
     played, stretches = problem.bind(intervals, smooth, batch), "duration" in problem.free
     system = problem.plant.function
@@ -104,7 +110,7 @@ def keep_if_constant(
     line = () if problem.line is None else (problem.line, *problem.line.stages)
     parts = [*parts, *line, *filter(None, [problem.basis])]
     if problem.samples and not [*free_in(parts)] and binds_alike(bound.played, parts, bound):
-        _CONSTANT[problem] = batch, bound
+        _CONSTANT[problem] = batch, bound, Snapshot(problem)
 
 
 def plant_sizes(problem: Problem, intervals: int) -> tuple[int, int]:

@@ -13,15 +13,26 @@ from torch import Tensor
 from torch_qpronto.model.convert import as_real_tensor, broadcast_batches, common_device
 from torch_qpronto.model.layout import Batch, Part
 
+MOST_ENTRIES = 1000  # of a vector, each of which is a direction of differentiation
+
 
 class Free(Part):
     """A real constant to optimise, from `initial` and within `lower` and `upper`.
 
     It stands as a value in any `parameters` dict, or as a problem's `duration`. One `Free` that
     stands in several places is one unknown. With batch axes, each problem has its own values.
+
+    With `vector`, the last axis counts unknowns instead. The function then gets them as one tensor,
+    and `solution.variables` has them on its last axis.
     """
 
-    def __init__(self, initial: Any, lower: Any = None, upper: Any = None) -> None:
+    entries: tuple[Free, ...] = ()  # of a vector. They are what the solver sees, as name[index]
+    index: int | None = None  # of such an entry
+    is_batch = False  # whether it was given as a `PerProblem`
+
+    def __init__(
+        self, initial: Any, lower: Any = None, upper: Any = None, vector: bool = False
+    ) -> None:
         given = {"Free's initial": as_real_tensor(initial, "Free's initial").detach()}
         for name, value, absent in (("lower", lower, -math.inf), ("upper", upper, math.inf)):
             value = absent if value is None else value
@@ -36,15 +47,62 @@ class Free(Part):
             )
         if ((self.initial < self.lower) | (self.initial > self.upper)).any():
             raise ValueError("Free's initial lies outside its lower and upper. Move it inside.")
+        self.is_batch = hasattr(initial, "per_problem")
+        if vector:
+            if not shape or shape[-1] > MOST_ENTRIES:
+                raise ValueError(
+                    f"A Free with vector=True needs a last axis of 1 to {MOST_ENTRIES:,} unknowns, "
+                    f"but has shape {shape}. For more, use a basis such as qp.Basis(matrix)."
+                )
+            self.entries = tuple(map(self._entry, range(shape[-1])))
+
+    def _entry(self, index: int) -> Free:
+        entry = object.__new__(Free)
+        own = {name: getattr(self, name)[..., index] for name in ("initial", "lower", "upper")}
+        vars(entry).update(own, index=index, is_batch=True)
+        return entry
 
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("a Free stands only as a value in a parameters dict, or as the duration")
 
     def __repr__(self) -> str:
+        if self.entries:
+            return f"Free(vector=True, shape={tuple(self.initial.shape)})"
         if self.initial.ndim:
             return f"Free(batch_shape={tuple(self.initial.shape)})"
         values = (tensor.item() for tensor in (self.initial, self.lower, self.upper))
         return "Free({:g}, lower={:g}, upper={:g})".format(*values)
+
+
+def as_entries(variables: Mapping[str, Tensor], free: Mapping[str, Free]) -> dict[str, Tensor]:
+    """`variables` with each vector among them taken apart, under the names that `free` has."""
+    entries = dict(variables)
+    for vector, names in _vectors(free).items():
+        if (values := variables.get(vector)) is None:
+            continue
+        if values.shape[-1:] != (len(names),):
+            raise ValueError(
+                f"The Free {vector!r} has {len(names)} unknowns, but the pulse's values for it "
+                f"have shape {tuple(values.shape)}. Pass its controls alone."
+            )
+        entries |= zip(names, values.unbind(-1), strict=True)
+    return entries
+
+
+def as_vectors(variables: Mapping[str, Tensor], free: Mapping[str, Free]) -> dict[str, Tensor]:
+    """The inverse of `as_entries`."""
+    joined = dict(variables)
+    for vector, names in _vectors(free).items():
+        joined[vector] = torch.stack([joined.pop(name) for name in names], -1)
+    return joined
+
+
+def _vectors(free: Mapping[str, Free]) -> dict[str, list[str]]:
+    vectors: dict[str, list[str]] = {}
+    for name, each in free.items():
+        if each.index is not None:
+            vectors.setdefault(name.removesuffix(f"[{each.index}]"), []).append(name)
+    return vectors
 
 
 def named_once(groups: Iterable[Mapping[str, Free]]) -> dict[str, Free]:

@@ -1,8 +1,7 @@
-"""Weights and limits that are given sample by sample."""
+"""Weights and limits that are given sample by sample, or problem by problem."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch_qpronto.model.convert import as_real_tensor
 from torch_qpronto.model.layout import Part
 from torch_qpronto.model.pulses.grid import Grid
-from torch_qpronto.model.warn import warn
 
 
 class PerSample(Part):
@@ -25,21 +23,24 @@ class PerSample(Part):
         self.values = values[:, None] if values.ndim == 1 else values
 
 
-class TimeAxisWarning(UserWarning):
-    """A batch axis that was most likely meant as time."""
+class PerProblem(Part):
+    """A weight or limit whose leading axes are a batch of problems, however long they are.
+
+    Without it, an axis as long as the samples is refused unless another part has it too, since it
+    is usually meant as time.
+
+    Args:
+        values: (..., m) or (..., 1), or (B,) for all inputs alike. As a `duration`, any shape.
+    """
+
+    def __init__(self, values: Any) -> None:
+        self.per_problem = as_real_tensor(values, "PerProblem's values", infinite=True)
 
 
-def warn_if_time_axis(shapes: Mapping[str, Sequence[int]], samples: int | None) -> None:
-    """`shapes` are the batch axes of a problem's parts, by name."""
-    names = [name for name, shape in shapes.items() if samples != 1 and samples in shape]
-    if names:
-        warn(
-            f"{', '.join(names)}: an axis of length {samples}, as many as the samples, makes a "
-            f"batch of {samples} problems. For a weight or limit that changes from sample to "
-            "sample, pass qp.PerSample(values). A drift that changes goes into coefficients=, and "
-            "samples are always of equal length.",
-            TimeAxisWarning,
-        )
+def as_rows(value: Any) -> Any:
+    """A `PerProblem` of one axis gets the inputs' axis. Anything else passes through."""
+    flat = isinstance(value, PerProblem) and value.per_problem.ndim == 1
+    return value.per_problem[:, None] if flat else value
 
 
 def at_places(

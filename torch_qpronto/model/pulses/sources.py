@@ -143,6 +143,7 @@ class Shape(PulseBasis):
             raise TypeError("Shape needs parameters. Pass a dict such as {'area': qp.Free(1.0)}.")
         self.function = UserFunction(fn, parameters, "Shape's fn", "t")
         self.check_batches()
+        self.function.refuse_vectors(torch.tensor(0.37, dtype=torch.float64))
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         return self.function.tensors()

@@ -1,4 +1,4 @@
-"""What a `Qobj` says beyond its numbers: its tensor factors, and whether it is a superoperator."""
+"""What a `Qobj` says beyond its numbers: its tensor factors, and QuTiP's forms of H."""
 
 from __future__ import annotations
 
@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 
 from torch_qpronto.model.convert import is_qobj
-from torch_qpronto.model.warn import warn
 
 Dims = tuple[int, ...]
 
@@ -47,7 +46,7 @@ def _dims_in(value: Any) -> Iterator[Dims]:
         yield from getattr(value, "qutip_dims", ())
 
 
-def check_hamiltonian(drift: Any, operators: Any, hermitian: Any) -> None:
+def check_hamiltonian(drift: Any, operators: Any) -> None:
     """Catch what `System` would read otherwise than QuTiP does."""
     if "qutip" not in sys.modules:
         return
@@ -58,22 +57,11 @@ def check_hamiltonian(drift: Any, operators: Any, hermitian: Any) -> None:
             "drift and operators must be constant matrices, but one is in QuTiP's time-dependent "
             "form. Use System.from_qutip(H, c_ops, controls)."
         )
-    if supers := [each for each in given if is_qobj(each) and getattr(each, "issuper", False)]:
-        advice = "Pass the Hamiltonian, with the collapse operators as jumps=, or let "
-        advice += "System.from_qutip take it apart."
-        if hermitian and not all(each.isherm for each in supers):
-            raise ValueError(f"drift or an operator is a Liouvillian superoperator. {advice}")
-        warn(
-            f"A Liouvillian superoperator is read as a Hamiltonian of n² levels. {advice} Pass "
-            ".full() if that is what you mean.",
-            UserWarning,
-        )
-    elif isinstance(drift, list | tuple) and len(terms) > 1 and all(map(is_qobj, terms)):
-        warn(
-            f"drift lists {len(terms)} Qobjs, and is read as a batch of {len(terms)} systems. "
-            "QuTiP would add them up: for that, use System.from_qutip(H) or sum(H). For a batch, "
-            "pass [h.full() for h in drift].",
-            UserWarning,
+    if isinstance(drift, list | tuple) and len(terms) > 1 and all(map(is_qobj, terms)):
+        raise TypeError(
+            f"drift lists {len(terms)} Qobjs, which QuTiP would add up, and which here would be a "
+            "batch of systems. For their sum, use System.from_qutip(H) or sum(H). For a batch, "
+            "pass [h.full() for h in drift]."
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -16,8 +17,9 @@ from torch_qpronto.model.convert import (
     broadcast_batches,
 )
 from torch_qpronto.model.layout import Part
-from torch_qpronto.model.pulses.free import named_once
+from torch_qpronto.model.pulses.free import as_vectors, named_once
 from torch_qpronto.model.systems.ranges import Range, Sampling
+from torch_qpronto.model.systems.rates import Rate
 from torch_qpronto.model.systems.system import System
 from torch_qpronto.model.time_function import not_negative
 
@@ -170,6 +172,12 @@ def _stack(systems: Sequence[System]) -> System:
     }
     forms = {(len(s.terms.operators), s.function.function if s.function else None) for s in systems}
     parameters = [s.function.parameters if s.function else None for s in systems]
+    if any(system.rates for system in systems):
+        rates = zip_longest(*(system.rates for system in systems), [None] * len(most))
+        chosen = [Rate(_ChosenRate(systems, own[:-1]), signed=True) for own in rates]
+        return _stack_functions(
+            systems, shared | {"jumps": [*zip(shared["jumps"], chosen, strict=True)]}
+        )
     if len(forms) > 1 or not first.terms.operators or any(p is not None for p in parameters):
         return _stack_functions(systems, shared)
     return System(
@@ -192,10 +200,28 @@ def _stack_functions(systems: Sequence[System], shared: dict[str, Any]) -> Syste
     return System.from_function(chosen, parameters={INDEX: range(len(systems)), **free}, **shared)
 
 
+class _ChosenRate:
+    """One jump's rate in listed systems, which is 1 where its matrix holds it."""
+
+    def __init__(self, systems: Sequence[System], rates: Sequence[Rate | None]) -> None:
+        self.functions, self.rates = [system.function for system in systems], rates
+
+    def __call__(self, u: Tensor, t: Tensor, p: dict[str, Tensor]) -> Tensor:
+        total = torch.ones_like(t)
+        for index, (function, rate) in enumerate(zip(self.functions, self.rates, strict=True)):
+            if function is not None and rate is not None:
+                total = torch.where(
+                    p[INDEX] == index,
+                    rate(u, t, as_vectors(function.values(p), function.free)),
+                    total,
+                )
+        return total
+
+
 def _hamiltonian(system: System, u: Tensor, t: Tensor, p: dict[str, Tensor]) -> Tensor:
     values = u
-    if system.function is not None:
-        values = system.function.call(u.to(system.precision), t.to(system.precision), constants=p)
+    if (function := system.of_hamiltonian) is not None:
+        values = function.call(u.to(system.precision), t.to(system.precision), constants=p)
     if system.drift is None:
         return values.to(u.dtype.to_complex())
     operators = torch.stack([system.drift, *system.operators]).to(u.device, u.dtype.to_complex())

@@ -10,12 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.convert import COMPUTED_ROUNDING, as_tensor, common_device, is_qobj
+from torch_qpronto.model.convert import as_tensor, common_device, is_qobj, refuse_superspace
 from torch_qpronto.model.operators import (
-    DOUBLE_ROUNDING,
-    TYPED_ROUNDING,
     as_operator,
     as_operators,
+    check_hermitian,
     hermitian_part,
 )
 from torch_qpronto.model.systems.operator import DenseOperator, Operator, Pattern, SparseOperator
@@ -28,6 +27,7 @@ def read_operator(value: Any, name: str) -> Operator:
     """A dense tensor that requires grad stays dense, since its zeros have gradients too."""
     if isinstance(value, DenseOperator | SparseOperator):
         return value
+    refuse_superspace(value, name)
     if not _may_be_sparse(value):
         return DenseOperator(as_operator(value, name))
     if _is_list(value):
@@ -60,16 +60,7 @@ def hermitian_operator(operator: Operator, name: str, remedy: str) -> Operator:
         return operator
     both = SparseOperator.stack([operator, operator.adjoint()])
     (matrix, mirrored), pattern = both.values.detach(), both.pattern
-    sizes, asymmetry = matrix.abs(), (matrix - mirrored).abs()
-    couplings, largest = sizes * (pattern.rows != pattern.columns), sizes.amax(-1, keepdim=True)
-    single = (matrix.to(torch.complex64) == matrix).all(-1, keepdim=True)
-    computed = torch.where(single, largest, couplings.amax(-1, keepdim=True))
-    rounding = TYPED_ROUNDING * couplings + COMPUTED_ROUNDING * computed + DOUBLE_ROUNDING * largest
-    if (excess := asymmetry > rounding).any():
-        raise ValueError(
-            f"{name} must be Hermitian, but differs from its conjugate transpose by up to "
-            f"{float(asymmetry[excess].max()):.3g}. {remedy}"
-        )
+    check_hermitian(matrix, mirrored, pattern.rows == pattern.columns, name, remedy)
     return both.with_values(both.values.mean(0))
 
 

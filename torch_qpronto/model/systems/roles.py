@@ -24,9 +24,9 @@ MOST_SYSTEMS = 64  # of a batch, evenly spread
 
 
 def input_roles(system: System, duration: float, device: torch.device) -> Roles:
-    if system.inputs > MOST_INPUTS or (system.function is None and system.inputs == 1):
+    if system.inputs > MOST_INPUTS or (system.of_hamiltonian is None and system.inputs == 1):
         return UNKNOWN
-    if system.function is None:
+    if system.of_hamiltonian is None:
         return Roles(_ladders(_lowering_parts(system)))
     first, second = _derivatives(system, duration, device)
     turns = _sign(first[..., None, :], second[..., None, :])[:, 0, 0]
@@ -69,8 +69,10 @@ def _lowering_parts(system: System) -> np.ndarray:
 @torch.no_grad()
 def _derivatives(system: System, duration: float, device: torch.device) -> list[np.ndarray]:
     """∂H/∂u and ∂²H/∂u² of each input, above the diagonal: (cases, m, entries) each."""
-    assert system.function is not None
-    function = system.function.bind(Batch(system.batch_shape, (), torch.float64, device), True)
+    assert system.of_hamiltonian is not None
+    function = system.of_hamiltonian.bind(
+        Batch(system.batch_shape, (), torch.float64, device), True
+    )
     times = duration * torch.tensor(PROBE_TIMES, dtype=torch.float64, device=device).view(1, -1, 1)
     counts = torch.arange(len(PROBE_TIMES) * system.inputs, dtype=torch.float64, device=device)
     controls = 0.3 * (1 + counts).sin().view(*times.shape, -1)
@@ -85,7 +87,7 @@ def _derivatives(system: System, duration: float, device: torch.device) -> list[
             above = 2 * np.ravel_multi_index(np.triu_indices(levels, 1), (levels, levels))
             found.append(np.concatenate(weights[..., above] + 1j * weights[..., above + 1]))
         else:
-            found.append(np.concatenate(weights[..., :count] @ parts))
+            found.append(np.concatenate(weights @ parts))
     return found
 
 

@@ -19,27 +19,33 @@ class SparseGenerator(Generator):
 
     hamiltonians: tuple[Operator, ...]  # the drift and the C operators, each (members, systems)
     jumps: tuple[Operator, ...]
-    drifts: tuple[int, ...] = (0,)  # the terms that are copies of G_0, with its jumps
+    owners: tuple[int, ...] = ()  # the term that each jump belongs to
+
+    def jumps_of(self, term: int) -> list[Operator]:
+        return [jump for jump, owner in zip(self.jumps, self.owners, strict=True) if owner == term]
 
     def with_driven_drift(self) -> SparseGenerator:
         """With G_0 as one more operator, which a free duration stretches."""
-        hamiltonians = *self.hamiltonians, self.hamiltonians[0]
-        return replace(self, hamiltonians=hamiltonians, drifts=(0, len(self.hamiltonians)))
+        hamiltonians, own = (*self.hamiltonians, self.hamiltonians[0]), self.jumps_of(0)
+        owners = *self.owners, *[len(self.hamiltonians)] * len(own)
+        return replace(self, hamiltonians=hamiltonians, jumps=(*self.jumps, *own), owners=owners)
 
     def without_jumps(self) -> SparseGenerator:
         """That of kets between two jumps, whose drift is H − (i/2) Σ L†L."""
-        decays = [decay_of(jump.sparse()) for jump in self.jumps]
         hamiltonians = tuple(
-            SparseOperator.joined([own.sparse(), *decays]) if index in self.drifts else own
+            SparseOperator.joined([own.sparse(), *decays])
+            if (decays := [decay_of(jump.sparse()) for jump in self.jumps_of(index)])
+            else own
             for index, own in enumerate(self.hamiltonians)
         )
         return replace(
             self,
             space=replace(self.space, mixed=False),
             drift=self.drift.to(self.drift.dtype.to_complex()),
-            hermitian=self.hermitian and not decays,
+            hermitian=self.hermitian and not self.jumps,
             hamiltonians=hamiltonians,
             jumps=(),
+            owners=(),
         )
 
     def at(self, controls: Tensor, times: Tensor) -> Tensor:
@@ -62,7 +68,7 @@ class SparseGenerator(Generator):
         # ρ' = K + K† with K = −iHρ + ½ Σ (LρL† − L†Lρ). Columns are rows of the transposes.
         rho = density_matrices(rows).mT
         half = turn * _times(hamiltonian, rho)
-        for jump in self.jumps if index in self.drifts else ():
+        for jump in self.jumps_of(index):
             lowered, back = _times(jump, rho), jump.adjoint()
             refill = _times(back, _times(back, rho).mH) if adjoint else _times(jump, lowered.mH)
             half = half + (refill - _times(back, lowered)) / 2
@@ -70,6 +76,10 @@ class SparseGenerator(Generator):
 
     def strengths(self) -> Tensor:
         squares = [self._mean_square(operator) for operator in self.hamiltonians[1:]]
+        for jump, owner in zip(self.jumps, self.owners, strict=True):
+            if owner:
+                decay = squared_norm(jump.values.detach(), jump.axes) / self.space.levels
+                squares[owner - 1] = squares[owner - 1] + decay.square()
         return torch.stack(torch.broadcast_tensors(*squares), 1).mean(2).sqrt()
 
     def _mean_square(self, operator: Operator) -> Tensor:

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.real import identity
 from torch_qpronto.model.convert import as_count, common_device, is_nearly_real
 from torch_qpronto.model.function import BoundFunction, UserFunction, plain
 from torch_qpronto.model.layout import Batch, Part
@@ -18,9 +20,9 @@ from torch_qpronto.model.operators import hermitian_part
 from torch_qpronto.model.qutip.structure import check_hamiltonian
 from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.clock import TimeUse
-from torch_qpronto.model.systems.gain import warn_if_gaining
 from torch_qpronto.model.systems.generator import Generator, matrix_amplitudes, real_amplitudes
-from torch_qpronto.model.systems.operator import DenseOperator, Operator
+from torch_qpronto.model.systems.operator import DenseOperator, Operator, Pattern, SparseOperator
+from torch_qpronto.model.systems.rates import Rate, Weights, read_jumps
 from torch_qpronto.model.systems.reading import hermitian_operator, read_operator, read_operators
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
 from torch_qpronto.model.transforms import transparent
@@ -48,12 +50,16 @@ class System(Part):
     """H = drift + Σ u_a operators[a], with ħ = 1.
 
     With `coefficients=f` and `inputs=m`, H = drift + Σ f(u, t)[c] operators[c]. `parameters` are
-    batched tensors, of which `f(u, t, p)` gets one member's values. `jumps` are Lindblad operators,
-    and `hermitian=False` admits a decaying drift. Matrices are (..., n, n). Sparse ones stay
-    sparse in `terms`, and reading `drift`, `operators` or `jumps` makes dense copies.
+    batched tensors, of which `f(u, t, p)` gets one member's values. Matrices are (..., n, n).
+    Sparse ones stay sparse in `terms`. Reading `drift`, `operators` or `jumps` makes dense copies.
+
+    `jumps` are Lindblad operators L, or pairs (L, rate) in which the rate multiplies L's
+    dissipator. It is a number, or a torch function `rate(u, t)` or `rate(u, t, p)` that is never
+    negative. `hermitian=False` admits any matrices in H, such as a drift that decays.
     """
 
     precision = torch.float64
+    rates: tuple[Rate | None, ...] = ()  # of each jump, if any of them is a function
 
     def __init__(
         self,
@@ -66,16 +72,15 @@ class System(Part):
         jumps: Any = None,
         hermitian: bool = True,
     ) -> None:
-        check_hamiltonian(drift, operators, hermitian)
+        check_hamiltonian(drift, operators)
         drift, hermitian = read_operator(drift, "drift"), _as_flag(hermitian)
+        checked = read_operators(operators, "operators")
         if hermitian:
             drift = hermitian_operator(drift, "drift", DECAY_REMEDY)
-        else:
-            warn_if_gaining(drift, "drift")
-        checked = [
-            hermitian_operator(operator, f"operators[{index}]", DRIVE_REMEDY)
-            for index, operator in enumerate(read_operators(operators, "operators"))
-        ]
+            checked = [
+                hermitian_operator(operator, f"operators[{index}]", DRIVE_REMEDY)
+                for index, operator in enumerate(checked)
+            ]
         if not checked:
             raise ValueError("operators is empty. Pass at least one control operator.")
         function = None
@@ -83,15 +88,13 @@ class System(Part):
             function = UserFunction(coefficients, parameters, "coefficients", "u, t")
             if inputs is None:
                 raise TypeError("inputs is missing. With coefficients, pass inputs=m, u's length.")
-        elif parameters is not None:
-            raise ValueError("parameters go to a function. Pass coefficients too, or drop them.")
         elif inputs is not None and as_count(inputs, "inputs") != len(checked):
             raise ValueError(
                 f"inputs is {inputs}, but there are {len(checked)} operators. Drop inputs, or "
                 "pass coefficients."
             )
         count = len(checked) if inputs is None else inputs
-        self._assemble(drift, checked, function, count, jumps, hermitian)
+        self._assemble(drift, checked, function, count, jumps, hermitian, parameters)
 
     @classmethod
     @transparent
@@ -106,9 +109,8 @@ class System(Part):
     ) -> System:
         """Any H = h(u, t), written in torch for one member at one time."""
         system = cls.__new__(cls, jumps)
-        system._assemble(
-            None, [], UserFunction(h, parameters, "h", "u, t"), inputs, jumps, _as_flag(hermitian)
-        )
+        function = UserFunction(h, parameters, "h", "u, t")
+        system._assemble(None, [], function, inputs, jumps, _as_flag(hermitian), parameters)
         return system
 
     @classmethod
@@ -125,7 +127,8 @@ class System(Part):
         """From a `Qobj`, a `QobjEvo` or QuTiP's list form, as `mesolve` takes them.
 
         The inputs drive each term `[op, None]`, and then `controls`. A term with a function of t
-        and `args`, or with an array on `tlist`, is a fixed drive.
+        and `args`, or with an array on `tlist`, is a fixed drive. So may be a factor of one of
+        `c_ops`. The pulse begins at `tlist[0]` on their clock, as `mesolve` does.
         """
         from torch_qpronto.model.qutip.terms import system_arguments
 
@@ -139,10 +142,19 @@ class System(Part):
         inputs: int,
         jumps: Any,
         hermitian: bool,
+        parameters: Mapping[str, Any] | None,
     ) -> None:
-        self.function = function
         self.inputs, self.hermitian = as_count(inputs, "inputs"), hermitian
-        jumps = () if jumps is None else read_operators(jumps, "jumps")
+        jumps, rates = read_jumps(jumps)
+        self.of_hamiltonian = function  # `function` gives all weights of G, with any rates
+        if any(rates):
+            self.rates = tuple(rates)
+            given = None if function is None else function.given
+            weights = Weights(given, drift is None, [*filter(None, rates)])
+            function = UserFunction(weights, parameters, "a jump's rate", "u, t")
+        elif function is None and parameters is not None:
+            raise ValueError("parameters go to a function. Pass coefficients too, or drop them.")
+        self.function = function
         self.terms = Terms(drift, tuple(operators), tuple(jumps))
         self.batch_shape = self.check_batches()
         levels = self._probe() if function else 0
@@ -155,7 +167,7 @@ class System(Part):
                 )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update({"of_hamiltonian": state["function"]} | state)
         if "terms" not in state:  # the first release pickled dense matrices
             drift, *lists = (self.__dict__.pop(name) for name in Terms._fields)
             operators, jumps = (tuple(map(DenseOperator, matrices)) for matrices in lists)
@@ -198,13 +210,20 @@ class System(Part):
     def _probe(self) -> int:
         """Try the function, and return the last size of its values."""
         function, controls, times = self._trial()
-        values = function.check_traceable(plain, controls, times)
-        self._check_values(values)
-        if not (self.hermitian or self.terms.operators):
-            warn_if_gaining(DenseOperator(values + 0j), "h(u, t)")
-        transform = real_amplitudes if self.terms.operators else matrix_amplitudes
+        assert self.function is not None
+        self.function.refuse_vectors(controls[0, 0, 0], controls[0, 0, 0, 0].abs())
+        levels = self._check_hamiltonian(function, controls, times)
+        transform = real_amplitudes if self.terms.operators or self.rates else matrix_amplitudes
         for order in 1, 2:
             function.check_traceable(transform, controls, times, order=order)
+        return levels
+
+    def _check_hamiltonian(self, function: BoundFunction, controls: Tensor, times: Tensor) -> int:
+        if (own := self.of_hamiltonian) is None:
+            return 0
+        function = replace(function, function=own.function, name=own.name, usage=own.usage)
+        values = function.check_traceable(plain, controls, times)
+        self._check_values(values)
         return values.shape[-1]
 
     def _check_values(self, values: Tensor) -> None:
@@ -232,7 +251,7 @@ class System(Part):
         """Check the function's values again, now that the duration is known."""
         if generator.function is not None:
             points = controls[:, None, None], times[:, :, None]
-            self._check_values(generator.function.check_traceable(plain, *points))
+            self._check_hamiltonian(generator.function, *points)
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
         named = {name: (each.values, each.axes) for name, each in self.terms.named().items()}
@@ -248,12 +267,26 @@ class System(Part):
         if drift is None:
             drift = torch.zeros(self.levels, self.levels, dtype=torch.complex128, device="cpu")
         drift = space.generator(batch.system_rows(drift, 2))
-        for jump in self.jumps:
-            drift = drift + space.dissipator(batch.system_rows(jump, 2))
+        rated = []
+        for jump, rate in zip_longest(self.jumps, self.rates):
+            dissipator = space.dissipator(batch.system_rows(jump, 2))
+            if rate is None:
+                drift = drift + dissipator
+            else:
+                rated.append(dissipator[:, None])
         operators = None
         if self.terms.operators:
             rows = torch.broadcast_tensors(*(batch.system_rows(o, 2) for o in self.operators))
             operators = space.generator(torch.stack(rows, 1)).contiguous()
+        if rated:
+            if operators is None:  # each real entry of h gets an operator
+                linear = Generator(space, drift, None, function, self.hermitian, self.inputs)
+                entries = linear.drive(identity(2 * self.levels**2, drift)[None, :, None])
+                operators = entries.expand(-1, -1, drift.shape[1], -1, -1)
+            members = max(map(len, (operators, *rated)))
+            operators = torch.cat(
+                [each.expand(members, *each.shape[1:]) for each in (operators, *rated)], 1
+            )
         return Generator(
             space, drift.contiguous(), operators, function, self.hermitian, self.inputs
         )
@@ -262,9 +295,18 @@ class System(Part):
         named = self.terms.named().values()
         rows = tuple(each.with_values(batch.system_rows(each.values, each.axes)) for each in named)
         count, systems = len(self.terms.operators), rows[0].values.shape[1]
-        nothing = rows[0].values.new_zeros(1, count, systems, 0, 0)
+        # A jump with a rate is a term of its own, which has no Hamiltonian.
+        corner = torch.zeros(1, dtype=torch.int64, device=batch.device)
+        zero = SparseOperator(
+            Pattern(corner, corner, self.levels), rows[0].values.new_zeros(1, systems, 1)
+        )
+        hamiltonians, owners = list(rows[: 1 + count]), []
+        for _, rate in zip_longest(self.terms.jumps, self.rates):
+            owners.append(0 if rate is None else len(hamiltonians))
+            hamiltonians += [zero] * (rate is not None)
+        nothing = rows[0].values.new_zeros(1, len(hamiltonians) - 1, systems, 0, 0)
         shared = space, nothing[:, 0], nothing, function, self.hermitian, self.inputs
-        return SparseGenerator(*shared, rows[: 1 + count], rows[1 + count :])
+        return SparseGenerator(*shared, tuple(hamiltonians), rows[1 + count :], tuple(owners))
 
     def __repr__(self) -> str:
         sizes = f"levels={self.levels}, inputs={self.inputs}, jumps={len(self.terms.jumps)}"

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.eigen import eigvalsh
+from torch_qpronto.linalg.real import squared_norm
 from torch_qpronto.model.convert import as_choice
 from torch_qpronto.model.costs.user import StateFunction
 from torch_qpronto.model.function import UserFunction
@@ -67,6 +68,13 @@ class _States:
                 f"{levels}. Give both the system's size."
             )
 
+    def is_operator(self) -> bool:
+        """Whether its columns of kets form a Hermitian and traceless matrix, as Pauli's do."""
+        own = self.tensor.detach()
+        if self.mixed or own.shape[-1] != own.shape[-2] or own.shape[-1] == 1:
+            return False
+        return bool(_traceless(own).all()) and own.allclose(own.mH, 0, TYPED_ROUNDING)
+
     def normalise_density(self) -> None:
         """A fidelity means nothing unless the start is a physical state."""
         spectrum = eigvalsh(self.tensor.detach())
@@ -76,6 +84,11 @@ class _States:
                 "Normalise it, or make final a Density too."
             )
         self.tensor = self.tensor / self.tensor.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
+
+
+def _traceless(matrices: Tensor) -> Tensor:
+    traces = matrices.diagonal(dim1=-2, dim2=-1).sum(-1).abs()
+    return traces <= forms.TRACELESS * torch.linalg.matrix_norm(matrices)
 
 
 class Target(Part, ABC):
@@ -116,7 +129,9 @@ def _fidelity(target: Tensor, phase: str, layout: Layout) -> Any:
 class StateTransfer(Target):
     """Steer `initial` to `final`: kets (n,), columns of kets (..., n, k), or a `Density`.
 
-    The columns share one global phase, which `phase` leaves "free" or holds "fixed".
+    The columns share one global phase, which `phase` leaves "free" or holds "fixed". A traceless
+    `Density` as `final` is an operator, and 1 − infidelity is then the efficiency of the transfer:
+    Tr(ρ τ) / (‖ρ₀‖ ‖τ‖), where ρ₀ is the traceless part of `initial`.
     """
 
     def __init__(self, initial: Any, final: Any, phase: str = "free") -> None:
@@ -129,6 +144,12 @@ class StateTransfer(Target):
                 "final state for each initial one, as columns."
             )
         self.initial.check_size(self.final.tensor.shape[-2], "final")
+        if self.initial.is_operator() and self.final.is_operator():
+            raise ValueError(
+                "initial and final are Hermitian and traceless, like operators, but their columns "
+                "would be steered as kets. Wrap both in qp.Density to transfer an operator, or "
+                "pass qp.Gate(final @ initial) for that gate."
+            )
         if self.initial.mixed and not self.final.mixed:
             self.initial.normalise_density()
         self.check_batches()
@@ -144,7 +165,21 @@ class StateTransfer(Target):
         fidelity = _fidelity(target, self.phase, layout)
         distance = forms.DensityDistance(target, layout.batch.matrix_free)
         form = distance if self.final.mixed else fidelity
+        if self.final.mixed and (operators := _traceless(self.final.tensor.detach())).any():
+            form = self._overlap(target, layout.batch.rows(operators.double(), 0) > 0, layout)
         return Terminal(form, layout.aggregate)
+
+    def _overlap(self, target: Tensor, operators: Tensor, layout: Layout) -> Any:
+        """The targets that are `operators` get the norm of the traceless part of the start."""
+        start, levels = self.initial_rows(layout.batch, layout.space), layout.space.levels
+        whole, trace = squared_norm(start, 2), start[..., 0, :: levels + 1].sum(-1)
+        part = whole - trace.square() / levels
+        part = torch.where(part > 1e-12 * whole, part, whole)
+        scale = torch.where(operators[:, None], (part / squared_norm(target, 2)).sqrt(), 1)
+        # A unitary keeps ‖ρ‖, so the distance is then the same figure, and keeps more digits.
+        same = layout.space.unitary and bool((trace.square() < 1e-24 * whole).all())
+        kind = forms.DensityDistance if same else forms.OperatorOverlap
+        return kind(scale[..., None, None] * target, layout.batch.matrix_free)
 
 
 class _OnSubspace(Target):
@@ -173,6 +208,9 @@ class _OnSubspace(Target):
             raise ValueError(
                 f"{name} has size {self.kets}, but the system has {space.levels} levels. Pass "
                 "subspace= to name the levels that the gate acts on."
+                if self.kets < space.levels
+                else f"{name} has size {self.kets}, but the system has only {space.levels} levels. "
+                "Pass the unitary on kets, and no superoperator, also if the system has jumps."
             )
         subspace = self.subspace or Subspace(range(self.kets), "subspace")
         return batch.rows(subspace.columns(space.levels), 2)[:, None]
@@ -309,6 +347,11 @@ class Expectation(_CostOfFinalState):
         operator = read_operator(observable, "observable")
         self.operator = hermitian_operator(operator, "observable", "Check its entries.")
         self.initial.check_size(operator.levels, "observable")
+        if self.initial.is_operator():
+            raise ValueError(
+                "initial is Hermitian and traceless, like an operator, but its columns would be "
+                "steered as kets. Wrap it in qp.Density, or pass the identity for all levels."
+            )
         self.check_batches()
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -7,6 +7,7 @@ A `wide` form has blocks of width one, and gives the rest as terms with a group 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,6 +24,7 @@ from torch_qpronto.model.space import Observable
 from torch_qpronto.model.systems.observables import hessian_terms
 
 LEAST_CURVATURE = 0.1  # of a channel's convex model, relative to that at the target
+TRACELESS = 2e-3  # of a matrix's norm: the trace that three typed decimals leave
 LEAST_OVERLAP = 0.05  # keeps the aligned model definite where the overlap vanishes
 
 
@@ -198,6 +200,38 @@ class DensityDistance:
         stiffness = 1 / (2 * squared_norm(self.target, 2))[..., None, None]
         hessian = stiffness[..., None] * _identity_blocks(x, self.wide)
         return Derivatives(stiffness * (x - self.target), hessian, hessian)
+
+
+@dataclass(frozen=True)
+class OperatorOverlap:
+    """(1 − Tr ρτ / ‖τ‖²) / 2 for a traceless τ. Any other τ of the batch keeps `DensityDistance`.
+
+    That distance would reward a ρ that has only shrunk, where a spectrometer sees the overlap.
+    """
+
+    target: Tensor
+    wide: bool = False
+
+    def cost(self, x: Tensor) -> Tensor:
+        size = squared_norm(self.target, 2)
+        shrunk = self._traceless() * (size - squared_norm(x, 2))
+        return (squared_norm(x - self.target, 2) + shrunk) / (4 * size)
+
+    def infidelity(self, cost: Tensor) -> Tensor:
+        return 2 * cost
+
+    def derivatives(self, x: Tensor) -> Derivatives:
+        size, linear = (
+            squared_norm(self.target, 2)[..., None, None],
+            self._traceless()[..., None, None],
+        )
+        unit = _identity_blocks(x, self.wide) / (2 * size[..., None])
+        gradient = (x * ~linear - self.target) / (2 * size)
+        return Derivatives(gradient, unit * ~linear[..., None], unit)
+
+    def _traceless(self) -> Tensor:
+        trace = self.target[..., 0, :: math.isqrt(self.target.shape[-1]) + 1].sum(-1)
+        return trace.square() <= TRACELESS**2 * squared_norm(self.target, 2)
 
 
 @dataclass(frozen=True)
