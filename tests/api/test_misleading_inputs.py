@@ -228,3 +228,18 @@ def test_a_url_is_not_taken_for_a_folder(tmp_path, monkeypatch):
     with pytest.raises(ValueError, match="URL"):
         qp.Pulse([[1.0]], 1).save("s3://bucket/pulse.csv")
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        lambda: {"basis": qp.Splines(10**5)},
+        lambda: {"basis": qp.Fourier(10**6)},
+        lambda: {"system": qp.System(Z, [X] * 5000), "costs": [qp.Effort(1)]},
+        lambda: {"system": qp.System(Z, [X], coefficients=lambda u, t: u.sum(), inputs=5000)},
+    ],
+)
+def test_what_cannot_fit_is_refused_with_its_size(parts):
+    problem = qp.Problem(qp.System(Z, [X]), FLIP, 1, samples=100)
+    with pytest.raises(ValueError, match=r"\d GB"):
+        qp.solve(problem.replace(**parts()), memory=8e9)

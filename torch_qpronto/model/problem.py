@@ -124,6 +124,7 @@ class Problem(Part):
         self.duration = positive(as_real_tensor(initial, "duration"), "duration")
         self.samples = None if samples is None else as_count(samples, "samples")
         self.substeps = as_count(substeps, "substeps")
+        survey.check_size(basis, self.samples or CHECKED_INTERVALS)
         self.costs: tuple[Cost, ...] = as_items(costs, "costs", Cost, "qp.Effort(0.01)")
         self.constraints: tuple[Constraint, ...] = as_items(
             constraints, "constraints", Constraint, "qp.Bounds(-1, 1)"
@@ -146,6 +147,7 @@ class Problem(Part):
         )
         self.batch_shape, self.device = self._survey()
         entries = math.prod(self.ensemble_shape) * self.space.levels ** (2 + 2 * self.space.mixed)
+        entries += self.inputs**2  # of the costs' and limits' Hessians
         pieces = self.samples or 0
         if line is not None:
             pieces = line.hold(self.duration, pieces).pieces(pieces)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from torch_qpronto.model.convert import broadcast_batches
+from torch_qpronto.model.finer import SizeError
 from torch_qpronto.model.function import UserFunction
 from torch_qpronto.model.layout import Part
 from torch_qpronto.model.pulses.bases import LinearBasis
@@ -14,6 +15,8 @@ from torch_qpronto.model.pulses.line import Line
 from torch_qpronto.model.pulses.sources import PulseBasis, Shape
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.system import System
+
+LARGEST_BASIS = 3e9  # bytes
 
 
 def check_kinds(basis: Any, line: Any) -> None:
@@ -26,6 +29,19 @@ def check_kinds(basis: Any, line: Any) -> None:
         raise TypeError(
             f"line must be a qp.Line, but got {type(line).__name__}. Wrap its stages, as in "
             "qp.Line(qp.GaussianFilter(1.0))."
+        )
+
+
+def check_size(basis: PulseBasis | None, values: int) -> None:
+    """A basis is tabulated at the pulse's `values`, and made orthonormal, in dense matrices."""
+    if (
+        isinstance(basis, LinearBasis)
+        and (size := 8 * basis.size * (6 * basis.size + 4 * values)) > LARGEST_BASIS
+    ):
+        raise SizeError(
+            f"basis has {basis.size:,} functions, whose matrices would take {size / 1e9:,.1f} GB. "
+            f"The limit is {LARGEST_BASIS / 1e9:g} GB. Use fewer, or drop the basis: every sample "
+            "is then an unknown."
         )
 
 

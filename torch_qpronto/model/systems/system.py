@@ -29,6 +29,7 @@ from torch_qpronto.model.transforms import transparent
 
 DECAY_REMEDY = "Check its entries, or pass hermitian=False if it is meant to decay."
 DRIVE_REMEDY = "Drive A + A† and i(A − A†) instead."
+MOST_NONLINEAR = 512  # inputs of a function
 EARLY = 1e-30  # a time inside every duration, at which sin(t) / t is still defined
 
 
@@ -209,6 +210,13 @@ class System(Part):
 
     def _probe(self) -> int:
         """Try the function, and return the last size of its values."""
+        if self.inputs > MOST_NONLINEAR:
+            raise ValueError(
+                f"inputs is {self.inputs:,}, and a function's second derivatives in them would "
+                f"take {16e-9 * self.inputs**3:,.0f} GB at each time. The limit is "
+                f"{MOST_NONLINEAR} inputs. An input is one channel, and its values in time are the "
+                "problem's samples."
+            )
         function, controls, times = self._trial()
         assert self.function is not None
         self.function.refuse_vectors(controls[0, 0, 0], controls[0, 0, 0, 0].abs())

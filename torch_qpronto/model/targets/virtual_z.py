@@ -20,7 +20,7 @@ from torch_qpronto.model.targets.aggregate import Aggregate
 from torch_qpronto.model.targets.forms import ChannelFidelity, FreePhase
 
 SEARCH_POINTS = 1024  # Newton's method starts from the best of about this many angles
-LARGEST = 1e9  # bytes of tables
+LARGEST = 2e9  # bytes of tables
 
 
 def _lattice(axes: Iterable[Iterable[float]]) -> Tensor:
