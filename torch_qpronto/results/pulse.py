@@ -131,8 +131,8 @@ class Pulse:
         Nothing is clipped, padded or resampled: a pulse that the instrument cannot play is refused.
 
         Args:
-            format: "openpulse", "bruker", "qblox" or "zurich".
-            time_unit: The problem's unit of time, in seconds. Qblox needs it.
+            format: "openpulse", "bruker", "qblox", "zurich", "qua", "pulser" or "pulseq".
+            time_unit: The problem's unit of time, in seconds. Qblox and the last three need it.
             full_scale: The value of u at full output, or one for each input. By default it is 1,
                 and for Bruker the pulse's peak.
             pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own.

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from torch_qpronto.storage.atomic import write_atomically
-from torch_qpronto.storage.export import bruker, openpulse, qblox, zurich
+from torch_qpronto.storage.export import bruker, openpulse, pulseq, pulser, qblox, qua, zurich
+from torch_qpronto.storage.export.schedule import Schedule
 from torch_qpronto.storage.export.waveforms import Waveforms
 from torch_qpronto.storage.notes import Notes
 from torch_qpronto.storage.roles import Roles
 
 # Each module's `encode` returns the file's text, and the values that the text stands for.
-FORMATS = {"openpulse": openpulse, "bruker": bruker, "qblox": qblox, "zurich": zurich}
+FORMATS = {
+    "openpulse": openpulse,
+    "bruker": bruker,
+    "qblox": qblox,
+    "zurich": zurich,
+    "qua": qua,
+    "pulser": pulser,
+    "pulseq": pulseq,
+}
+SHAPES = ("bruker", "pulser", "pulseq")  # they hold the field itself, and no mixer's inputs
 
 
 def export_pulse(
@@ -26,14 +37,27 @@ def export_pulse(
     **options: Any,
 ) -> np.ndarray:
     """Write `controls` (N, m), and return them as the file rounds them."""
-    is_shape = format == "bruker"
+    text, written = encode_pulse(format, controls, duration, notes, Schedule(), **options)
+    write_atomically(path, text.encode())
+    return written
+
+
+def encode_pulse(
+    format: str,
+    controls: np.ndarray,
+    duration: float,
+    notes: Notes,
+    schedule: Schedule,
+    **options: Any,
+) -> tuple[str, np.ndarray]:
+    """The file's text, and `controls` as it rounds them."""
+    is_shape = format in SHAPES
     _check_fields(notes.roles, is_shape)
-    if is_shape and options["pairs"] is None and controls.shape[1] == 2:
+    if format in ("bruker", "pulseq") and options["pairs"] is None and controls.shape[1] == 2:
         options["pairs"] = [(0, 1)]
     waveforms = Waveforms.checked(controls, duration, notes, **options, is_shape=is_shape)
-    text, values = FORMATS[format].encode(waveforms)
-    write_atomically(path, text.encode())
-    return values * waveforms.signs * waveforms.full_scale + 0.0
+    text, values = FORMATS[format].encode(replace(waveforms, schedule=schedule))
+    return text, values * waveforms.signs * waveforms.full_scale + 0.0
 
 
 def _check_fields(roles: Roles, is_shape: bool) -> None:

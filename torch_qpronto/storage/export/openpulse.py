@@ -13,25 +13,40 @@ _KEYWORDS = """
     pi play port pow pragma qreg qubit readonly reset return stretch switch tau true uint void
     waveform while
 """
-GATE = "pulse"
 
 
 def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
-    values, channels = waveforms.levels(by_magnitude=True), waveforms.channels
-    ports = identifiers((channel.name for channel in channels), [*_KEYWORDS.split(), GATE])
-    words = identifiers((f"{port}_{kind}" for port in ports for kind in ("frame", "wf")), ports)
+    values, schedule, frames = waveforms.levels(True), waveforms.schedule, waveforms.frames
+    (gate,) = identifiers([schedule.gate], _KEYWORDS.split())
+    named = list(dict.fromkeys(frame.port for frame in frames))
+    ports = dict(zip(named, identifiers(named, [*_KEYWORDS.split(), gate]), strict=True))
+    stems = identifiers((frame.name for frame in frames), [*_KEYWORDS.split(), gate])
+    words = identifiers((f"{s}_{kind}" for s in stems for kind in ("frame", "wf")), ports.values())
     lines = ["OPENQASM 3.0;", 'defcalgrammar "openpulse";', ""]
     lines += [f"// {comment}." for comment in waveforms.comments()]
-    lines += ["// Set each frame's frequency to that of its drive, and $0 to the qubit.", "cal {"]
+    if not schedule.frames:
+        lines.append("// Set each frame's frequency to that of its drive, and $0 to the qubit.")
+    lines += ["cal {", *(f"    port {port};" for port in ports.values())]
+    for frame, word in zip(frames, words[::2], strict=True):
+        lines.append(f"    frame {word} = newframe({ports[frame.port]}, {frame.frequency!r}, 0.0);")
     plays = []
-    for channel, port, frame, wave in zip(channels, ports, words[::2], words[1::2], strict=True):
-        samples = ",\n".join(
-            f"        {_number(*row)}" for row in values[:, channel.inputs].tolist()
-        )
-        lines += [f"    port {port};", f"    frame {frame} = newframe({port}, 0.0, 0.0);"]
+    for channel, word, wave in zip(waveforms.channels, words[::2], words[1::2], strict=False):
+        rows = values[:, channel.inputs].tolist()
+        samples = ",\n".join(f"        {_number(*row)}" for row in rows)
         lines.append(f"    waveform {wave} = {{\n{samples}\n    }};")
-        plays.append(f"    play({frame}, {wave});")
-    return "\n".join([*lines, "}", f"defcal {GATE} $0 {{", *plays, "}", f"{GATE} $0;", ""]), values
+        plays.append(f"play({word}, {wave});")
+
+    every = ", ".join(words[::2])
+    before, after = ([f"delay[{t * 1e9:.12g}ns] {every};"] * (t > 0) for t in schedule.delays)
+    turns = [
+        f"shift_phase({word}, {frame.correction!r});"
+        for frame, word in zip(frames, words[::2], strict=True)
+        if frame.correction is not None
+    ]
+    body = [*before, *plays, *[f"barrier {every};"] * bool(after or turns), *after, *turns]
+    call = f"{gate} {', '.join(f'${qubit}' for qubit in schedule.qubits)}"
+    lines += ["}", f"defcal {call} {{", *(f"    {line}" for line in body), "}", f"{call};", ""]
+    return "\n".join(lines), values
 
 
 def _number(real: float, imaginary: float = 0.0) -> str:

@@ -19,7 +19,7 @@ def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
     entries: dict[str, dict[str, object]] = {}
     for channel in waveforms.channels:
         scaling = ["Modulation divides the output by sqrt(2)"] * (len(channel.inputs) == 2)
-        notes = [waveforms.describe(channel), *scaling, *waveforms.notes.constants()]
+        notes = [waveforms.describe(channel), *scaling, *waveforms.settings()]
         for column, name in zip(channel.inputs, channel.parts, strict=True):
             data, about = values[:, column].tolist(), ". ".join(notes) + "."
             entries[name] = {"description": about, "data": data, "index": len(entries)}

@@ -6,16 +6,18 @@ import json
 import math
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 
+from torch_qpronto.storage.export.schedule import Frame, Schedule
 from torch_qpronto.storage.notes import Notes
 from torch_qpronto.storage.roles import Roles
 
 ROUNDING = 1e-6  # how far beyond a bound single precision may leave a pulse
+MOST_TICKS = 10_000_000
 _LONGEST_NAME = 200
 MIXER = "I cos(wt) - Q sin(wt)"  # in ASCII, for the files
 
@@ -39,6 +41,7 @@ class Waveforms:
     bits: int | None
     signs: np.ndarray  # (m,): −1 for an input that is minus the instrument's Q
     notes: Notes
+    schedule: Schedule = field(default_factory=Schedule)
 
     @classmethod
     def checked(
@@ -91,6 +94,48 @@ class Waveforms:
         """In seconds."""
         return self.time_unit and self.duration / self.samples * self.time_unit
 
+    @property
+    def gate(self) -> str:
+        return self.schedule.gate
+
+    @property
+    def frames(self) -> tuple[Frame, ...]:
+        """A device's, or else one at zero frequency on a port for each channel."""
+        return self.schedule.frames or tuple(
+            Frame(each.name, each.name, is_mixed=len(each.inputs) == 2) for each in self.channels
+        )
+
+    def ticks(self, tick: float, multiple: int, least: int, instrument: str) -> int:
+        """The duration in units of `tick`, which is 1 ns or 1 µs in seconds."""
+        if self.time_unit is None:
+            raise ValueError(
+                f"{instrument} needs the problem's unit of time. Pass time_unit in seconds, such "
+                "as 1e-9 for ns."
+            )
+        length, unit = self.duration * self.time_unit / tick, "ns" if tick < 1e-7 else "µs"
+        whole = max(least, multiple * math.ceil(length * (1 - ROUNDING) / multiple))
+        if whole > MOST_TICKS:
+            raise ValueError(
+                f"The pulse lasts {length:.9g} {unit}, but a file for {instrument} holds at most "
+                f"{MOST_TICKS:,}. Check time_unit."
+            )
+        if not math.isclose(length, whole, rel_tol=ROUNDING):
+            raise ValueError(
+                f"The pulse lasts {length:.9g} {unit}, but {instrument} needs at least {least}, in "
+                f"multiples of {multiple}. Solve with "
+                f"duration={whole * tick / self.time_unit:.12g}."
+            )
+        return whole
+
+    def repeats(self, ticks: int, rule: str) -> int:
+        """How often each sample must be written to fill `ticks`, which keeps the pulse."""
+        if ticks % self.samples:
+            raise ValueError(
+                f"{rule}, but this pulse has {self.samples} samples in {ticks} of those. Solve "
+                f"with samples={ticks}, or with a divisor of that."
+            )
+        return ticks // self.samples
+
     def levels(self, by_magnitude: bool) -> np.ndarray:
         """The values on the converter's levels, within ±1. `by_magnitude`, so is |I + iQ|."""
         values = self.in_range(by_magnitude)
@@ -142,7 +187,17 @@ class Waveforms:
 
     def comments(self) -> list[str]:
         """What the one who plays the file must know."""
-        return [self.timing(), *map(self.describe, self.channels), *self.notes.constants()]
+        return [self.timing(), *map(self.describe, self.channels), *self.settings()]
+
+    def settings(self) -> list[str]:
+        """The constants that go with the pulse, and a device's carriers and Z corrections."""
+        lines = self.notes.constants()
+        for frame in (frame for frame in self.schedule.frames if frame.is_mixed):
+            line = f"The frame {quoted(frame.name)} has {frame.frequency!r} Hz"
+            if frame.correction is not None:
+                line += f", and after the pulse its phase advances by {frame.correction!r} rad"
+            lines.append(line)
+        return lines
 
 
 def quoted(name: str) -> str:
