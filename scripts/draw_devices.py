@@ -1,4 +1,4 @@
-"""Redraw the images of docs/limits.md and docs/devices.md, by running those pages."""
+"""Redraw the images of limits.md, devices.md and chips.md in docs/, by running those pages."""
 
 import os
 import re
@@ -32,8 +32,11 @@ def robustness(errors, curves):
 
 with tempfile.TemporaryDirectory() as scratch:
     os.chdir(scratch)  # the pages write files
-    limits, devices = run("limits.md"), run("devices.md")
+    limits, devices, chips = map(run, ("limits.md", "devices.md", "chips.md"))
     os.chdir(DOCS / "images")
 limits["x_gate"].plot().savefig("limited-x-gate.png", dpi=DPI)
+limits["cz"].plot().savefig("transmon-cz.png", dpi=DPI)
+chips["cnot"].plot(spectrum=True).savefig("chip-cnot.png", dpi=DPI)
+chips["budget"].plot().savefig("chip-budget.png", dpi=DPI)
 devices["inversion"].savefig("worst-case.png", dpi=DPI)
 robustness(devices["errors"], devices["curves"]).savefig("robustness.png", dpi=DPI)

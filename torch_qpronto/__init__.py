@@ -1,11 +1,12 @@
 """Quantum control pulses by Newton's method on trajectories (Q-PRONTO)."""
 
-from torch_qpronto import _pickles, examples, nn
+from torch_qpronto import _pickles, devices, examples, nn
 from torch_qpronto.api.distributed import solve_distributed
 from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.api.filter_function import filter_function
 from torch_qpronto.api.shortest import shortest
 from torch_qpronto.api.solve import solve
+from torch_qpronto.devices.budget import budget
 from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.families.design import family
@@ -112,6 +113,8 @@ __all__ = [
     "Tail",
     "TerminalCost",
     "ZeroEnds",
+    "budget",
+    "devices",
     "evaluate",
     "examples",
     "family",

@@ -11,8 +11,8 @@ PACKAGE = ROOT / "torch_qpronto"
 LAYERS = [
     "_torch_private",
     *("linalg", "kernels", "storage", "model", "plots", "results", "engines", "solver"),
-    *("runtime", "driver", "sensitivity", "report", "api", "nn", "examples", "__version__", "cli"),
-    *("families", "calibration"),
+    *("runtime", "driver", "sensitivity", "report", "api", "nn", "devices", "examples"),
+    *("__version__", "cli", "families", "calibration"),
     *("_pickles", "__init__", "__main__"),
 ]
 MOST_FILES = 16

@@ -53,9 +53,9 @@ class Playback:
             )
         elif _has_own_duration(pulse, problem, misread_nodes(given, problem.duration)):
             changes["duration"] = PerProblem(pulse.duration)
-        for found, _ in corrections.values():
-            changes["target"] = problem.target.corrected(found)
         adapted = problem.replace(**changes) if changes else problem
+        for found, _ in corrections.values():  # only now: a device's target follows the duration
+            adapted = adapted.replace(target=adapted.target.corrected(found))
         return cls(adapted, pulse, len(pulse.batch_shape) > axes, corrections)
 
     def restored(self, scored: Solution) -> Solution:

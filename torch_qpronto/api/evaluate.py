@@ -68,6 +68,12 @@ def evaluate(
         return labelled(score(problem), problem)
 
 
+def refined(problem: Problem, steps: dict[str, int]) -> Problem:
+    """On the grids and the model that these `steps` of a problem's `memory` stand for."""
+    options = Options.checked(problem)
+    return Ladder(problem, options, _budget(problem, options)).at(steps)
+
+
 def scores(
     problem: Problem,
     given: Any,

@@ -31,17 +31,28 @@ from torch_qpronto.examples.shapes import (
     rydberg_cz,
     spline_cnot,
 )
+from torch_qpronto.examples.sheets import (
+    atoms_cz,
+    coupler_cz,
+    cross_resonance_cnot,
+    fluxonium_x,
+    nmr_rotation,
+)
 
 __all__ = [
     "Example",
+    "atoms_cz",
     "beam_splitter",
     "cavity_cat",
     "coupled_cnot",
+    "coupler_cz",
+    "cross_resonance_cnot",
     "decaying_flip",
     "decaying_x_gate",
     "describe",
     "drag",
     "filtered_cz",
+    "fluxonium_x",
     "fourier_x_gate",
     "free_detuning",
     "get",
@@ -51,6 +62,7 @@ __all__ = [
     "limited_x_gate_capped",
     "names",
     "nmr_inversion",
+    "nmr_rotation",
     "qubit",
     "robust_lambda",
     "rydberg_cz",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
-from torch_qpronto.examples import devices, large, paper, shapes
+from torch_qpronto.examples import devices, large, paper, shapes, sheets
 from torch_qpronto.examples.example import Example
 
 _BUILDERS: dict[str, Callable[..., Example]] = {
@@ -14,6 +14,11 @@ _BUILDERS: dict[str, Callable[..., Example]] = {
     "x-gate": paper.x_gate,
     "x-gate-avoid": paper.x_gate_avoid,
     "beam-splitter": paper.beam_splitter,
+    "cross-resonance-cnot": sheets.cross_resonance_cnot,
+    "coupler-cz": sheets.coupler_cz,
+    "fluxonium-x": sheets.fluxonium_x,
+    "nmr-rotation": sheets.nmr_rotation,
+    "atoms-cz": sheets.atoms_cz,
     "limited-x-gate": devices.limited_x_gate,
     "limited-x-gate-capped": devices.limited_x_gate_capped,
     "transmon-cz": devices.transmon_cz,

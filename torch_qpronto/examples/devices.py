@@ -7,8 +7,17 @@ from functools import partial
 
 import numpy as np
 
+from torch_qpronto.devices.spins import Spins
 from torch_qpronto.examples.example import Example
-from torch_qpronto.examples.operators import TAU, X, Y, Z, ket, lambda_hamiltonians, lowering
+from torch_qpronto.examples.operators import (
+    TAU,
+    X,
+    Y,
+    ket,
+    lambda_hamiltonians,
+    lowering,
+    transmons,
+)
 from torch_qpronto.model.constraints import (
     AmplitudeLimit,
     Bounds,
@@ -38,14 +47,9 @@ def transmon_cz(samples: int | None = 60) -> Example:
     At u = −0.35, |11⟩ meets |20⟩, and one full swap there and back changes its sign.
     """
     duration, detuning, anharmonicity, coupling = 30.0, 0.6, -0.25, 0.02
-    a, b = np.kron(lowering(3), np.eye(3)), np.kron(np.eye(3), lowering(3))
-    drift = (
-        detuning * a.T @ a
-        + anharmonicity / 2 * (a.T @ a.T @ a @ a + b.T @ b.T @ b @ b)
-        + coupling * (a.T @ b + b.T @ a)
-    )
-
-    qubits = _dressed_kets(drift, levels=[0, 1, 3, 4])
+    drift, (a, _) = transmons([detuning, 0], anharmonicity, 3, coupling)
+    eigenvectors = np.linalg.eigh(drift).eigenvectors
+    qubits = eigenvectors[:, np.abs(eigenvectors[[0, 1, 3, 4]]).argmax(axis=1)]
     problem = Problem(
         System(TAU * drift, [TAU * a.T @ a]),
         Gate(np.diag([1.0, 1.0, 1.0, -1.0]), subspace=qubits, phase="virtual-z"),
@@ -75,15 +79,11 @@ def nmr_inversion(samples: int | None = 50) -> Example:
     The worst of 21 offsets and three field strengths counts. The nominal field is at most 10 kHz.
     """
     duration, field = 0.2, 10.0
-    offsets = np.linspace(-10, 10, 21)[:, None, None, None]
-    gains = np.array([0.9, 1.0, 1.1])[:, None, None]
-    spins = System(TAU * offsets * Z / 2, [TAU * gains * X / 2, TAU * gains * Y / 2])
+    spins = Spins(np.linspace(-10, 10, 21), field, b1=[0.9, 1.0, 1.1])
+    own = spins.transfer("z", "-z", duration, 1, combine="worst")
+    # A plain problem, since the plots and files of `Spins` would read these numbers as Hz and s.
     problem = Problem(
-        Ensemble(spins, combine="worst"),
-        StateTransfer(ket(0, 2), ket(1, 2)),
-        duration,
-        samples=samples,
-        constraints=[AmplitudeLimit(field)],
+        own.system, own.target, duration, samples=samples, constraints=own.constraints
     )
     return Example(problem, partial(_chirp, 0.9 * field, 30.0, duration))
 
@@ -99,9 +99,9 @@ def decaying_x_gate(samples: int | None = 40) -> Example:
 
 
 def _limited_transmon_example(samples: int | None, caps: list[PopulationLimit]) -> Example:
-    a = lowering(4)
+    drift, (a,) = transmons([0], -0.2, 4)
     problem = Problem(
-        System(TAU * -0.1 * a.T @ a.T @ a @ a, [TAU * (a + a.T), TAU * 1j * (a.T - a)]),
+        System(TAU * drift, [TAU * (a + a.T), TAU * 1j * (a.T - a)]),
         Gate(X, subspace=[0, 1]),
         20.0,
         samples=samples,
@@ -125,9 +125,3 @@ def _chirp(amplitude: float, sweep: float, duration: float, t: float) -> list[fl
     """I and Q of a drive whose frequency rises evenly from −sweep / 2 to sweep / 2."""
     phase = math.pi * sweep / duration * (t - duration / 2) ** 2
     return [amplitude * math.cos(phase), amplitude * math.sin(phase)]
-
-
-def _dressed_kets(drift: np.ndarray, levels: list[int]) -> np.ndarray:
-    """The eigenvectors nearest to some bare levels, as columns."""
-    eigenvectors = np.linalg.eigh(drift).eigenvectors
-    return eigenvectors[:, np.abs(eigenvectors[levels]).argmax(axis=1)]

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.examples.example import Example
-from torch_qpronto.examples.operators import TAU, ket, lowering
+from torch_qpronto.examples.operators import TAU, ket, lowering, transmons
 from torch_qpronto.model.constraints import Bounds
 from torch_qpronto.model.convert import as_count
 from torch_qpronto.model.problem import Problem
@@ -62,10 +62,8 @@ def coupled_cnot(samples: int | None = 200, decay: bool = True) -> Example:
 
     Without `decay` it is four kets.
     """
-    a, b = np.kron(lowering(5), np.eye(5)), np.kron(np.eye(5), lowering(5))
-    detuning, kerr = a.T @ a - b.T @ b, a.T @ a.T @ a @ a + b.T @ b.T @ b @ b
-    drift = 0.7 * detuning - 0.75 * kerr + 0.2 * (a.T @ b + a @ b.T)
-    system = System(drift, [a + a.T, b + b.T], jumps=[0.02 * a, 0.02 * b] if decay else None)
+    drift, (a, b) = transmons([0.7 / TAU, -0.7 / TAU], -1.5 / TAU, 5, 0.2 / TAU)
+    system = System(TAU * drift, [a + a.T, b + b.T], jumps=[0.02 * a, 0.02 * b] if decay else None)
     gate = Gate(np.eye(4)[[0, 1, 3, 2]], subspace=[0, 1, 5, 6])
     problem = Problem(system, gate, 30.0, samples=samples, constraints=[Bounds(-1, 1)])
     return Example(problem, np.full((samples or 1, 2), 0.02))

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
-TAU = 2 * np.pi  # turns a frequency into an angular one
+from torch_qpronto.devices.chips import modes
+from torch_qpronto.devices.chips.chip import Chip
+from torch_qpronto.devices.chips.circuit import Circuit, product_states
+from torch_qpronto.devices.chips.modes import Transmon
+from torch_qpronto.devices.constants import TAU, middle
+from torch_qpronto.devices.gates import X, Y, Z
 
-X = np.array([[0, 1], [1, 0]], dtype=complex)
-Y = np.array([[0, -1j], [1j, 0]])
-Z = np.array([[1, 0], [0, -1]], dtype=complex)
+__all__ = ["TAU", "X", "Y", "Z", "ket", "lambda_hamiltonians", "lowering", "transmons"]
 
 
 def ket(level: int, levels: int) -> np.ndarray:
@@ -17,7 +22,21 @@ def ket(level: int, levels: int) -> np.ndarray:
 
 def lowering(levels: int) -> np.ndarray:
     """The annihilation operator a. It is real, so a† is `a.T`."""
-    return np.diag(np.sqrt(np.arange(1, levels)), k=1)
+    return modes.lowering(levels).numpy()
+
+
+def transmons(
+    detunings: list[float], anharmonicity: float, levels: int, coupling: float = 0.0
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """H / 2π and each a, for one or two as a `Chip` models them, but on their bare states."""
+    frame, names = 5.0, "ab"[: len(detunings)]
+    own = {k: Transmon(frame + f, anharmonicity) for k, f in zip(names, detunings, strict=True)}
+    chip = Chip(own, {("a", "b"): coupling} if coupling else {})
+    values = {name: middle(constant) for name, constant in chip.constants.items()}
+    circuit = Circuit(chip, values, product_states([levels] * len(own), math.inf))
+    drift = circuit.bare_hamiltonian - frame * circuit.quanta.diag()
+    each = [circuit.bare(name, modes.lowering(levels)).numpy() for name in names]
+    return drift.numpy(), each
 
 
 def lambda_hamiltonians() -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.devices.atoms import Atoms
 from torch_qpronto.examples.devices import transmon_cz
 from torch_qpronto.examples.example import Example
-from torch_qpronto.examples.operators import TAU, X, ket, lowering
+from torch_qpronto.examples.operators import TAU, X, ket, transmons
 from torch_qpronto.model.costs.builtin import Effort
 from torch_qpronto.model.costs.duration import Duration
 from torch_qpronto.model.problem import Problem
@@ -38,9 +39,7 @@ def fourier_x_gate(samples: int | None = 64) -> Example:
 
 def spline_cnot(samples: int | None = 200) -> Example:
     """A CNOT of two coupled transmons, from 40 cubic splines on each of four inputs."""
-    a, b = np.kron(lowering(3), np.eye(3)), np.kron(np.eye(3), lowering(3))
-    anharmonic = a.T @ a.T @ a @ a + b.T @ b.T @ b @ b
-    drift = 0.1 * a.T @ a - 0.11 * anharmonic + 0.01 * (a.T @ b + b.T @ a)
+    drift, (a, b) = transmons([0.1, 0], -0.22, 3, 0.01)
     drives = np.stack([a + a.T, 1j * (a.T - a), b + b.T, 1j * (b.T - b)])
     cnot = Gate(np.eye(4)[:, [0, 1, 3, 2]], subspace=[0, 1, 3, 4])
     system = System(TAU * drift, TAU * drives)
@@ -68,8 +67,10 @@ def rydberg_cz(samples: int | None = 100) -> Example:
 
     Levels 0 to 3 are the qubits'. |01⟩, |10⟩ and |11⟩ couple to the Rydberg levels 4, 5 and 6.
     """
-    rise = np.zeros((7, 7))
-    rise[[4, 5, 6], [1, 2, 3]] = 0.5, 0.5, math.sqrt(0.5)
+    atoms = Atoms([(0, 0), (4, 0)], math.inf).gate("CZ", 1.0)
+    words = [["00"], ["01"], ["10"], ["11"], ["0r"], ["r0"], ["1r", "r1"]]
+    kets = np.array([np.isin(atoms.level_names, each) / len(each) ** 0.5 for each in words])
+    rise = np.tril(kets @ atoms.plant.operators[0].real.numpy() @ kets.T)
     drives = [rise + rise.T, 1j * (rise - rise.T)]
     system = System(np.zeros((7, 7)), drives, coefficients=_phasor, inputs=1)
     cz = Gate(np.diag([1.0, 1.0, 1.0, -1.0]), subspace=[0, 1, 2, 3], phase="virtual-z")
@@ -78,9 +79,9 @@ def rydberg_cz(samples: int | None = 100) -> Example:
 
 
 def _transmon_x_gate(samples: int | None, inputs: int, basis: Any) -> Problem:
-    a = lowering(4)
+    drift, (a,) = transmons([0], -0.2, 4)
     drives = [(a + a.T) / 2, 1j * (a.T - a) / 2, a.T @ a]
-    system = System(TAU * -0.1 * a.T @ a.T @ a @ a, drives[:inputs])
+    system = System(TAU * drift, drives[:inputs])
     return Problem(system, Gate(X, subspace=[0, 1]), 16.0, samples=samples, basis=basis)
 
 

@@ -49,16 +49,22 @@ def draw_spectrum(axes: Axes, solution: Solution) -> None:
     axes.set(xlim=(0, highest), xlabel="frequency (cycles per unit of time)", ylabel="spectrum")
 
 
-def spectrum(pulse: Pulse) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies f, and |∫ u(t) e^{−2πift} dt| as (lines, frequencies, m)."""
+def spectrum(pulse: Pulse, mixing: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The frequencies f, and |∫ u(t) e^{−2πift} dt| as (lines, frequencies, m).
+
+    A complex `mixing` (m, signals) forms signals such as I + iQ, whose f have either sign.
+    """
     values = _values(pulse)
     step = pulse.duration.flatten()[0].item() / (values.shape[1] - pulse.smooth)
     if pulse.smooth:  # the trapezoid rule
         values[:, [0, -1]] /= 2
     size = max(_LEAST_POINTS, 8 * values.shape[1])
-    frequencies = np.fft.rfftfreq(size, step)
+    frequencies, sums = np.fft.rfftfreq(size, step), np.fft.rfft(values, size, axis=1)
+    if mixing is not None:
+        frequencies = np.concatenate([-frequencies[:0:-1], frequencies])
+        sums = np.concatenate([sums[:, :0:-1].conj(), sums], 1) @ mixing
     held = 1.0 if pulse.smooth else np.sinc(frequencies * step)[:, None]
-    return frequencies, step * held * np.abs(np.fft.rfft(values, size, axis=1))
+    return frequencies, step * held * np.abs(sums)
 
 
 def _values(pulse: Pulse) -> np.ndarray:
