@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.devices.constants import TAU, Values, flat_top, stacked
-from torch_qpronto.devices.design import Design
+from torch_qpronto.devices.design import Design, each_problem
 from torch_qpronto.model.constraints import Bounds, Constraint
 from torch_qpronto.model.pulses.bases import Splines
 from torch_qpronto.model.systems.system import System
@@ -114,7 +114,7 @@ class AtomPulse(Design):
 
     def limits(self) -> list[Constraint]:
         lower = torch.where(torch.tensor([True, False]), 0, -self._largest)
-        return [Bounds(lower, self._largest), *self.zero_ends([0])]
+        return [Bounds(each_problem(lower), each_problem(self._largest)), *self.zero_ends([0])]
 
     def basis(self) -> Splines:
         return Splines(min(SPLINES, self.samples))

@@ -19,6 +19,7 @@ from torch_qpronto.model.convert import as_items, suggest
 from torch_qpronto.model.finer import Finer
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.pulses.line import Line
+from torch_qpronto.model.pulses.per_sample import PerProblem
 from torch_qpronto.model.pulses.sources import Shape
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.ranges import Range
@@ -157,13 +158,21 @@ class Design(ABC):
     def changed(self, changes: Mapping[str, Any]) -> Design:
         """For `Problem.replace`. Plain numbers and a line become the design's own."""
         kept, timing = {**self.changes, **changes}, dict[str, Any]()
-        if _is_number(changes.get("duration")):
-            timing["duration"] = float(kept.pop("duration"))
+        duration = changes.get("duration")
+        duration = duration.per_problem if isinstance(duration, PerProblem) else duration
+        if _is_number(duration):
+            timing["duration"] = float(duration)  # type: ignore[arg-type]
+            del kept["duration"]
         if isinstance(changes.get("samples"), int) and changes["samples"] > 0:
             timing["samples"] = kept.pop("samples")
         if "line" in changes:
             timing["parts"] = {**self.parts, "line": kept.pop("line")}
         return replace(self, changes=kept, **timing)
+
+
+def each_problem(limits: Tensor) -> Any:
+    """Limits (..., inputs), whose leading axes are a batch, however long they are."""
+    return PerProblem(limits) if limits.ndim > 1 else limits
 
 
 def _is_lifetime(name: str) -> bool:

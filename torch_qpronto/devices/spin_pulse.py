@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.devices.constants import Values, ends, relaxation, scaled
-from torch_qpronto.devices.design import Design
+from torch_qpronto.devices.design import Design, each_problem
 from torch_qpronto.devices.gates import X, Y, Z
 from torch_qpronto.model.constraints import AmplitudeLimit, Bounds, Constraint
 from torch_qpronto.model.finer import Finer, SizeError, Tolerance
@@ -160,7 +160,8 @@ class SpinPulse(Design):
     def limits(self) -> list[Constraint]:
         inputs = 2 * self.channels
         limits: list[Constraint] = [
-            AmplitudeLimit(self.spins.rf[..., None], (i, i + 1)) for i in range(0, inputs, 2)
+            AmplitudeLimit(each_problem(self.spins.rf[..., None]), (i, i + 1))
+            for i in range(0, inputs, 2)
         ]
         if self.gradients is None:
             return limits

@@ -16,7 +16,7 @@ from torch_qpronto.devices.chips.drives import Drive, FluxDrive
 from torch_qpronto.devices.chips.guess import first_pulse
 from torch_qpronto.devices.chips.modes import flux_at, flux_curve
 from torch_qpronto.devices.constants import TAU, Values, ends, scaled, stacked
-from torch_qpronto.devices.design import Design
+from torch_qpronto.devices.design import Design, each_problem
 from torch_qpronto.model.constraints import AmplitudeLimit, Bounds, Constraint
 from torch_qpronto.model.convert import as_real_tensor
 from torch_qpronto.model.finer import Finer, Tolerance
@@ -239,10 +239,10 @@ class ChipGate(Design):
             bounds += [(-infinite, infinite)] * 2 if i in self.tones else [self.bounds(i)]
             if isinstance(drive, Drive) and drive.limit is not None:
                 first, second = self.inputs[i]
-                limits.append(AmplitudeLimit(drive.limit[..., None], (first, second)))
+                limits.append(AmplitudeLimit(each_problem(drive.limit[..., None]), (first, second)))
         lower, upper = (stacked(list(side)) for side in zip(*bounds, strict=True))
         if lower.isfinite().any():
-            limits.append(Bounds(lower, upper))
+            limits.append(Bounds(*map(each_problem, (lower, upper))))
         return limits + self.zero_ends()
 
     def basis(self) -> Fourier | Splines:
