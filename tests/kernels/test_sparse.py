@@ -1,4 +1,4 @@
-"""The sparse kernels agree with torch's series and with SciPy, in every layout of their lanes."""
+"""The sparse kernels agree with torch's series and with SciPy, in every packing of their lanes."""
 
 import os
 import subprocess
@@ -15,21 +15,21 @@ import torch_qpronto as qp
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.matrix_free.interface import Sweep
 from torch_qpronto.kernels.sparse import propagator
-from torch_qpronto.kernels.sparse.exponential import Pieces
-from torch_qpronto.kernels.sparse.storage import Layout, SparseTerms
+from torch_qpronto.kernels.sparse.exponential import Exponents
+from torch_qpronto.kernels.sparse.storage import Packing, SparseTerms
 
-LAYOUTS = {
-    "diagonals": lambda lanes: Layout(lanes, 1),
-    "gathered": lambda lanes: Layout(lanes, 1, gathered=True),
-    "narrow": lambda lanes: Layout(1, lanes),
-    "wide": lambda lanes: Layout(1, 2 * lanes),
+PACKINGS = {
+    "diagonals": lambda lanes: Packing(lanes, 1),
+    "gathered": lambda lanes: Packing(lanes, 1, gathered=True),
+    "narrow": lambda lanes: Packing(1, lanes),
+    "wide": lambda lanes: Packing(1, 2 * lanes),
 }
 
 
-@pytest.fixture(params=LAYOUTS)
-def layout(request, monkeypatch):
-    chosen = LAYOUTS[request.param]
-    monkeypatch.setattr(propagator, "cheapest_layout", lambda *given: chosen(given[-1]))
+@pytest.fixture(params=PACKINGS)
+def packing(request, monkeypatch):
+    chosen = PACKINGS[request.param]
+    monkeypatch.setattr(propagator, "cheapest_packing", lambda *given: chosen(given[-1]))
 
 
 def cavity(levels, decay=False):
@@ -47,7 +47,7 @@ def normal(*shape):
 
 @pytest.mark.parametrize(("cases", "rows"), [(1, 1), (3, 3), (17, 2)])
 @pytest.mark.parametrize(("levels", "decay", "adjoint"), [(19, False, True), (2, True, False)])
-def test_a_sweep(layout, cases, rows, levels, decay, adjoint):
+def test_a_sweep(packing, cases, rows, levels, decay, adjoint):
     flow, width = cavity(levels, decay)
     state = 1, rows, width
     given = normal(cases, *state), normal(cases, 4, *state), normal(cases, 3, 2)
@@ -70,7 +70,7 @@ def test_second_order_jets(tolerance, error, summed, monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_random_matrices_against_scipy(layout, seed, monkeypatch):
+def test_random_matrices_against_scipy(packing, seed, monkeypatch):
     """With empty rows and terms, repeated places and values, several systems and two threads."""
     monkeypatch.setattr(propagator, "LEAST_SHARED_WORK", 0)
     rng, adjoint = np.random.default_rng(seed), bool(seed % 2)
@@ -85,9 +85,11 @@ def test_random_matrices_against_scipy(layout, seed, monkeypatch):
         np.linalg.norm(g, 2, (3, 4))
         for g in (exponents, (exponents + exponents.swapaxes(3, 4)) / 2)
     ]
-    pieces = Pieces(weights, np.stack(bounds, -1), np.zeros((2, systems)))
+    pieces = Exponents(weights, np.stack(bounds, -1), np.zeros((2, systems)))
 
-    sparse = SparseTerms(entries, values, int(width), int(terms), paired=False)
+    sparse = SparseTerms(
+        *entries.T.astype(np.int32, order="C"), values, int(width), int(terms), paired=False
+    )
     given = propagator.SparsePropagator(sparse, pieces, int(systems), adjoint, 1e-16, threads=2)
     start = rng.normal(size=(cases, systems, 1, width))
     a, b, c, d = expm(exponents).reshape(4, systems, width, width)
@@ -123,12 +125,15 @@ def test_what_does_not_fit_together_is_an_error():
     with pytest.raises(ValueError, match="coupling of the jet is out of range"):
         flow.propagators.jets(normal(3, 1, 1, width), couplings)
     with pytest.raises(ValueError, match="entry of the sparse terms is out of range"):
-        SparseTerms(np.array([[0, 2, 0]]), np.ones((1, 1)), 2, 1, paired=False)
+        SparseTerms(*np.array([[0], [2], [0]]), np.ones((1, 1)), 2, 1, paired=False)
 
 
 @pytest.mark.skipif("NUMBA_BOUNDSCHECK" in os.environ, reason="this is the checked run")
 def test_no_index_is_out_of_bounds():
     command = [sys.executable, "-m", "pytest", "-qx", "-p", "no:cacheprovider", __file__]
+    command.append(
+        __file__.replace("test_sparse.py", "test_subspace.py::test_the_states_are_scipys")
+    )
     checked = os.environ | {"NUMBA_BOUNDSCHECK": "1"}
     run = subprocess.run(command, env=checked, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout

@@ -116,6 +116,6 @@ def _seconds(sizes: Sizes, angle: float, compiled: bool) -> tuple[float, float]:
 
 def _reals(operator: Operator) -> int:
     """How many real and imaginary parts are not zero in some matrix of its batch."""
-    values = operator.values.detach()
-    values = values.reshape(-1, values.shape[-operator.axes :].numel())
-    return int(values.real.any(0).sum() + values.imag.any(0).sum())
+    values = operator.values.detach().resolve_conj()
+    parts = torch.view_as_real(values).reshape(-1, 2 * values.shape[-operator.axes :].numel())
+    return int(parts[0].count_nonzero() if len(parts) == 1 else parts.any(0).sum())

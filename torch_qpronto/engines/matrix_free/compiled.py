@@ -1,34 +1,42 @@
-"""Propagation by the kernels of kernels/sparse/."""
+"""Propagation by the kernels of kernels/sparse/.
+
+States that lie in the invariant subspace of the initial ones are propagated there. That is checked
+at each call, so a costate or a derivative that breaks a symmetry takes the whole space.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_qpronto.engines.matrix_free.couplings import Couplings
 from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.interface import EXACT, Sweep, Swept
-from torch_qpronto.kernels.sparse.exponential import Pieces
+from torch_qpronto.kernels.sparse.exponential import Exponents
 from torch_qpronto.kernels.sparse.propagator import SparsePropagator
+from torch_qpronto.kernels.sparse.subspace import Subspace
 
 
 @dataclass(frozen=True)
 class CompiledPropagators:
     entries: Entries  # of one member
     amplitudes: Tensor  # (N, pieces, systems or 1, 1 + C), times the piece's length
+    _exponents: dict[Subspace, Exponents] = field(default_factory=dict, init=False)
 
     def sweep(self, sweep: Sweep) -> Swept:
-        given = sweep.start, sweep.sources, sweep.steps, sweep.pushes, sweep.probes
-        propagator = self._propagator(sweep.adjoint, sweep.tolerance)
-        like = sweep.state
-        swept = propagator.sweep(
-            sweep.cases, like.shape[-2], sweep.keeps_nodes, *map(_numpy, given)
+        like, adjoint, tolerance = sweep.state, sweep.adjoint, sweep.tolerance
+        space, (start, sources, pushes) = self._within(sweep.start, sweep.sources, sweep.pushes)
+        probes = None if sweep.probes is None else space.coordinates(_numpy(sweep.probes))
+        given = start, sources, _numpy(sweep.steps), pushes, probes
+        final, nodes, readouts = self._propagator(space, adjoint, tolerance).sweep(
+            sweep.cases, like.shape[-2], sweep.keeps_nodes, *given
         )
-        return Swept(*(torch.from_numpy(each).to(like.dtype) for each in swept))
+        swept = space.states(final), space.states(nodes), readouts
+        return Swept(*(torch.from_numpy(each).to(like) for each in swept))
 
     def jets(
         self,
@@ -38,27 +46,48 @@ class CompiledPropagators:
         probes: Tensor | None = None,
         tolerance: float = EXACT,
     ) -> tuple[Tensor, Tensor]:
+        space, (states,) = self._within(start)
         table = _numpy(couplings.table)
         across = table[:, 0] != table[:, 1]  # the others make G, which the kernel has
         equations = table[across], _numpy(couplings.weights)[..., across]
-        derivatives, readouts = self._propagator(adjoint, tolerance).jets(
-            _numpy(start), couplings.size, couplings.inputs, *equations, _numpy(probes)
+        probing = None if probes is None else space.coordinates(_numpy(probes))
+        derivatives, readouts = self._propagator(space, adjoint, tolerance).jets(
+            states, couplings.size, couplings.inputs, *equations, probing
         )
+        derivatives = space.states(derivatives)
         return torch.from_numpy(derivatives).to(start), torch.from_numpy(readouts).to(start)
 
-    def _propagator(self, adjoint: bool, tolerance: float) -> SparsePropagator:
-        terms, systems = self.entries.terms(), self.entries.values.shape[1]
-        threads = torch.get_num_threads()
-        return SparsePropagator(terms, self._pieces, systems, adjoint, tolerance, threads)
+    def _within(self, *states: Tensor | None) -> tuple[Subspace, list[Any]]:
+        """The smallest space that holds the `states`, and their coordinates."""
+        arrays = list(map(_numpy, states))
+        whole, smaller = self.entries.spaces()
+        if smaller is not None:
+            inside = [None if x is None else smaller.coordinates_within(x) for x in arrays]
+            if all((x is None) == (y is None) for x, y in zip(arrays, inside, strict=True)):
+                return smaller, inside
+        return whole, arrays
 
-    @cached_property
-    def _pieces(self) -> Pieces:
-        entries = self.entries
-        weights = self.amplitudes.detach().double().expand(-1, -1, entries.values.shape[1], -1)
-        sizes = torch.stack([entries.norms[0], entries.losses[0]], -1)
-        bounds = (weights.abs()[..., None] * sizes).sum(-2)
-        angles = -weights[..., 0].sum(1) * entries.energies[0] * entries.kets
-        return Pieces(*map(_numpy, (weights.contiguous(), bounds, angles)))
+    def _propagator(self, space: Subspace, adjoint: bool, tolerance: float) -> SparsePropagator:
+        if space not in self._exponents:
+            self._exponents[space] = self._centred(space)
+        systems, threads = self.entries.values.shape[1], torch.get_num_threads()
+        exponents = self._exponents[space]
+        return SparsePropagator(space.terms, exponents, systems, adjoint, tolerance, threads)
+
+    def _centred(self, space: Subspace) -> Exponents:
+        """The last term is i, whose weight centres each piece's spectrum."""
+        entries, (samples, pieces, _, count) = self.entries, self.amplitudes.shape
+        weights = np.zeros((samples, pieces, entries.values.shape[1], count + 1))
+        weights[..., :count] = _numpy(self.amplitudes)
+        flat = weights.reshape(samples * pieces, *weights.shape[2:])
+        with np.errstate(all="ignore"):
+            middles, radii = space.discs.bounds(flat)
+            losses = (np.abs(flat[..., :count]) * _numpy(entries.losses[0])).sum(-1)
+            angles = (middles - flat[..., 0] * _numpy(entries.energies[0])) * entries.kets
+            flat[..., count] = -middles
+        bounds = np.stack([radii, losses], -1).reshape(*weights.shape[:3], 2)
+        angles = np.nan_to_num(angles.reshape(weights.shape[:3]), False, 0.0, 0.0, 0.0)
+        return Exponents(weights, bounds, angles.sum(1))
 
 
 def _numpy(tensor: Tensor | None) -> Any:

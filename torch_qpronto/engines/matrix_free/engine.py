@@ -38,7 +38,7 @@ class MatrixFreeEngine(ExactEngine):
     def of(cls, instance: BoundProblem, substeps: int, compiled: bool) -> MatrixFreeEngine:
         """On the CPU's kernels if `compiled`, and otherwise on torch."""
         generator = cast(SparseGenerator, instance.generator)
-        entries = Entries.of(generator) if compiled else None
+        entries = Entries.of(generator, as_real(instance.initial)) if compiled else None
         return cls(instance, Pieces.of(instance, substeps), entries)
 
     def rollout(self, controls: Tensor) -> Trajectory:

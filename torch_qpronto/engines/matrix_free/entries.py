@@ -11,27 +11,32 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torch_qpronto.kernels.sparse.discs import Discs
 from torch_qpronto.kernels.sparse.storage import SparseTerms
+from torch_qpronto.kernels.sparse.subspace import Lumped, Subspace
 from torch_qpronto.model.systems.operator import Pattern, SparseOperator, centre
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator, decay_of
 
 
 @dataclass(frozen=True)
 class Entries:
-    """The matrices act on columns of reals. Entries in one place add up."""
+    """The matrices act on columns of reals. Entries in one place add up.
 
-    indices: Tensor  # (1, count, 3): row, column and term
+    After the terms of G comes the number i, which is left empty unless kets have a diagonal.
+    """
+
+    indices: Tensor  # (1, 3, count): row, column and term
     values: Tensor  # (members, systems, count)
-    norms: Tensor  # (members, systems, 1 + C)
     losses: Tensor  # (members, systems, 1 + C): the norms of the terms' symmetric parts
     energies: Tensor  # (members, systems): taken off the drift, to centre its spectrum
+    initial: Tensor | None  # (members, systems or 1, rows, w): whose subspace is looked for
     origins: Tensor  # (members,): their indices when they were made
     kets: bool  # rather than density matrices
-    cache: _TermsCache
+    cache: _Cache
 
     @classmethod
     @torch.no_grad()
-    def of(cls, generator: SparseGenerator) -> Entries:
+    def of(cls, generator: SparseGenerator, initial: Tensor | None = None) -> Entries:
         drift, *driven = (_in_double(operator.sparse()) for operator in generator.hamiltonians)
         energies = centre(drift)
         hamiltonians = [drift.shifted(-energies), *driven]
@@ -48,26 +53,38 @@ class Entries:
             by_term.append(sum((each.norm_bound() for each in lossy), torch.zeros_like(energies)))
         losses = torch.stack(torch.broadcast_tensors(*by_term), -1)
 
-        norms = torch.stack(torch.broadcast_tensors(*(term.norm_bound() for term in terms)), -1)
+        turns = not generator.space.mixed and any(h.diagonal().any() for h in hamiltonians)
+        reals = torch.arange(terms[0].levels * turns, device=energies.device)
+        signs = (2 * (reals % 2) - 1).to(energies)
+        terms.append(SparseOperator(Pattern(reals, reals ^ 1, terms[0].levels), signs))
         labels = torch.cat([torch.full_like(t.pattern.rows, i) for i, t in enumerate(terms)])
         whole = SparseOperator.joined(terms)
-        indices = torch.stack([whole.pattern.rows, whole.pattern.columns, labels], 1)
-        origins = torch.arange(len(whole.values))
-        rest = origins, not generator.space.mixed, _TermsCache(whole.levels)
-        return cls(indices[None], whole.values, norms, losses, energies, *rest)
+        indices = torch.stack([whole.pattern.rows, whole.pattern.columns, labels]).int()
+        origins = torch.arange(len(whole.values), device=energies.device)
+        initial = None if initial is None else initial.detach()
+        rest = initial, origins, not generator.space.mixed, _Cache(whole.levels)
+        return cls(indices[None], whole.values, losses, energies, *rest)
 
-    def terms(self) -> SparseTerms:
-        """Those of a lone member, as the kernels take them."""
-        made, origin = self.cache.made, int(self.origins)
-        if origin not in made:
-            values = self.values[0].numpy(force=True)
-            used = values.any(0)
-            indices, count = self.indices[0].int().numpy()[used], self.norms.shape[-1]
-            made[origin] = SparseTerms(indices, values[:, used], self.cache.width, count, self.kets)
-        return made[origin]
+    def spaces(self) -> tuple[Subspace, Lumped | None]:
+        """Of a lone member: the whole space, and any smaller one that its states never leave."""
+        cache, origin = self.cache, int(self.origins)
+        if origin not in cache.whole:
+            indices, values = self.indices[0].numpy(), self.values[0].contiguous().numpy()
+            if not (used := values.any(0)).all():
+                indices, values = indices.compress(used, 1), values.compress(used, 1)
+            sizes = cache.width, self.losses.shape[-1] + 1
+            terms = SparseTerms(indices[0], indices[1], indices[2], values, *sizes, self.kets)
+            cache.whole[origin] = Subspace(terms, Discs.of(terms))
+        whole = cache.whole[origin]
+        if self.initial is None:
+            return whole, None
+        initial = self.initial.double().numpy()
+        if (key := (origin, initial.tobytes())) not in cache.lumped:
+            cache.lumped[key] = Lumped.holding(initial, whole)
+        return whole, cache.lumped[key]
 
 
-class _TermsCache:
+class _Cache:
     """Not a dataclass, so that it outlives the choosing of members.
 
     It is filled at the first sweep, since only there are tensors plain under torch.func.
@@ -75,22 +92,20 @@ class _TermsCache:
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self.made: dict[int, SparseTerms] = {}
+        self.whole: dict[int, Subspace] = {}
+        self.lumped: dict[tuple[int, bytes], Lumped | None] = {}
 
 
 def _on_kets(hamiltonian: SparseOperator) -> SparseOperator:
     """ψ' = −iHψ, with the real and imaginary parts of ψ in turn."""
-    rows, columns, h = 2 * hamiltonian.pattern.rows, 2 * hamiltonian.pattern.columns, hamiltonian
-    parts = [
-        _nonzeros(rows + down, columns + across, values, 2 * h.levels)
-        for down, across, values in (
-            (0, 0, h.values.imag),
-            (0, 1, h.values.real),
-            (1, 0, -h.values.real),
-            (1, 1, h.values.imag),
-        )
-    ]
-    return SparseOperator.joined(parts)
+    pattern, values, size = hamiltonian.pattern, hamiltonian.values, 2 * hamiltonian.levels
+    places = 2 * pattern.rows, 2 * pattern.columns
+    real, imaginary = _nonzeros(*places, values.real, size), _nonzeros(*places, values.imag, size)
+    a, b = real.pattern, imaginary.pattern
+    rows = torch.cat([a.rows, a.rows + 1, b.rows, b.rows + 1])
+    columns = torch.cat([a.columns + 1, a.columns, b.columns, b.columns + 1])
+    values = torch.cat([real.values, -real.values, imaginary.values, imaginary.values], -1)
+    return SparseOperator(Pattern(rows, columns, size), values)
 
 
 def _on_densities(hamiltonian: SparseOperator) -> SparseOperator:
@@ -121,6 +136,8 @@ def _sandwich(left: SparseOperator, right: SparseOperator) -> SparseOperator:
 
 def _nonzeros(rows: Tensor, columns: Tensor, values: Tensor, size: int) -> SparseOperator:
     (used,) = values.flatten(0, -2).ne(0).any(0).nonzero(as_tuple=True)
+    if len(used) == len(rows):
+        return SparseOperator(Pattern(rows, columns, size), values)
     return SparseOperator(Pattern(rows[used], columns[used], size), values[..., used])
 
 

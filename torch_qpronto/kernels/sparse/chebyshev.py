@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from torch_qpronto.kernels.sparse.storage import Reals
+from torch_qpronto.kernels.sparse.numbering import Reals
 from torch_qpronto.kernels.sparse.vectors import helper
 
 LEAST_RADIUS = 0.05  # derivatives need a series even where G vanishes

@@ -7,12 +7,13 @@ import numpy as np
 
 from torch_qpronto.kernels.lanes import fma
 from torch_qpronto.kernels.sparse.chebyshev import fit
+from torch_qpronto.kernels.sparse.numbering import Integers, Reals
 from torch_qpronto.kernels.sparse.product import GATHERED, PACKED, SPREAD, add_product
-from torch_qpronto.kernels.sparse.storage import Integers, Layout, Reals, Stored
+from torch_qpronto.kernels.sparse.storage import Packing, Stored
 from torch_qpronto.kernels.sparse.vectors import helper, lanes_of, load, store, zeros
 
 
-class Pieces(NamedTuple):
+class Exponents(NamedTuple):
     """The exponents of U_j = e^{i·angle_j} Π_p exp(Σ_a w_jpa G_a), with pieces in their order.
 
     The axis of the systems may have length one.
@@ -32,7 +33,7 @@ class Room(NamedTuple):
     pack: Reals
     coefficients: Reals
     size: int
-    layout: Layout
+    packing: Packing
 
 
 @helper
@@ -49,18 +50,18 @@ def exponential(
     """Apply exp(G) to the buffer that begins at `x`, and return where the result begins.
 
     A coupling (target, source, term) adds its weight times the term's matrix times the source to
-    the target's rate. Couplings need a layout whose lanes are columns.
+    the target's rate. Couplings need a packing whose lanes are columns.
     """
-    states, table, weights, factor, coefficients, size, layout = room
+    states, table, weights, factor, coefficients, size, packing = room
     parts, degree, scale = fit(bounds[0], bounds[1], tolerance, derivatives, coefficients)
     values, vector = stored.values[system % len(stored.values)], lanes_of(states, 1)
-    _assemble(stored.recipe, values, weights, table, layout.height)
+    _assemble(stored.recipe, values, weights, table, packing.height)
 
     length, groups, real = len(states) // 3, len(stored.total.starts) - 1, states.dtype.type
     stride, vectors, terms = length // size, len(factor) // vector, len(weights) - len(couplings)
     near, far = (x + length) % (3 * length), (x + 2 * length) % (3 * length)
-    packed, apart = layout.height * weights.shape[1] > 1, np.int64(SPREAD)
-    reading = GATHERED if layout.gathered else PACKED if packed else apart
+    packed, apart = packing.height * weights.shape[1] > 1, np.int64(SPREAD)
+    reading = GATHERED if packing.gathered else PACKED if packed else apart
     for _ in range(parts):
         for at in range(0, length, vector):
             last = fma(coefficients[degree], load(states, x + at, 1), zeros(states, 1))

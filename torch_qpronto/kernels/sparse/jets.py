@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_qpronto.kernels.jit import kernel
-from torch_qpronto.kernels.sparse.exponential import Pieces, Room, exponential, turn
-from torch_qpronto.kernels.sparse.storage import Integers, Reals, Stored
+from torch_qpronto.kernels.sparse.exponential import Exponents, Room, exponential, turn
+from torch_qpronto.kernels.sparse.numbering import Integers, Reals
+from torch_qpronto.kernels.sparse.storage import Stored
 from torch_qpronto.kernels.sparse.vectors import FLUSH_TO_ZERO, flush_subnormals
 
 
@@ -29,7 +30,7 @@ def jet_blocks(
     arrays: JetArrays,
     backward: bool,
     stored: Stored,
-    pieces: Pieces,
+    pieces: Exponents,
     tolerance: float,
     room: Room,
     thread: int,
@@ -38,7 +39,7 @@ def jet_blocks(
     """Propagate one thread's share of the systems and of their blocks of columns."""
     samples, systems, rows, width = arrays.start.shape
     _, count, own, terms = pieces.weights.shape
-    columns, states, places = room.layout.columns, room.states, stored.places
+    columns, states, places = room.packing.columns, room.states, stored.places
     blocks, flushing = -(-samples * rows // columns), flush_subnormals(FLUSH_TO_ZERO)
     order, stride = 1 + (len(arrays.probes) > 0), len(states) // (3 * room.size)
     for task in range(thread, systems * blocks, threads):

@@ -6,7 +6,7 @@ import numpy as np
 
 from torch_qpronto.kernels.jit import inlined
 from torch_qpronto.kernels.lanes import fma
-from torch_qpronto.kernels.sparse.storage import Integers, Reals
+from torch_qpronto.kernels.sparse.numbering import Integers, Reals
 from torch_qpronto.kernels.sparse.vectors import (
     gather,
     helper,

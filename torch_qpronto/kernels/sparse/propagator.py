@@ -12,11 +12,11 @@ import numpy as np
 
 from torch_qpronto.kernels.lanes import VECTOR_BYTES
 from torch_qpronto.kernels.sparse.chebyshev import MOST_TERMS
-from torch_qpronto.kernels.sparse.exponential import Pieces, Room
+from torch_qpronto.kernels.sparse.exponential import Exponents, Room
 from torch_qpronto.kernels.sparse.jets import JetArrays, jet_blocks
 from torch_qpronto.kernels.sparse.storage import (
     Integers,
-    Layout,
+    Packing,
     Reals,
     SparseTerms,
     Stored,
@@ -39,7 +39,7 @@ class SparsePropagator:
     """
 
     terms: SparseTerms
-    pieces: Pieces
+    pieces: Exponents
     systems: int
     adjoint: bool
     tolerance: float
@@ -71,9 +71,9 @@ class SparsePropagator:
             np.empty((cases * keeps_nodes, samples + 1, *state)),
             np.zeros((cases, samples, count, *state[:2])),
         )
-        layout = cheapest_layout(self._terms, cases * rows, self._lanes)
-        stored, shape = self._terms.stored(layout, self._real, 1), (self.terms.count, 1)
-        self._run(sweep_blocks, arrays, stored, layout, cases * rows, samples, 1, shape)
+        packing = cheapest_packing(self._terms, cases * rows, self._lanes)
+        stored, shape = self._terms.stored(packing, self._real, 1), (self.terms.count, 1)
+        self._run(sweep_blocks, arrays, stored, packing, cases * rows, samples, 1, shape)
         return arrays.final[:, 0], arrays.nodes, arrays.readouts
 
     def jets(
@@ -93,9 +93,9 @@ class SparsePropagator:
             raise ValueError("A coupling of the jet is out of range.")
         own = 1 if weights.shape[2] == 1 else self.systems
         weights = _fitted("weights", weights, samples, pieces, own, len(couplings))
-        layout = Layout(1, self._lanes)
-        stored = self._terms.stored(layout, self._real, self._lanes)
-        if not is_worth_summing(stored, self._terms.size(layout)):
+        packing = Packing(1, self._lanes)
+        stored = self._terms.stored(packing, self._real, self._lanes)
+        if not is_worth_summing(stored, self._terms.size(packing)):
             stored, (couplings, weights) = (
                 stored.without_sum(),
                 self._unsummed(size, couplings, weights),
@@ -108,8 +108,8 @@ class SparsePropagator:
             np.empty((samples, inputs, *state)),
             np.empty((samples, size, *state[:2])),
         )
-        shape = self._terms.count + len(couplings), layout.columns
-        self._run(jet_blocks, arrays, stored, layout, samples * state[1], size, size, shape)
+        shape = self._terms.count + len(couplings), packing.columns
+        self._run(jet_blocks, arrays, stored, packing, samples * state[1], size, size, shape)
         return arrays.derivatives, arrays.readouts
 
     def _unsummed(self, size: int, couplings: Integers, weights: Reals) -> tuple[Integers, Reals]:
@@ -125,16 +125,16 @@ class SparsePropagator:
         kernel: Callable[..., None],
         arrays: SweepArrays | JetArrays,
         stored: Stored,
-        layout: Layout,
+        packing: Packing,
         columns: int,
         steps: int,
         size: int,
         weights: tuple[int, int],
     ) -> None:
         """On `columns` jets of `size` states for each system, with `steps` times U_j in each."""
-        real, lanes, pieces = self._real, layout.height * layout.columns, self._pieces
-        tasks = self.systems * -(-columns // layout.columns)
-        work = tasks * steps * pieces.weights.shape[1] * self._terms.size(layout)
+        real, lanes, pieces = self._real, packing.height * packing.columns, self._pieces
+        tasks = self.systems * -(-columns // packing.columns)
+        work = tasks * steps * pieces.weights.shape[1] * self._terms.size(packing)
         threads = max(1, min(self.threads, tasks)) if work >= LEAST_SHARED_WORK else 1
 
         def share(thread: int) -> None:
@@ -145,7 +145,7 @@ class SparsePropagator:
                 aligned(lanes, real),
                 np.empty(MOST_TERMS),
                 size,
-                layout,
+                packing,
             )
             kernel(arrays, self.adjoint, stored, pieces, self.tolerance, room, thread, threads)
 
@@ -169,7 +169,7 @@ class SparsePropagator:
         return VECTOR_BYTES // self._real().itemsize
 
     @cached_property
-    def _pieces(self) -> Pieces:
+    def _pieces(self) -> Exponents:
         weights, bounds, angles = self.pieces
         samples, count, own, _ = weights.shape
         own = own if own in (1, self.systems) else self.systems
@@ -177,26 +177,26 @@ class SparsePropagator:
             raise ValueError(f"The sparse terms are not those of {self.systems} systems.")
         if angles.any() and not self.terms.paired:
             raise ValueError("Only complex states can be turned by an angle.")
-        return Pieces(
+        return Exponents(
             _fitted("weights", weights, samples, count, own, self.terms.count),
             _fitted("bounds", np.where(bounds >= 0, bounds, np.inf), samples, count, own, 2),
             _fitted("angles", -angles if self.adjoint else angles, samples, own),
         )
 
 
-def cheapest_layout(terms: SparseTerms, columns: int, lanes: int) -> Layout:
+def cheapest_packing(terms: SparseTerms, columns: int, lanes: int) -> Packing:
     """For sweeping `columns` states. A price is about the time of one product with them all."""
-    narrow, wide = Layout(1, lanes), Layout(1, 2 * lanes)
+    narrow, wide = Packing(1, lanes), Packing(1, 2 * lanes)
     entries = terms.size(narrow) / lanes + GROUP_PRICE * terms.width
     prices = {
         narrow: entries * -(-columns // lanes),
         wide: entries * -(-columns // (2 * lanes)) * WIDE_PRICE,
     }
     if columns < lanes:
-        diagonals = Layout(lanes, 1)
+        diagonals = Packing(lanes, 1)
         runs = (terms.size(diagonals) + GROUP_PRICE * terms.width) / lanes
         prices[diagonals] = columns * runs * DIAGONAL_PRICE
-        prices[Layout(lanes, 1, gathered=True)] = columns * entries * GATHERED_PRICE
+        prices[Packing(lanes, 1, gathered=True)] = columns * entries * GATHERED_PRICE
     return min(prices, key=prices.__getitem__)
 
 

@@ -13,8 +13,9 @@ import numpy as np
 
 from torch_qpronto.kernels.jit import kernel
 from torch_qpronto.kernels.lanes import fma
-from torch_qpronto.kernels.sparse.exponential import Pieces, Room, exponential, turn
-from torch_qpronto.kernels.sparse.storage import Integers, Reals, Stored
+from torch_qpronto.kernels.sparse.exponential import Exponents, Room, exponential, turn
+from torch_qpronto.kernels.sparse.numbering import Integers, Reals
+from torch_qpronto.kernels.sparse.storage import Stored
 from torch_qpronto.kernels.sparse.vectors import (
     FLUSH_TO_ZERO,
     flush_subnormals,
@@ -54,7 +55,7 @@ def sweep_blocks(
     arrays: SweepArrays,
     backward: bool,
     stored: Stored,
-    pieces: Pieces,
+    pieces: Exponents,
     tolerance: float,
     room: Room,
     thread: int,
@@ -63,7 +64,7 @@ def sweep_blocks(
     """Sweep one thread's share of the systems and of their blocks of columns."""
     cases, _, systems, rows, _ = arrays.final.shape
     samples, count, own, terms = pieces.weights.shape
-    columns, states, uncoupled = room.layout.columns, room.states, stored.recipe[:0]
+    columns, states, uncoupled = room.packing.columns, room.states, stored.recipe[:0]
     blocks, flushing = -(-cases * rows // columns), flush_subnormals(FLUSH_TO_ZERO)
     zero, one = np.int64(0), np.int64(1)  # a literal would compile its callee once more
     for task in range(thread, systems * blocks, threads):
