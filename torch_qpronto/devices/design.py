@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_qpronto.devices.constants import Constant, Values, middle
 from torch_qpronto.model.constraints import Constraint, ZeroEnds
 from torch_qpronto.model.convert import as_items, suggest
-from torch_qpronto.model.finer import Finer
+from torch_qpronto.model.finer import Finer, SizeError
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.pulses.line import Line
 from torch_qpronto.model.pulses.per_sample import PerProblem
@@ -137,7 +137,15 @@ class Design(ABC):
         return self.system({name: each[..., None] for name, each in self.nominal.items()} | points)
 
     def refined(self) -> Problem:
-        return replace(self, refinement=self.refinement + 1).problem()
+        try:
+            return replace(self, refinement=self.refinement + 1).problem()
+        except SizeError:
+            raise
+        except ValueError as error:
+            raise ValueError(
+                f"The device's finer model cannot take a part of this problem ({error}) Give each "
+                "mode its levels, or use problem.replace(finer=None) to keep this model."
+            ) from error
 
     def problem(self) -> DeviceProblem:
         own = as_items(self.parts.get("constraints"), "constraints", Constraint, "qp.SlewLimit(1)")

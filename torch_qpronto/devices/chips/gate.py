@@ -81,14 +81,25 @@ class ChipGate(Design):
 
     @cached_property
     def states(self) -> list[State]:
+        """Each refinement adds its states at the end, so that a level keeps its number."""
+        models = (self._states_within(self.levels(step)) for step in range(self.refinement + 1))
+        return list(dict.fromkeys(itertools.chain.from_iterable(models)))
+
+    def _states_within(self, levels: list[int]) -> list[State]:
         """Where the solver chooses, one mode may reach its top level while the other qubits are
-        excited. Each refinement adds its states at the end, so that a level keeps its number."""
-        chosen, qubits = all(not mode.levels for mode in self.chip.modes.values()), len(self.qubits)
-        states: list[State] = []
-        for levels in map(self.levels, range(self.refinement + 1)):
-            most = max(levels) + qubits - 2 if chosen else math.inf
-            states += product_states(levels, qubits if self.conserves_quanta else most)
-        return list(dict.fromkeys(states))
+        excited. Beyond the qubits' own quanta, those of a mode that only looks on count twice."""
+        qubits = len(self.qubits)
+        if self.conserves_quanta:
+            return product_states(levels, qubits)
+        if any(mode.levels for mode in self.chip.modes.values()):
+            return product_states(levels, math.inf)
+        active = {*self.qubits, *(drive.mode for drive in self.chip.drives)}
+        idle, most = [name not in active for name in self.chip.modes], max(levels) + qubits - 2
+        return [
+            state
+            for state in product_states(levels, most)
+            if sum(state) <= qubits or sum(state) + sum(itertools.compress(state, idle)) <= most
+        ]
 
     def finer(self) -> Finer:
         levels = self.levels(self.refinement)

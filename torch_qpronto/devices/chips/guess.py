@@ -135,6 +135,7 @@ def _flips(unitary: Tensor, low: Tensor, high: Tensor) -> Tensor:
     blocks = unitary[..., order[:, None], order].unflatten(-1, (2, -1)).unflatten(-3, (2, -1))
     factors, sizes, _ = torch.linalg.svd(blocks.transpose(-2, -3).flatten(-2).flatten(-3, -2))
     own = _generator(factors[..., 0].unflatten(-1, (2, 2)), centred=True)[..., 0, 1, None]
+    own = torch.where(own.real < 1e-6 - math.pi / 2, -own, own)  # a turn by −π is one by π
     alone = sizes[..., 1:].sum(-1, keepdim=True) < 1e-9
     return torch.where(alone, own, _generator(unitary, centred=False)[..., low, high])
 
