@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import itertools
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.api.evaluate import evaluate, refined, scores
-from torch_qpronto.api.refinement.grids import sampling_of
+from torch_qpronto.api.refinement.grids import IN_TIME, Model, sampling_of
 from torch_qpronto.devices.constants import middle
 from torch_qpronto.devices.design import DeviceProblem
 from torch_qpronto.devices.export import full_scales
@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from torch_qpronto.plots.figure import StandaloneFigure
 
 UNFELT = 1e-12  # a range that changes the undamped states by less acts only through decay
+ROUGH = 0.01  # a model serves for decay if its coherent error is off by this share of the decay's
 LOSS = "loss"  # of a drift that is not Hermitian
 
 
@@ -112,37 +113,60 @@ def budget(
     solution = solution.best()
     rounded = _rounded(solution, bits, full_scale)
     whole, names = _with_all_causes(problem)
-    model = _settled(whole, solution)
-    sampling = sampling_of(model)
-    ranges = [] if sampling is None else list(sampling.ranges)
+    closed = _closed(whole)
+    evaluate(closed, solution.detach())  # kets find the model and the grids cheaply
+    steps, is_device = closed.memory.steps, isinstance(problem, DeviceProblem)
+    fine = _Replay(refined(whole, steps), names, is_device)
+    undamped = fine((), (), solution)
+    coherent = _error(undamped)
+    leakage = 0 * coherent if undamped.leakage is None else undamped.leakage
+    rough, decay = fine, 0 * coherent
+    # Density matrices are dear, and what decay adds hardly depends on the last level or grid.
+    coarser = _coarser(whole, steps) if is_device else ()
+    for model in itertools.chain(coarser, [fine.model]) if names else ():
+        rough = replace(fine, model=model)
+        decay = rough.decay(names, (), solution)
+        if ((_error(rough((), (), solution)) - coherent).abs() <= ROUGH * decay.abs()).all():
+            break
 
-    def error(jumps: Collection[str], varied: Collection[str], pulse: Solution) -> Tensor:
-        return _error(replay(jumps, varied, pulse))
+    rows = {"coherent": coherent, "leakage": leakage, "decay": decay}
+    for name in names:
+        rows[name] = rough.decay([name], (), solution) if len(names) > 1 else decay
+    ranges = list(sampling.ranges) if (sampling := sampling_of(whole)) else []
+    for name in ranges:
+        varied = fine((), [name], solution)
+        added = _error(varied) - coherent
+        if names and (varied.final_states.diff(dim=len(varied.shape)).abs() < UNFELT).all():
+            added = rough.decay(names, [name], solution) - decay
+        rows[f"range {name}" if name in (*rows, "bits", "total") else name] = added
+    rows["bits"] = 0 * coherent if bits is None else _error(fine((), (), rounded)) - coherent
+    rows["total"] = coherent + decay
+    if ranges or bits:
+        rows["total"] = _error(fine((), ranges, rounded)) + rough.decay(names, ranges, rounded)
+    figure = "infidelity" if problem.target.has_infidelity else "terminal cost"
+    return ErrorBudget(rows, ["leakage", *names], figure)
 
-    def replay(jumps: Collection[str], varied: Collection[str], pulse: Solution) -> Solution:
-        system = _with_jumps(_varied(model, varied), [name in jumps for name in names])
-        variant = model.replace(system=system)
-        if isinstance(problem, DeviceProblem):  # its constant jumps need no finer grid in time
+
+@dataclass(frozen=True)
+class _Replay:
+    """Scores pulses on one `model`, with some of its jumps and ranges."""
+
+    model: Problem
+    names: list[str]  # of its jumps
+    is_device: bool  # whose constant jumps need no finer grid in time than its kets do
+
+    def __call__(
+        self, jumps: Collection[str], varied: Collection[str], pulse: Solution
+    ) -> Solution:
+        system = _with_jumps(_varied(self.model, varied), [name in jumps for name in self.names])
+        variant = self.model.replace(system=system)
+        if self.is_device:
             return scores(variant, pulse, Options.checked(variant))
         return evaluate(variant, pulse)
 
-    closed = replay((), (), solution)
-    coherent = _error(closed)
-    decayed = error(names, (), solution) if names else coherent
-    leakage = 0 * coherent if closed.leakage is None else closed.leakage
-    rows = {"coherent": coherent, "leakage": leakage, "decay": decayed - coherent}
-    for name in names:
-        rows[name] = error([name], (), solution) - coherent if len(names) > 1 else rows["decay"]
-    for name in ranges:
-        varied = replay((), [name], solution)
-        added = _error(varied) - coherent
-        if names and (varied.final_states.diff(dim=len(varied.shape)).abs() < UNFELT).all():
-            added = error(names, [name], solution) - decayed
-        rows[f"range {name}" if name in (*rows, "bits", "total") else name] = added
-    rows["bits"] = 0 * coherent if bits is None else error((), (), rounded) - coherent
-    rows["total"] = error(names, ranges, rounded) if ranges or bits else decayed
-    figure = "infidelity" if problem.target.has_infidelity else "terminal cost"
-    return ErrorBudget(rows, ["leakage", *names], figure)
+    def decay(self, jumps: Collection[str], varied: Collection[str], pulse: Solution) -> Any:
+        """What the `jumps` add."""
+        return _error(self(jumps, varied, pulse)) - _error(self((), varied, pulse)) if jumps else 0
 
 
 def _error(scored: Solution) -> Tensor:
@@ -177,11 +201,11 @@ def _with_all_causes(problem: Problem) -> tuple[Problem, list[str]]:
     return problem.replace(costs=(), constraints=(), basis=None), names + [LOSS] * lossy
 
 
-def _settled(problem: Problem, solution: Solution) -> Problem:
-    """On the model and the grids where the coherent error stands still. Kets find them cheaply."""
-    closed = _closed(problem)
-    evaluate(closed, solution.detach())
-    return refined(problem, closed.memory.steps)
+def _coarser(problem: Problem, steps: dict[str, int]) -> Iterator[Problem]:
+    """Its models from the first on, with the points of `steps` but on the first grid in time."""
+    points = {name: count for name, count in steps.items() if name not in IN_TIME}
+    for model in range(steps.get(Model.name, 0) + any(map(steps.get, IN_TIME))):
+        yield refined(problem, points | {Model.name: model})
 
 
 def _closed(problem: Problem) -> Problem:
