@@ -23,7 +23,7 @@ from lab import (
 from scipy.integrate import solve_ivp
 
 import torch_qpronto as qp
-from torch_qpronto.devices import Chip, Drive, FluxDrive, Fluxonium, Transmon
+from torch_qpronto.devices import Chip, Drive, FluxDrive, Fluxonium, Resonator, Transmon
 
 X, HADAMARD = np.array([[0, 1], [1, 0]]), np.array([[1, 1], [1, -1]]) / 2**0.5
 ONE = Sheet({"q": (4.8, -0.22)})
@@ -169,11 +169,36 @@ def test_a_replaced_problem_keeps_its_device_and_its_levels():
     solution = qp.solve(capped, infidelity=1e-6)
     assert solution.reached and solution.populations[:, 2].max() < 0.0301 and solution.labels
     assert capped.finer.build().costs and not problem.replace(system=problem.system).labels
+    with pytest.raises(ValueError, match="Give each mode its levels"):
+        qp.evaluate(problem.replace(costs=[qp.Sensitivity(np.diag([0, 1, 2, 3]))]), solution)
+
+
+def test_a_bus_resonator_keeps_few_states_and_still_plays(tmp_path):
+    sheet = Sheet({"q": (5.0, -0.25), "r": (6.2, -1e-3)}, {("q", "r"): 0.08})
+    modes = {"q": Transmon(5.0, -0.25), "r": Resonator(6.2, kerr=-1e-3)}
+    chip = Chip(modes, sheet.couplings, [Drive("q", 0.1)])
+    problem = chip.gate("X", 10, 2)
+    solution = qp.solve(problem, infidelity=1e-6)
+    chip.export(solution, tmp_path / "x.qasm", "openpulse")
+    gate = played(sheet, *read_openpulse(tmp_path / "x.qasm"), "q", 7)
+    assert problem.level_names == ["00", "01", "10", "11", "20", "30"]
+    assert solution.reached and agrees(infidelity(gate, X), solution)
+
+
+def test_an_uncertain_control_starts_from_an_echo():
+    modes = {"a": Transmon(qp.Range(5.1138, 5.1142), -0.33), "b": Transmon(5.014, -0.33)}
+    problem = Chip(modes, PAIR.couplings, CROSS_RESONANCE).gate("CNOT", 200, 1)
+    control = problem.level_names.index("10"), problem.level_names.index("11")
+    excited = qp.evaluate(problem, problem.guess).populations[1, :, control, 0].sum(-1)
+    assert excited[60] < 0.2 and excited[140] > 0.8 and excited[-1] < 0.1
 
 
 def test_gradients_reach_the_sheet():
     def error(frequency, coupling, top, t1):
-        modes = {"a": Transmon(frequency, -0.24, t1, max_frequency=top), "b": Transmon(5.1, -0.26)}
+        modes = {
+            "a": Transmon(frequency, -0.24, t1, levels=3, max_frequency=top),
+            "b": Transmon(5.1, -0.26, levels=2),
+        }
         chip = Chip(modes, {("a", "b"): coupling}, [FluxDrive("a"), Drive("b")])
         pulse = np.random.default_rng(0).normal(0, 0.05, (6, 3))
         return qp.evaluate(chip.gate("CZ", 6, 1, decay=True), pulse).infidelity
@@ -228,6 +253,7 @@ def test_names_stay_text(format, tmp_path):
 
 def test_what_cannot_play_is_refused(tmp_path):
     chip = ONE.chip(Drive("q", 0.05))
+    retargeted = chip.gate("X", 20, 1).replace(target=qp.Gate(X, [0, 1], "virtual-z"))
     odd = qp.evaluate(chip.gate("X", 18, 1), np.zeros((18, 2)))
     fast = qp.evaluate(chip.gate("X", 20, 4), np.full((80, 2), 0.01))
     for solution, format, options, message in [
@@ -235,6 +261,7 @@ def test_what_cannot_play_is_refused(tmp_path):
         (fast, "qua", {}, "1 or 2 GS/s"),
         (fast, "openpulse", {"full_scale": 0.001}, "beyond full_scale"),
         (fast, "bruker", {}, "format must be"),
+        (qp.evaluate(retargeted, np.zeros((20, 2))), "qua", {}, "target was replaced"),
         (fast.pulse, "qua", {}, "qp.evaluate"),
     ]:
         with pytest.raises(ValueError, match=message):

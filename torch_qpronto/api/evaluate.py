@@ -68,9 +68,8 @@ def evaluate(
         return labelled(score(problem), problem)
 
 
-def refined(problem: Problem, steps: dict[str, int]) -> Problem:
+def refined(problem: Problem, steps: dict[str, int], options: Options) -> Problem:
     """On the grids and the model that these `steps` of a problem's `memory` stand for."""
-    options = Options.checked(problem)
     return Ladder(problem, options, _budget(problem, options)).at(steps)
 
 
