@@ -6,6 +6,10 @@ from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.api.filter_function import filter_function
 from torch_qpronto.api.shortest import shortest
 from torch_qpronto.api.solve import solve
+from torch_qpronto.calibration.calibration import Calibration
+from torch_qpronto.calibration.circuits import Circuits
+from torch_qpronto.calibration.fit import Fit, fit
+from torch_qpronto.calibration.loop import calibrate
 from torch_qpronto.devices.budget import budget
 from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.engines.continuous.integrator import Integrator
@@ -66,6 +70,8 @@ __all__ = [
     "AmplitudeLimit",
     "Basis",
     "Bounds",
+    "Calibration",
+    "Circuits",
     "Crosstalk",
     "Curve",
     "Density",
@@ -76,6 +82,7 @@ __all__ = [
     "Expectation",
     "Family",
     "FarFromTargetWarning",
+    "Fit",
     "Fourier",
     "Free",
     "Gate",
@@ -114,11 +121,13 @@ __all__ = [
     "TerminalCost",
     "ZeroEnds",
     "budget",
+    "calibrate",
     "devices",
     "evaluate",
     "examples",
     "family",
     "filter_function",
+    "fit",
     "load",
     "nn",
     "shortest",

@@ -1,14 +1,9 @@
-"""What calibration and families ask about given pulses, beside their scores."""
+"""What calibration and families ask of a problem, beside solving and scoring it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
-from torch import Tensor
-
-from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.layout import Batch
 from torch_qpronto.model.problem import WIDEST_CHECKED, Problem
@@ -37,14 +32,3 @@ def limits_of(problem: Problem) -> Limits | None:
     if not problem.constraints:
         return None
     return problem.bind(problem.samples, False, lean_batch(problem)).limits
-
-
-def with_variables(problem: Problem, controls: Tensor, variables: Mapping[str, Tensor]) -> Any:
-    """What gives `solve` and `evaluate` these pulses, and these values of the `Free` constants."""
-    controls = controls.to(problem.device)
-    if not problem.free:
-        return controls
-    scored = evaluate(problem, controls.detach())
-    values = {name: variables[name].to(controls).expand(scored.shape) for name in problem.free}
-    fitted_anew: dict[str, Any] = {"z_angles": None, "single_qubit_gates": None}
-    return replace(scored, controls=controls, variables=values, **fitted_anew)

@@ -179,8 +179,7 @@ def _refinements(members: Members, nodes: Nodes) -> Iterator[Family]:
         coefficients = _coefficients(members, nodes)
         points, halves = _check_points(nodes.grid)
         errors = members.errors_at(points, splines.spline_at(knots, coefficients, points))
-        known = members.shapes, members.duration, members.goal
-        yield Family(knots, coefficients, points, errors, *known)
+        yield Family(knots, coefficients, points, errors, members.layout, members.goal)
         grid = _finer_grid(nodes, points, halves, errors, members.goal)
         counts = tuple(map(len, grid))
         crowded = math.prod(counts) > MOST_NODES or max(counts) > MOST_ON_AN_AXIS

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.families.members import Shapes, unpacked, variables_in
 from torch_qpronto.families.splines import spline_at
 from torch_qpronto.model.convert import as_real_tensor, broadcast_batches
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.results.pulse import Pulse
+from torch_qpronto.results.rows import RowLayout
 from torch_qpronto.storage.archive import read_archive, write_archive
 
 if TYPE_CHECKING:
@@ -39,7 +40,6 @@ class Family(torch.nn.Module):
     """
 
     coefficients: Tensor
-    duration: Tensor
     points: Tensor
     infidelities: Tensor
 
@@ -49,16 +49,14 @@ class Family(torch.nn.Module):
         coefficients: Tensor,
         points: Tensor,
         infidelities: Tensor,
-        shapes: Shapes,
-        duration: float,
+        layout: RowLayout,
         goal: float,
     ) -> None:
         super().__init__()
-        self.goal, self._shapes = goal, dict(shapes)
+        self.goal, self._layout = goal, layout
         for axis, own in enumerate(knots):
             self.register_buffer(f"knots_{axis}", own)
         self.register_buffer("coefficients", coefficients)
-        self.register_buffer("duration", coefficients.new_tensor(duration))
         self.register_buffer("points", points)
         self.register_buffer("infidelities", infidelities)
 
@@ -97,18 +95,18 @@ class Family(torch.nn.Module):
             values: A number or an array for each parameter, within its range. They broadcast to
                 the pulse's batch shape.
         """
-        return Pulse(self._fields(values)["controls"], self.duration)
+        return self._layout.pulse(self._rows(values))
 
     def z_angles(self, *values: Any) -> Tensor | None:
         """The angles (..., qubits) of a virtual-Z gate, or `None` for another target.
 
         They are smooth in the values, and so may lie outside [−π, π).
         """
-        return self._fields(values).get("z_angles")
+        return self._layout.fields(self._rows(values)).get("z_angles")
 
     def variables(self, *values: Any) -> dict[str, Tensor]:
         """Each `Free` constant by its name, and a linear basis's "weights", as in a `Solution`."""
-        return variables_in(self._fields(values))
+        return self._layout.variables(self._rows(values))
 
     def plot(self) -> StandaloneFigure:
         """A figure of the pulses along the first parameter, and of the checked infidelities.
@@ -121,7 +119,7 @@ class Family(torch.nn.Module):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that `Family.load` opens on any device."""
-        facts = {"goal": self.goal, "shapes": list(self._shapes.items())}
+        facts = {"goal": self.goal, "layout": asdict(self._layout)}
         write_archive(path, "family", FORMAT_VERSION, self.state_dict(), facts)
 
     @classmethod
@@ -131,8 +129,7 @@ class Family(torch.nn.Module):
         tensors, facts = archive.tensors, archive.facts
         knots = [tensors[f"knots_{axis}"] for axis in range(tensors["points"].shape[1])]
         tables = tensors["coefficients"], tensors["points"], tensors["infidelities"]
-        shapes = {name: tuple(shape) for name, shape in facts["shapes"]}
-        return cls(knots, *tables, shapes, float(tensors["duration"]), facts["goal"])
+        return cls(knots, *tables, RowLayout.from_json(facts["layout"]), facts["goal"])
 
     def extra_repr(self) -> str:
         ranges = ", ".join(f"[{low:.4g}, {high:.4g}]" for low, high in self.ranges)
@@ -143,12 +140,12 @@ class Family(torch.nn.Module):
     def _knots(self) -> list[Tensor]:
         return [self.get_buffer(f"knots_{axis}") for axis in range(self.points.shape[1])]
 
-    def _fields(self, values: Sequence[Any]) -> dict[str, Tensor]:
-        return unpacked(_rows(self._knots, self.coefficients, list(values)), self._shapes)
+    def _rows(self, values: Sequence[Any]) -> Tensor:
+        return _rows_at(self._knots, self.coefficients, list(values))
 
 
 @transparent
-def _rows(knots: list[Tensor], coefficients: Tensor, values: list[Any]) -> Tensor:
+def _rows_at(knots: list[Tensor], coefficients: Tensor, values: list[Any]) -> Tensor:
     if len(values) != len(knots):
         raise TypeError(
             f"This family has {len(knots)} parameter(s), but got {len(values)} value(s). Pass one "

@@ -1,8 +1,4 @@
-"""Solve and score a family's problems at given values of its parameters.
-
-A member is one row of numbers: its samples, its Z angles and its variables. Rows are interpolated
-as a whole.
-"""
+"""Solve and score a family's problems at given values of its parameters."""
 
 from __future__ import annotations
 
@@ -14,12 +10,11 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.api.evaluate import evaluate
-from torch_qpronto.api.given import check_sampled, limits_of, with_variables
+from torch_qpronto.api.given import check_sampled, limits_of
 from torch_qpronto.api.solve import solve
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.results.rows import RowLayout, fields_of
 from torch_qpronto.results.solution import Solution
-
-Shapes = Mapping[str, tuple[int, ...]]  # of the fields of a row, in order
 
 STARTS = 8
 NODE_SHARE = 1e-2  # of the goal, which leaves the rest to the interpolation
@@ -27,24 +22,9 @@ FIRST_ONLY = ("starts", "keep", "tensorboard", "tag", "callbacks", "progress")  
 AT_ONCE = 1024  # problems
 
 
-def unpacked(rows: Tensor, shapes: Shapes) -> dict[str, Tensor]:
-    pieces = rows.split([math.prod(shape) for shape in shapes.values()], -1)
-    pairs = zip(shapes.items(), pieces, strict=True)
-    return {name: piece.reshape((*rows.shape[:-1], *shape)) for (name, shape), piece in pairs}
-
-
-def variables_in(fields: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {name.partition(".")[2]: field for name, field in fields.items() if "." in name}
-
-
 def _fields(solution: Solution) -> dict[str, Tensor]:
     angles = {} if solution.z_angles is None else {"z_angles": solution.z_angles}
-    variables = {f"variables.{name}": value for name, value in solution.variables.items()}
-    return {"controls": solution.controls} | angles | variables
-
-
-def _packed(fields: Mapping[str, Tensor]) -> Tensor:
-    return torch.cat([field.reshape(len(field), -1).cpu().double() for field in fields.values()], 1)
+    return fields_of(solution.controls, solution.variables) | angles
 
 
 def _nearest_turn(angles: Tensor, near: Tensor) -> Tensor:
@@ -54,8 +34,8 @@ def _nearest_turn(angles: Tensor, near: Tensor) -> Tensor:
 class Members:
     """`points` are (count, parameters), and `rows` are (count, entries)."""
 
-    shapes: Shapes
-    duration = 0.0  # until the first problem is built
+    layout: RowLayout
+    _duration = 0.0  # until the first problem is built
 
     def __init__(
         self, build: Callable[..., Problem], goal: float, options: Mapping[str, Any], ends: Tensor
@@ -79,8 +59,8 @@ class Members:
                 "matrices that depend on them a leading axis, as in values[:, None, None] * matrix."
             )
         durations = problem.duration.detach().flatten()
-        self.duration = self.duration or float(durations[0])
-        if "duration" in problem.free or ((durations / self.duration - 1).abs() > 1e-12).any():
+        self._duration = self._duration or float(durations[0])
+        if "duration" in problem.free or ((durations / self._duration - 1).abs() > 1e-12).any():
             raise ValueError(
                 "A family has one duration, but build's is Free or depends on the values. Give "
                 "all problems the longest."
@@ -99,30 +79,30 @@ class Members:
         found = solve(problem, guess, infidelity=self._stop, **options)
         found = found[:, 0] if found.has_starts else found
         fields, errors = _fields(found), self._errors(found)
-        self.shapes = {name: tuple(field.shape[1:]) for name, field in fields.items()}
+        self.layout = RowLayout.of(fields, found.pulse)
         price = found.cost if problem.costs else found.controls.square().sum((1, 2))
         order = price.cpu().argsort()
         best = order[errors[order].clamp(min=self.goal).argmin()][None]
-        return _packed(fields)[best], errors[best]
+        return self.layout.rows(fields)[best], errors[best]
 
     def solved(self, problem: Problem, rows: Tensor) -> tuple[Tensor, Tensor]:
         """The solutions nearest to `rows`, and their infidelities. One that fails keeps its row."""
         options = {key: value for key, value in self._options.items() if key not in FIRST_ONLY}
-        guess = self._given(problem, rows)
+        guess = self.layout.pulse(rows.to(problem.device))
         found = solve(problem, guess, infidelity=self._stop, progress=False, **options)
         fields, errors = _fields(found), self._errors(found)
         if "z_angles" in fields:
-            near = unpacked(rows, self.shapes)["z_angles"]
+            near = self.layout.fields(rows)["z_angles"]
             fields["z_angles"] = _nearest_turn(fields["z_angles"], near)
-        solved = _packed(fields)
+        solved = self.layout.rows(fields)
         return solved.where(solved.isfinite().all(1, keepdim=True), rows), errors
 
     def errors(self, problem: Problem, rows: Tensor) -> Tensor:
         """The infidelities with the rows' own Z angles, and infinity where a limit is broken."""
-        scored = evaluate(problem, self._given(problem, rows))
+        scored = evaluate(problem, self.layout.pulse(rows.to(problem.device)))
         errors = self._errors(scored)
         if scored.z_angles is not None:  # an angle that is off by δ costs δ²/4
-            own = unpacked(rows, self.shapes)["z_angles"]
+            own = self.layout.fields(rows)["z_angles"]
             errors = errors + (_nearest_turn(scored.z_angles, own) - own).square().sum(1) / 4
         return errors
 
@@ -136,17 +116,13 @@ class Members:
         if (limits := limits_of(problem)) is None:
             return rows
         before, after = (
-            limits.values(unpacked(each, self.shapes)["controls"].to(problem.device), None).cpu()
+            limits.values(self.layout.fields(each)["controls"].to(problem.device), None).cpu()
             for each in (anchors, rows)
         )
         # A convex c lies below its chord, so it is negative up to where the chord is.
         shares = torch.where(after > before.clamp(min=0), before / (before - after), 1)
         share = shares.clamp(0, 1).amin(1, keepdim=True)
         return torch.where(share < 1, anchors.lerp(rows, 0.99 * share), rows)
-
-    def _given(self, problem: Problem, rows: Tensor) -> Any:
-        fields = unpacked(rows, self.shapes)
-        return with_variables(problem, fields["controls"], variables_in(fields))
 
     @staticmethod
     def _errors(solution: Solution) -> Tensor:

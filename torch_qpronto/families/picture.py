@@ -24,7 +24,7 @@ def plot_family(family: Family) -> StandaloneFigure:
     figure = StandaloneFigure(figsize=(8, 2.1 * panels + 0.5), layout="constrained")
     figure.suptitle(f"Worst infidelity {family.worst:.2g}")
     stack = figure.subplots(panels, squeeze=False)[:, 0]
-    extent = 0, float(family.duration), *ranges[0]
+    extent = 0, float(pulse.duration), *ranges[0]
     for index, (axes, values) in enumerate(zip(stack, inputs, strict=False)):
         peak = np.abs(values).max() or 1.0
         style = {"cmap": "RdBu_r", "aspect": "auto", "origin": "lower", "interpolation": "nearest"}

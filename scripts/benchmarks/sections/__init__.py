@@ -47,6 +47,9 @@ ON_REQUEST = {
     "beam-splitter-continuous": "paper_choices:beam_splitter_continuous",
     "x-gate-avoid": "paper_choices:x_gate_avoid",
     "crossover": "large:crossover",
+    "calibration": "calibration:against_cma",
+    "fit": "calibration:nine_constants",
+    "families": "calibration:families",
     "gpu": "gpu:on_a_card",
 }
 
