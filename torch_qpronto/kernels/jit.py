@@ -17,13 +17,15 @@ import sys
 import uuid
 from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, serialize
+from numba.core import caching, codegen, compiler, serialize
 from numba.core.runtime import rtsys
+from numba.core.types import unliteral
 
 Function = Callable[..., Any]
 
@@ -53,11 +55,47 @@ def inlined(function: Function | None = None, /, **options: Any) -> Any:
     """
     if function is None:
         return functools.partial(inlined, **options)
-    inlining = {"forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**{**inlining, **_OPTIONS, **options})(function)
+    inlining = {"forceinline": True, "no_cpython_wrapper": True, "pipeline_class": _HelperCompiler}
+    dispatcher = numba.njit(**{**inlining, **_OPTIONS, **options})(function)
+    # Numba would compile it anew for each constant that a caller passes.
+    typed = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: typed([*map(unliteral, given)], named)
+    return dispatcher
+
+
+def subroutine(function: Function) -> Any:
+    """Compile a larger helper once for all its calls. It borrows its arrays, and makes none."""
+    return inlined(function, forceinline=False, _nrt=False)
 
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+class _LinkedOnly(codegen.JITCodeLibrary):
+    """A helper's code. Numba would optimise and assemble it, and again in each of its callers."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:  # its vectors are explicit, so unrolling gains nothing
+                function.add_function_attribute("optsize")
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    @property
+    def codegen(self) -> Any:
+        """Once it is final, Numba would bind it to machine code, of which it has none."""
+        return SimpleNamespace(set_env=lambda *_: None) if self._finalized else self._codegen
+
+
+class _HelperCompiler(compiler.Compiler):
+    def compile_extra(self, function: Function) -> Any:
+        self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
+        return super().compile_extra(function)
 
 
 class _DiskCache(caching.NullCache):
