@@ -1,8 +1,6 @@
 import pytest
 import torch
 
-pytest_plugins = ["emulator"]
-
 
 @pytest.fixture
 def two_threads():
@@ -16,3 +14,9 @@ def two_threads():
 def fixed_grids(monkeypatch):
     """Keeps the substeps, oversampling and nodes as given, for tests of what one grid does."""
     monkeypatch.setattr("torch_qpronto.api.refinement.grids.time_grids", lambda problem: [])
+
+
+@pytest.fixture
+def exact_derivatives(monkeypatch):
+    """The kernels then take the steps of the reference, which never cuts a series short."""
+    monkeypatch.setattr("torch_qpronto.solver.ledger.STEP_ERROR", 0.0)

@@ -1,18 +1,14 @@
-"""Watch the driver's loop hand chunks to an iteration, on either backend."""
+"""Watch the iterations of a solve."""
 
-from torch_qpronto.api.solve import SolveRequest
-from torch_qpronto.solver.advance import TorchIteration
-from torch_qpronto.solver.fused import FusedIteration
+from torch_qpronto.solver import advance
 
 
 def before_each_iteration(hook, patch=setattr):
-    """Calls `hook(state)`. Every solve then goes through the loop, one iteration at a time."""
-    patch(SolveRequest, "_is_direct", lambda *arguments: False)
-    for kind in TorchIteration, FusedIteration:
+    """Calls `hook(ledger)`, which has one record for each member that is about to iterate."""
+    iterate = advance.iterate
 
-        def advance(self, state, options, most, original=kind.advance):
-            if most:
-                hook(state)
-            return original(self, state, options, min(most, 1))
+    def watched(now, *arguments):
+        hook(now.ledger)
+        return iterate(now, *arguments)
 
-        patch(kind, "advance", advance)
+    patch(advance, "iterate", watched)

@@ -72,20 +72,26 @@ class Baseline(Solver):
 
 
 class KernelLbfgs(Solver):
-    """The baseline's optimiser on our kernels, which tells the method's share from the C++'s."""
+    """The baseline's optimiser on our kernels, which tells the method's share from theirs."""
 
     name = "L-BFGS-B on our kernels"
 
     def prepare(
         self, case: Case, guess: Array, observe: Observer | None = None
     ) -> Callable[[], Array]:
-        from torch_qpronto.engines.compiled import cost_and_gradient
+        import torch
 
-        kernels, scale = cost_and_gradient(as_problem(case)), 2 / case.initial.shape[1]
+        from torch_qpronto.engines.sampled.engine import SampledEngine
+        from torch_qpronto.model.expansion import NOTHING
 
+        problem, scale = as_problem(case), 2 / case.initial.shape[1]
+        engine = SampledEngine.of(problem.bind(case.samples, False), compiled=True)
+
+        @torch.inference_mode()
         def infidelity_and_gradient(pulse: Array) -> tuple[float, Array]:
-            cost, gradient = kernels(pulse)
-            return scale * cost, scale * gradient
+            trajectory = engine.rollout(torch.from_numpy(pulse)[None])
+            gradient = engine.linearise(trajectory, NOTHING).gradient[0]
+            return scale * float(trajectory.cost), scale * gradient.numpy()
 
         return lambda: lbfgsb(infidelity_and_gradient, case, guess, observe)
 

@@ -55,7 +55,7 @@ def test_every_rank_gets_the_result_of_one_process(tmp_path):
 
 def share_work_and_write_once(rank, folder):
     sizes, seen, own = [], [], folder / str(rank)
-    before_each_iteration(lambda state: sizes.append(len(state.cost)))
+    before_each_iteration(lambda ledger: sizes.append(len(ledger)))
     files = {"tensorboard": own, "checkpoint": own / "run.qpc"}
     qp.solve_distributed(problem(), starts=5, max_iterations=2, callbacks=[seen.append], **files)
     assert sizes == [3 - rank] * 2

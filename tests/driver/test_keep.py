@@ -119,7 +119,7 @@ def test_the_kept_starts_have_their_gradients(waves_of_three):
 def test_a_stopped_search_resumes_within_its_wave(tmp_path, waves_of_three, monkeypatch):
     options = {"starts": 8, "keep": 2, "max_iterations": 3}
     expected, iterated = solve_kind("plain", **options), []
-    before_each_iteration(lambda state: iterated.append(len(state.cost)), monkeypatch.setattr)
+    before_each_iteration(lambda ledger: iterated.append(len(ledger)), monkeypatch.setattr)
     options |= {"checkpoint": tmp_path / "run.qpc", "tensorboard": tmp_path, "progress": True}
     with pytest.warns(UserWarning, match="6 of 8 starts"):
         solve_kind("plain", **options, callbacks=[lambda record: record.iteration == 4])

@@ -6,21 +6,17 @@ from gradient_cases import BOTH_ENGINES, variable
 from torch.testing import assert_close
 
 import torch_qpronto as qp
-from torch_qpronto import kernels
-from torch_qpronto.engines.compiled.tracked import Motion, Rollout
+from torch_qpronto.engines.sampled.numba_stepper import NumbaStepper
 from torch_qpronto.engines.sampled.stepper import TorchStepper
-
-pytestmark = pytest.mark.skipif(kernels.absence() is not None, reason="needs the kernels")
+from torch_qpronto.engines.sampled.tracked import Motion, tracked_states
+from torch_qpronto.model.space import Space
+from torch_qpronto.model.systems.generator import Generator
 
 
 def by_matrix_exp(motion, pieces):
     amplitudes, drift, operators, x = motion
     amplitudes = amplitudes.expand(-1, -1, drift.shape[1], -1)
-    if operators is None:
-        entries = amplitudes.unflatten(-1, (*drift.shape[2:], -1))
-        driven = torch.view_as_complex(entries) if drift.is_complex() else entries[..., 0]
-    else:
-        driven = (amplitudes.mT[..., None, None] * operators[:, None]).sum(2)
+    driven = (amplitudes.mT[..., None, None] * operators[:, None]).sum(2)
     states = [x.expand(len(amplitudes), drift.shape[1], -1, -1)]
     for step in torch.matrix_exp(drift[:, None] + driven).unbind(1):
         states.append(states[-1] @ step)
@@ -44,15 +40,15 @@ def test_three_orders_of_derivatives_of_random_motions(seed):
     dtype, unitary = choice(torch.float64, torch.complex128), choice(True, False)
     size, rows, systems, pieces = choice(2, 3, 5), choice(1, 3, 6), choice(1, 2), choice(1, 1, 2)
     terms, operators = 2, matrices(choice(1, 2), 2, systems)
-    if choice(True, False, False):
-        terms, operators, unitary = size * size * (1 + dtype.is_complex), None, False
     amplitudes = 0.1 * normal(2, pieces * choice(1, 5, 11), choice(1, systems), terms)
-    drift = choice(0.1, 1, 6) * matrices(choice(1, 2), systems)
+    drift = choice(0.1, 1, 6, 200 if unitary else 6) * matrices(choice(1, 2), systems)
     initial = normal(choice(1, 2), choice(1, systems), rows, size, dtype=dtype)
     motion = Motion(amplitudes, drift, operators, initial)
-    leaves = [tensor.requires_grad_() for tensor in motion if tensor is not None]
+    leaves = [tensor.requires_grad_() for tensor in motion]
 
-    states, final = Rollout(pieces, unitary)(motion)
+    own = Generator(Space(size, rows, False, unitary), drift, operators, None, False, terms)
+    stepper = NumbaStepper(own, amplitudes.new_ones(1), pieces)
+    states, final = tracked_states(stepper, amplitudes, initial, None)
     exact, along = by_matrix_exp(motion, pieces), choice(True, False)
     assert_close(states, exact)
     losses = [
@@ -72,7 +68,7 @@ def test_three_orders_of_derivatives_of_random_motions(seed):
 
 @pytest.mark.parametrize("name", ["drift", "carrier", "jump rate"])
 def test_gradients_take_no_exponential_in_torch(name, monkeypatch):
-    monkeypatch.delattr(TorchStepper, "over")
+    monkeypatch.delattr(TorchStepper, "_exponents")
     x = variable()
     problem = BOTH_ENGINES[name](x, substeps=4)
     solution = qp.solve(problem)

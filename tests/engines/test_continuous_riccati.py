@@ -12,7 +12,7 @@ from torch_qpronto.engines.continuous.riccati import Solved, Sweep
 from torch_qpronto.engines.continuous.segments import Segments
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.interpolation import quadrature_weights
-from torch_qpronto.linalg.lq import Hessian
+from torch_qpronto.linalg.lq.dynamics import Hessian
 
 INTERVALS = 64
 TIMES = np.linspace(0, 1, INTERVALS + 1)

@@ -1,6 +1,7 @@
 """The Newton step is that of the cost after projection, as dense autograd finds it."""
 
-from dataclasses import replace
+from functools import cached_property
+from unittest.mock import patch
 
 import pytest
 import torch
@@ -9,11 +10,12 @@ from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
 import torch_qpronto as qp
+from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.interface import OPEN_LOOP
+from torch_qpronto.engines.sampled import model as sampled_model
 from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.engines.tracking import Tracking
-from torch_qpronto.linalg.corrector import Corrector
-from torch_qpronto.linalg.real import as_real
+from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.space import coordinates, density_matrices
 
@@ -52,19 +54,16 @@ CASES = {
 
 
 @torch.no_grad()
-def linearised(twin, length, kind):
-    engine = SampledEngine.of(twin.problem.bind(twin.samples, False), twin.substeps)
-    engine = replace(engine, length=length)
+def linearised(twin, length, kind, compiled):
+    engine = SampledEngine.of(twin.problem.bind(twin.samples, False), twin.substeps, compiled)
     model = engine.linearise(engine.rollout(twin.pulse[None]), Expansion())
     if kind == "none":
         return engine, model, OPEN_LOOP
     if kind == "optimal":
         return engine, model, model.optimal_feedback(torch.full((1,), 0.01).double())
-    return (
-        engine,
-        model,
-        model.tracking_feedback(Tracking.of(qp.Regulator(kind, 0.1), engine.instance)),
-    )
+    with patch.object(sampled_model, "tracking_length", lambda dynamics: length):
+        tracking = Tracking.of(qp.Regulator(kind, 0.1), engine.instance)
+        return engine, model, model.tracking_feedback(tracking)
 
 
 class Projection:
@@ -75,7 +74,7 @@ class Projection:
     """
 
     def __init__(self, twin, model, feedback):
-        regulator = feedback.riccati if feedback.tracks else feedback.quasi_newton
+        regulator = None if feedback is OPEN_LOOP else feedback
         self.twin, self.model, self.regulator = twin, model, regulator
         self.origin = twin.propagators(twin.pulse)
         if regulator is not None:
@@ -86,36 +85,44 @@ class Projection:
     def __call__(self, step):
         twin, regulator = self.twin, self.regulator
         pulse = twin.pulse + step
-        if isinstance(regulator, Corrector):
+        if isinstance(regulator, Corrections):
             totals = twin.propagators(pulse)
             errors = torch.stack([self._error(totals[n], step, n) for n in range(len(totals))])
-            pulse = pulse + regulator.correction(0 * step[None], errors[None, regulator.nodes])[0]
-        elif regulator is not None and regulator.gains:
+            pulse = pulse + (self._answers @ errors.flatten()).view_as(pulse)
+        elif regulator is not None and regulator.gains is not None:
             return self._with_feedback(step)
         return pulse, twin.propagators(pulse)
+
+    @cached_property
+    def _answers(self):
+        """The correction for each error, as a matrix."""
+        regulator, states = self.regulator, self.model.trajectory.states
+        errors = as_native(
+            torch.eye(as_real(states).numel()).double().view(-1, *as_real(states).shape), states
+        )
+        seen = (regulator.errors.observed(0 * states, error) for error in errors)
+        steps = [regulator.quasi_newton.solve(regulator.errors.answer(e, None)[1]) for e in seen]
+        return torch.stack(steps).flatten(1).T
 
     def _with_feedback(self, step):
         twin, totals, pulse = self.twin, [self.twin.start()], []
         for sample in range(twin.samples):
-            block, within = divmod(sample, self.regulator.length)
+            block, within = divmod(sample, self.regulator.riccati.length)
             if within == 0:
-                correction = self.regulator.feedback(
-                    block, self._error(totals[-1], step, sample)[None]
-                )
-            pulse.append(twin.pulse[sample] + step[sample] - correction[0, within])
+                correction = self.regulator.gains[0, block] @ self._error(totals[-1], step, sample)
+            pulse.append(
+                twin.pulse[sample] + step[sample] - correction.view(-1, twin.inputs)[within]
+            )
             totals.append(twin.step(pulse[-1], sample) @ totals[-1])
         return torch.stack(pulse), torch.stack(totals)
 
     def _error(self, total, step, node):
-        """In the solver's coordinates."""
         linear = torch.view_as_complex((self.response[node] * step).sum((-1, -2)))
-        change, initial = total - self.origin[node] - linear, self.model.instance.initial[0, 0]
+        change = total - self.origin[node] - linear
+        initial = self.model.engine.instance.initial[0, 0]
         if self.twin.mixed:
-            rows = coordinates(channel(change, density_matrices(initial)))
-        else:
-            rows = initial @ change.mT
-        frame = self.model.trajectory.frame.at(slice(node, node + 1))
-        return as_real(frame.native(rows[None, None])).flatten()
+            return coordinates(channel(change, density_matrices(initial))).flatten()
+        return as_real(initial @ change.mT).flatten()
 
 
 def dense_model(twin, projection):
@@ -131,8 +138,8 @@ def dense_model(twin, projection):
     return jacobian(cost, point)[u], whole[u, u] - lowered
 
 
-def check_step(twin, length, kind, dense=None):
-    _, model, regulator = linearised(twin, length, kind)
+def check_step(twin, length, kind, compiled, dense=None):
+    _, model, regulator = linearised(twin, length, kind, compiled)
     gradient, matrix = dense or dense_model(twin, Projection(twin, model, regulator))
     metric = model.metric[0].repeat(twin.samples)
     spectrum = torch.linalg.eigvalsh(matrix / (metric[:, None] * metric).sqrt())
@@ -150,10 +157,8 @@ def check_step(twin, length, kind, dense=None):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_step_without_a_regulator_is_the_same_for_every_block_length(name):
-    twin, dense = CASES[name], None
-    for length in (None, 1, 2, 3, twin.samples):
-        dense = check_step(twin, length and min(length, twin.samples), "none", dense)
+def test_step_without_a_regulator_is_the_same_on_both_backends(name):
+    check_step(CASES[name], None, "none", False, check_step(CASES[name], None, "none", True))
 
 
 REGULATORS = [(1, "phase-free"), (3, "global"), (None, "optimal"), (2, "global"), (2, "optimal")]
@@ -162,13 +167,13 @@ REGULATORS = [(1, "phase-free"), (3, "global"), (None, "optimal"), (2, "global")
 @pytest.mark.parametrize(("turn", "name"), list(enumerate(CASES)))
 def test_step_with_a_regulator(turn, name):
     for length, kind in REGULATORS[turn % 2], REGULATORS[2 + turn % 3]:
-        check_step(CASES[name], length and min(length, CASES[name].samples), kind)
+        check_step(CASES[name], length and min(length, CASES[name].samples), kind, bool(turn % 4))
 
 
 @pytest.mark.parametrize("name", list(CASES)[::3])
 def test_projection_and_its_cost(name):
     twin = CASES[name]
-    engine, model, regulator = linearised(twin, min(2, twin.samples), "global")
+    engine, model, regulator = linearised(twin, min(2, twin.samples), "global", True)
     step = 0.2 * twin.pulse.flip(0)[None] / max(1, twin.dt)
     with torch.no_grad():
         projected = regulator.project(engine, model.trajectory, step, model.response(step))
@@ -179,5 +184,5 @@ def test_projection_and_its_cost(name):
 
 def test_a_regulator_changes_the_hessian():
     twin = CASES["gate"]
-    open_loop, closed_loop = (check_step(twin, 1, kind)[1] for kind in ("none", "global"))
+    open_loop, closed_loop = (check_step(twin, 1, kind, True)[1] for kind in ("none", "global"))
     assert (open_loop - closed_loop).norm() > 0.01 * open_loop.norm()

@@ -78,7 +78,8 @@ def test_many_samples_get_the_steps_of_the_dense_system(name, monkeypatch):
         ).definite
 
     dense = steps()
-    monkeypatch.setattr(reduced, "LARGEST_DENSE", 0)
+    monkeypatch.setattr("torch_qpronto.engines.parametrised.chain.LARGEST_DENSE", 0)
+    monkeypatch.setattr(reduced, "LEAST_BANDED", 0)
     torch.testing.assert_close(steps(), dense, atol=1e-7, rtol=1e-6)
 
 

@@ -14,7 +14,7 @@ from solve_kinds import KINDS, X, Z, assert_same_result, problem, solve_kind
 
 import torch_qpronto as qp
 from torch_qpronto.linalg.eigen import eigh
-from torch_qpronto.solver import fused
+from torch_qpronto.solver import ledger
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 each_backend = pytest.mark.parametrize("backend", ["auto", "compiled"])
@@ -26,7 +26,7 @@ def assert_first_agree(arguments, starts, backend):
     if backend == "compiled" and arguments["problem"].samples is None:
         pytest.skip("the kernels are for sampled pulses")
     arguments = arguments | {"max_iterations": 3}
-    with patch.object(fused, "INEXACTNESS", 0):  # or the first steps are not those of torch
+    with patch.object(ledger, "STEP_ERROR", 0):  # or the first steps are not those of torch
         found = qp.solve(**arguments | {"starts": starts, "device": CUDA, "backend": backend})
     assert found.controls.device.type == CUDA and found.cost.isfinite().all()
     assert found.backend == ("compiled" if backend == "compiled" else "torch")

@@ -1,22 +1,18 @@
 """What a solve does for the sake of GPUs, as far as mocks can show it on the CPU."""
 
-import math
 import re
 from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 import torch
-from benchmarks.sections import gpu
-from benchmarks.settings import Settings
-from solve_kinds import assert_same_result, limited, problem, solve_kind
+from solve_kinds import assert_same_result, problem, solve_kind
 from spying import before_each_iteration
 
 import torch_qpronto as qp
 from torch_qpronto.api import distributed
 from torch_qpronto.driver.scoring import Scorer
 from torch_qpronto.linalg import eigen
-from torch_qpronto.linalg.expm import frechet
 from torch_qpronto.solver import options
 
 
@@ -25,8 +21,7 @@ def decomposed(monkeypatch):
     """Treats the CPU as a GPU with room for five matrices, and lists what reaches `eigh`."""
     calls, eigh = [], torch.linalg.eigh
     monkeypatch.setattr(eigen, "WORKSPACE", 6 * eigen.LEAST_WORKSPACE)
-    for module in eigen, frechet:
-        monkeypatch.setattr(module, "is_costly", lambda matrices: True)
+    monkeypatch.setattr(eigen, "is_costly", lambda matrices: True)
     monkeypatch.setattr(torch.linalg, "eigh", lambda part: calls.append(part) or eigh(part))
     return calls
 
@@ -48,15 +43,6 @@ def test_no_other_module_calls_torchs_eigh():
     assert calling == ["eigen.py"], "Use eigh and eigvalsh of torch_qpronto.linalg.eigen."
 
 
-@pytest.mark.parametrize(("samples", "needs_spectrum"), [(100, False), (1, True)])
-def test_only_long_samples_are_diagonalised_on_a_gpu(samples, needs_spectrum, request):
-    gate = limited().replace(samples=samples, constraints=[], duration=8.0)
-    expected = qp.solve(gate, starts=2, max_iterations=2, backend="torch")
-    decomposed = request.getfixturevalue("decomposed")
-    assert_same_result(qp.solve(gate, starts=2, max_iterations=2, backend="torch"), expected)
-    assert bool(decomposed) == needs_spectrum
-
-
 def fails_above(most, sizes):
     def check(members):
         sizes.append(len(members))
@@ -70,7 +56,7 @@ def fails_above(most, sizes):
 def test_running_out_of_memory_halves_the_chunks(kind, monkeypatch):
     expected, sizes = solve_kind(kind, starts=8, max_iterations=3), []
     check = fails_above(3, sizes)
-    before_each_iteration(lambda state: check(state.cost), monkeypatch.setattr)
+    before_each_iteration(check, monkeypatch.setattr)
     assert_same_result(solve_kind(kind, starts=8, max_iterations=3), expected)
     assert sizes[:3] == [8, 4, 2] and max(sizes[2:]) == 2
 
@@ -87,7 +73,7 @@ def test_scoring_survives_it_too(monkeypatch):
 
 def test_a_member_that_does_not_fit_alone_is_an_error(monkeypatch):
     check = fails_above(0, sizes := [])
-    before_each_iteration(lambda state: check(state.cost), monkeypatch.setattr)
+    before_each_iteration(check, monkeypatch.setattr)
     with pytest.raises(torch.OutOfMemoryError, match="smaller chunks do not help"):
         solve_kind("plain", starts=4)
     assert sizes == [4, 2, 1]
@@ -124,15 +110,3 @@ def test_a_rank_makes_its_own_gpu_the_current_one(monkeypatch):
     for device in "cuda:1", "cuda", "cuda:2", "cpu", None, "nonsense":
         distributed._on_own_gpu(problem(), device)
     assert entered == [torch.device("cuda:1")]
-
-
-def test_the_gpu_benchmark_skips_or_else_fits_the_package(tmp_path, monkeypatch):
-    settings = Settings(tmp_path, quick=True)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
-    assert gpu.on_a_card(settings).note.startswith("Skipped")
-    monkeypatch.setattr(gpu, "KERNELS", "auto")
-    monkeypatch.setattr(gpu, "in_fresh_process", lambda work, *arguments: work(*arguments))
-    monkeypatch.setattr(gpu, "_unless_failed", lambda *arguments: math.nan)
-    monkeypatch.delitem(gpu.PARTS, "continuous time")
-    targets = {target.what: target.met for target in gpu.measure(settings, "cpu").targets}
-    assert targets["Solved, qubit"] and not targets["Over JAX GRAPE per solved start, qubit"]

@@ -1,4 +1,4 @@
-"""Both backends against SciPy, and the kernels' iteration against torch's, step by step."""
+"""Both backends against SciPy, and the steps on the kernels against those on torch."""
 
 import numpy as np
 import pytest
@@ -7,9 +7,7 @@ from kernels.random_cases import Case, assert_same_steps, random_parts
 from solve_kinds import KINDS, solve_kind
 
 import torch_qpronto as qp
-from torch_qpronto.engines.compiled import cost_and_gradient
 from torch_qpronto.engines.matrix_free import choice
-from torch_qpronto.solver import fused
 
 BACKENDS = ("torch", "compiled")
 pytestmark = [
@@ -28,7 +26,7 @@ SIZES = [(2, 1, 1, 1), (3, 3, 2, 3), (4, 2, 3, 9), (5, 1, 9, 17)]  # levels, ket
 REPLAYED = [
     *(Case(kind, *sizes) for kind in STEADY for sizes in SIZES),
     *(Case(kind, 3, 2, 2, 5, step) for kind in STEADY for step in (1e-9, 6.0, 300.0)),
-    *(Case(kind, 3, 2, 1, 150, step) for kind in STEADY for step in (0.02, 1.0)),  # by a table
+    *(Case(kind, 3, 2, 1, 150, step) for kind in STEADY for step in (0.02, 1.0)),
     Case("closed", 40, 1, 2, 5),
     Case("closed", 40, 3, 1, 2, 20.0),
     Case("closed", 1, 1, 1, 2),
@@ -62,8 +60,7 @@ def test_the_backends_agree_where_h_depends_on_time(sizes, substeps):
 
 
 @pytest.mark.parametrize("seed", range(56))
-def test_the_kernels_take_the_references_steps(seed, monkeypatch):
-    monkeypatch.setattr(fused, "INEXACTNESS", 0)
+def test_the_kernels_take_the_references_steps(seed, exact_derivatives):
     rng, kinds = np.random.default_rng(seed), (*STEADY, "carrier")
     sizes = rng.integers(2, 5), rng.integers(1, 3), rng.integers(1, 4), rng.choice([3, 11, 40])
     case = Case(kinds[seed % len(kinds)], *map(int, sizes), rng.choice([0.2, 0.2, 3.0])).draw(seed)
@@ -79,20 +76,19 @@ def test_the_kernels_take_the_references_steps(seed, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind not in ("continuous", "float32")])
-def test_whole_solves_take_the_same_steps(kind, monkeypatch):
-    monkeypatch.setattr(fused, "INEXACTNESS", 0)
+def test_whole_solves_take_the_same_steps(kind, exact_derivatives):
     assert_same_steps(*(solve_kind(kind, max_iterations=8, backend=b) for b in BACKENDS))
 
 
 @pytest.mark.parametrize("method", ["damped", "paper"])
 @pytest.mark.parametrize("kind", STEADY)
-def test_tabulated_propagators_take_the_same_steps(kind, method):
+def test_long_pulses_take_the_same_steps(kind, method, exact_derivatives):
     case = Case(kind, 5, 2 - (kind == "decay"), 1, 130, 0.05).draw(3)
     problem, options = case.problem(costs=[qp.Effort(0.3)]), {"method": method, "max_iterations": 6}
     assert_same_steps(*(qp.solve(problem, case.guess, backend=b, **options) for b in BACKENDS))
 
 
-def test_a_table_is_not_trusted_between_its_nodes():
+def test_a_narrow_notch_in_the_drive_is_seen():
     def notched(u, t):
         return u * (1 - (-(((u - 0.3) / 1e-4) ** 2)).exp())
 
@@ -102,7 +98,7 @@ def test_a_table_is_not_trusted_between_its_nodes():
     assert qp.solve(problem, guess, max_iterations=0).infidelity == pytest.approx(1, abs=1e-12)
 
 
-def test_both_leave_a_saddle_by_the_same_way():
+def test_both_leave_a_saddle_by_the_same_way(exact_derivatives):
     system = qp.System(np.diag([1, -1]), [[[0, 1], [1, 0]]])
     problem = qp.Problem(
         system, qp.StateTransfer([1, 0], [0, 1]), 5.0, samples=8, costs=[qp.Effort(0.01)]
@@ -117,7 +113,18 @@ def test_the_gradient_matches_autograd(kind):
     case = Case(kind, 3, 2, 2, 11).draw(1)
     problem = case.problem(costs=[qp.Effort(0.1), qp.Population([1], 0.3), qp.Smoothness(0.02)])
     pulse = torch.tensor(case.guess, requires_grad=True)
-    expected = qp.evaluate(problem, pulse, backend="torch").cost
-    cost, gradient = cost_and_gradient(problem)(case.guess)
-    assert cost == pytest.approx(expected.item(), abs=1e-12)
-    np.testing.assert_allclose(gradient, torch.autograd.grad(expected, pulse)[0], atol=1e-11)
+    cost, expected = (qp.evaluate(problem, pulse, backend=b).cost for b in BACKENDS)
+    assert cost.item() == pytest.approx(expected.item(), abs=1e-12)
+    np.testing.assert_allclose(
+        *(torch.autograd.grad(c, pulse)[0] for c in (cost, expected)), atol=1e-11
+    )
+
+
+@pytest.mark.parametrize("kind", STEADY)
+def test_steering_in_single_precision_ends_at_the_same_minimum(kind):
+    case = Case(kind, 5, 2 - (kind == "decay"), 2, 200, 0.03).draw(4)
+    problem = case.problem(costs=[qp.Effort(0.3)])
+    exact, steered = (qp.solve(problem, 0.1 * case.guess, backend=b) for b in BACKENDS)
+    assert steered.converged and float(steered.cost) == pytest.approx(float(exact.cost), abs=1e-8)
+    assert steered.history.cost[-1] == steered.cost
+    assert abs(float(steered.infidelity) - case.replay(steered.controls.numpy())) < 1e-10

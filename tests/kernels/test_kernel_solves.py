@@ -1,20 +1,16 @@
 """What a solve promises, where the kernels run it."""
 
-import os
 import signal
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import torch
 from solve_kinds import FLIP, KINDS, QUBIT, X, Y, Z, assert_same_result, problem, solve_kind
+from spying import before_each_iteration
 
 import torch_qpronto as qp
-from torch_qpronto import kernels
-from torch_qpronto.driver import direct
 from torch_qpronto.linalg.batch import tensors_of
-from torch_qpronto.solver import fused
+from torch_qpronto.runtime import memory
 
 SAMPLED = [kind for kind in KINDS if kind != "continuous"]
 
@@ -47,8 +43,7 @@ def test_a_backend_that_cannot_run_says_why():
 
 @pytest.mark.parametrize("starts", [None, 3])
 @pytest.mark.parametrize("kind", SAMPLED)
-def test_watching_changes_nothing(kind, starts, monkeypatch):
-    monkeypatch.setattr(direct, "FIRST_ROOM", 2)
+def test_watching_changes_nothing(kind, starts):
     options, seen = {"starts": starts, "max_iterations": 11}, []
     watched = solve_kind(kind, callbacks=[seen.append], **options)
     assert len(seen) == watched.iterations.max()
@@ -56,18 +51,16 @@ def test_watching_changes_nothing(kind, starts, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["batch", "limited", "nonlinear", "expectation"])
-def test_threads_and_pauses_change_nothing(kind, two_threads, monkeypatch):
+def test_threads_change_nothing(kind, two_threads):
     options = {"starts": 5, "max_iterations": 8}
     shared = solve_kind(kind, **options)
     torch.set_num_threads(1)
-    monkeypatch.setattr(fused, "SECONDS", 0.0)
     assert_same_result(solve_kind(kind, **options), shared)
 
 
 @pytest.mark.parametrize("kind", ["plain", "limited", "open gate", "float32"])
 @pytest.mark.parametrize("backends", [("torch", "compiled"), ("compiled", "torch")])
-def test_a_checkpoint_resumes_on_the_other_backend(kind, backends, tmp_path, monkeypatch):
-    monkeypatch.setattr(fused, "INEXACTNESS", 0)
+def test_a_checkpoint_resumes_on_the_other_backend(kind, backends, tmp_path, exact_derivatives):
     options, seen = {"checkpoint": tmp_path / "run.qpc"}, []
     solve_kind(kind, backend=backends[0], max_iterations=2, **options)
     resumed = solve_kind(
@@ -104,28 +97,29 @@ def test_an_error_in_the_users_function_is_raised(starts):
         qp.solve(failing, starts=starts)
 
 
+@pytest.mark.parametrize("threads", [1, 2])
 @pytest.mark.parametrize("nonlinear", [False, True])
-def test_ctrl_c_inside_a_kernel_returns_whole_iterations(nonlinear, monkeypatch, capfd):
-    case, call, calls = (
-        with_function(lambda u, t: u.sin()) if nonlinear else problem(),
-        kernels.call,
-        [],
-    )
+def test_ctrl_c_at_any_moment_returns_whole_iterations(
+    nonlinear, threads, two_threads, monkeypatch, capfd
+):
+    case, calls = with_function(lambda u, t: u.sin()) if nonlinear else problem(), []
+    qp.solve(case)  # which may say that it compiles
+    capfd.readouterr()
 
-    def interrupted(*arguments):
+    def interrupt(ledger):
         calls.append(None)
-        if len(calls) == 2:  # it arrives when the kernel is at work, or has just returned
+        if len(calls) == 2:
             signal.setitimer(signal.ITIMER_REAL, 1e-4)
-        call(*arguments)
 
-    monkeypatch.setattr(fused, "SECONDS", 1e-3)
-    monkeypatch.setattr(kernels, "call", interrupted)
+    torch.set_num_threads(threads)
+    monkeypatch.setattr(memory, "LEAST_SHARED", 0)
+    before_each_iteration(interrupt, monkeypatch.setattr)
     previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
     try:
         solution = qp.solve(case, starts=300)
     finally:
         signal.signal(signal.SIGALRM, previous)
-    assert (solution.status == qp.Status.INTERRUPTED).any()
+    assert (solution.status == qp.Status.INTERRUPTED).any() and solution.iterations.any()
     scored = qp.evaluate(case, solution.controls, backend="torch")
     torch.testing.assert_close(solution.cost, scored.cost, rtol=0, atol=1e-12)
     torch.testing.assert_close(solution.states, scored.states, rtol=0, atol=1e-12)
@@ -172,22 +166,3 @@ def test_the_guess_and_the_problem_are_left_as_they_were():
         tensor.numpy()[...] = 0
     assert (guess == 0.3).all()
     assert_identical(qp.solve(case, guess), first)
-
-
-@pytest.mark.parametrize(("capability", "build"), [("default", "portable"), ("avx2", "avx2")])
-def test_the_builds_for_narrower_vectors_agree(capability, build, tmp_path):
-    if kernels.instruction_set() in ("portable", build) or "QPRONTO_KERNELS" in os.environ:
-        pytest.skip("no such build here, or it is the one that the other tests use")
-    kinds = ["limited", "paper", "open gate", "nonlinear", "virtual-z"]
-    program = (
-        "from solve_kinds import solve_kind; from torch_qpronto import kernels\n"
-        f"assert kernels.instruction_set() == {build!r}\n"
-        f"for kind in {kinds}: solve_kind(kind, max_iterations=5).save(kind)"
-    )
-    settings = {"ATEN_CPU_CAPABILITY": capability, "PYTHONPATH": os.pathsep.join(sys.path)}
-    subprocess.run(
-        [sys.executable, "-c", program], cwd=tmp_path, env=os.environ | settings, check=True
-    )
-    for kind in kinds:
-        ours = solve_kind(kind, max_iterations=5)
-        torch.testing.assert_close(qp.load(tmp_path / kind).cost, ours.cost, rtol=1e-3, atol=1e-8)

@@ -7,11 +7,9 @@ from dense_reference import complex_normal, hermitian
 from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
-from torch_qpronto.linalg.expm.chebyshev import ChebyshevTables
 from torch_qpronto.linalg.expm.series import Series, Squaring, series_degree
-from torch_qpronto.linalg.expm.spectral import Spectral, Spectrum
 from torch_qpronto.linalg.expm.taylor import count_squarings, exponential
-from torch_qpronto.linalg.gramian import FinalCost, Gramian
+from torch_qpronto.linalg.lq.gramian import FinalCost, Gramian
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.linalg.scan import accumulate, prefix_products, suffix_products, total_product
 from torch_qpronto.linalg.square import Square
@@ -36,18 +34,13 @@ def test_exponential(radius, is_skew):
         exponents = exponents - radius * torch.diag(torch.linspace(0, 1, 5))
     expected, tolerance = torch.linalg.matrix_exp(exponents), 2e-14 * max(1, radius)
     assert_close(exponential(exponents, is_skew), expected, rtol=0, atol=tolerance)
-    if is_skew:
-        assert_close(Spectrum.of(exponents).exponential(), expected, rtol=0, atol=tolerance)
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, 1e200])
-@pytest.mark.parametrize(
-    "method", [lambda x: exponential(x, True), lambda x: Spectrum.of(x).exponential()]
-)
-def test_an_absurd_exponent_spoils_its_own_member_alone(method, bad):
+def test_an_absurd_exponent_spoils_its_own_member_alone(bad):
     exponents = skew(np.random.default_rng(1), 2, 3, 4, 4)
     exponents[1, 0] *= bad
-    result = method(exponents)
+    result = exponential(exponents, True)
     assert result[1, 0].isnan().all()
     assert_close(result[0], torch.linalg.matrix_exp(exponents[0]), rtol=0, atol=1e-14)
 
@@ -57,7 +50,6 @@ METHODS = {
     "squaring": lambda x, a, radius: Squaring.of(
         x, a, count_squarings(torch.tensor([radius], dtype=torch.float64), 1.0), True
     ),
-    "spectral": lambda x, a, radius: Spectral.of(Spectrum.of(x), a),
 }
 SPECTRA = {
     "spread": [-1.0, -0.2, 0.5, 0.9],
@@ -101,23 +93,6 @@ def test_derivatives_of_the_exponential(method, spectrum):
     assert_close(second.hessian, lifted(bend), rtol=0, atol=1e-10)
     assert_close(as_real(second.mixed), lifted(mixed.transpose(0, 1)), rtol=0, atol=1e-12)
     assert_close(second.gradient, lifted(gradient), rtol=0, atol=1e-12)
-
-
-@pytest.mark.parametrize(("variables", "reach"), [(1, 0.01), (1, 15.0), (2, 0.1), (2, 0.9)])
-def test_table_and_its_slopes(variables, reach):
-    rng = np.random.default_rng(3)
-    offset, directions = skew(rng, 1, 3, 3, radius=5), skew(rng, variables, 1, 3, 3)
-    values = torch.from_numpy(rng.uniform(-reach, reach, (6, 1, variables)))
-
-    def plain(values):
-        shifts = torch.tensordot(values[:, 0].to(offset.dtype), directions, 1)
-        return torch.linalg.matrix_exp(offset + shifts)
-
-    table = ChebyshevTables(offset, directions, skew=True).covering(values)
-    assert_close(table.combine(table.basis(values)), plain(values), rtol=0, atol=1e-13)
-    slopes = jacobian(lambda values: as_real(plain(values)).sum(0), values)[..., 0, :]
-    found = as_real(table.combine(table.differentiate(table.basis(values))))
-    assert_close(found, slopes.permute(3, 4, 0, 1, 2), rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("size", [2, 9])

@@ -8,9 +8,9 @@ from torch.autograd.functional import hessian as dense_hessian
 from torch.testing import assert_close
 
 from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.condense import condense
-from torch_qpronto.linalg.lq import Dynamics, Hessian
-from torch_qpronto.linalg.riccati import sweep
+from torch_qpronto.linalg.lq.condense import condense
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Hessian
+from torch_qpronto.linalg.lq.riccati import sweep
 
 
 def constant(samples, a, b, q, r, final):
@@ -25,8 +25,7 @@ def constant(samples, a, b, q, r, final):
 
 def gain(riccati, block, size):
     """K, with u = −K x."""
-    errors = torch.eye(size, dtype=torch.float64)
-    return torch.stack([riccati.feedback(block, error[None])[0, 0] for error in errors], 1)
+    return riccati.feedback()[0, block, :1, :size]
 
 
 def test_the_scalar_regulator_has_the_ratios_of_fibonacci_numbers():

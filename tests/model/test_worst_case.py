@@ -9,8 +9,6 @@ from objective_cases import CZ, X, Y, Z, ensemble, propagator, tail_mean
 from scipy.optimize import minimize
 
 import torch_qpronto as qp
-from torch_qpronto import kernels
-from torch_qpronto.solver import fused
 
 FLIP = qp.StateTransfer([1, 0], [0, 1])
 OFFSETS = np.linspace(-1, 1.3, 7)
@@ -182,7 +180,6 @@ def test_bad_combinations_are_refused_and_good_ones_pickle():
     assert pickle.loads(pickle.dumps(detuned(qp.Tail(0.3)))).system.combine.fraction == 0.3
 
 
-@pytest.mark.skipif(bool(kernels.absence()), reason="the kernels are not built")
 @pytest.mark.parametrize("regulator", ["optimal", "global"])
 @pytest.mark.parametrize(
     "options, target, changes",
@@ -194,9 +191,8 @@ def test_bad_combinations_are_refused_and_good_ones_pickle():
 )
 @pytest.mark.parametrize("combine", ["worst", qp.Tail(0.6)], ids=str)
 def test_the_backends_take_the_same_steps(
-    combine, options, target, changes, regulator, monkeypatch
+    combine, options, target, changes, regulator, exact_derivatives
 ):
-    monkeypatch.setattr(fused, "INEXACTNESS", 0)
     system = ensemble(3, combine=combine, **options)
     problem = qp.Problem(system, target, 4.0, **{"samples": 8} | changes)
     compiled, plain = (

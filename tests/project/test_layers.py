@@ -10,7 +10,7 @@ PACKAGE = ROOT / "torch_qpronto"
 # Each imports only from those before it. docs/architecture.md draws them.
 LAYERS = [
     "_torch_private",
-    *("linalg", "kernels", "storage", "model", "plots", "results", "engines", "solver"),
+    *("kernels", "linalg", "storage", "model", "plots", "results", "engines", "solver"),
     *("runtime", "driver", "sensitivity", "report", "api", "nn", "devices", "examples"),
     *("__version__", "cli", "families", "calibration"),
     *("_pickles", "__init__", "__main__"),
@@ -50,7 +50,7 @@ def test_imports_point_one_way():
 def test_the_iteration_knows_no_engine():
     hidden = ("engines.sampled", "engines.continuous.model", "engines.trajectory.Dense")
     hidden += ("linalg.expm", "linalg.frame")
-    steps = {"iteration", "direction", "line_search", "methods", "saddle", "step", "primal_dual"}
+    steps = {"iteration", "direction", "line_search", "damping", "saddle", "step", "primal_dual"}
     found = own_imports(PACKAGE / "solver")
     assert not [name for path, name in found if path.stem in steps and name.startswith(hidden)]
 

@@ -105,8 +105,7 @@ def test_control_c_while_logging_loses_nothing_and_logs_nothing_twice(
 
     monkeypatch.setattr(EventFile, step, interrupted)
     solution = solve_kind("plain", max_iterations=2, tensorboard=tmp_path, backend=backend)
-    stops_at_once = step == "add_scalars" and solution.backend == "torch"  # kernels run ahead
-    assert steps(tmp_path) == ([1] if stops_at_once else [1, 2])
+    assert steps(tmp_path) == ([1] if step == "add_scalars" else [1, 2])
     assert (solution.iterations == steps(tmp_path)[-1]).all()
 
 

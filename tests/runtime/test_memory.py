@@ -21,7 +21,7 @@ from torch_qpronto.runtime import free_memory
 @pytest.fixture
 def chunk_sizes(monkeypatch):
     sizes = []
-    before_each_iteration(lambda state: sizes.append(len(state.cost)), monkeypatch.setattr)
+    before_each_iteration(lambda ledger: sizes.append(len(ledger)), monkeypatch.setattr)
     return sizes
 
 

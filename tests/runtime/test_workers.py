@@ -49,9 +49,9 @@ def test_the_search_of_a_continuous_problem_is_shared(workers):
 
 
 def test_only_the_workers_lose_threads(workers):
-    assert share_out(lambda _: torch.get_num_threads(), range(4), workers=2) == [1] * 4
+    assert share_out(lambda _: torch.get_num_threads(), range(4), 2, threading.Event()) == [1] * 4
     if torch.backends.mkl.is_available():
-        (report,) = share_out(lambda _: torch.__config__.parallel_info(), [0], workers=2)
+        (report,) = share_out(lambda _: torch.__config__.parallel_info(), [0], 2, threading.Event())
         assert "mkl_get_max_threads() : 1" in report
     later = []
     thread = threading.Thread(target=lambda: later.append(torch.get_num_threads()))
@@ -68,4 +68,7 @@ def test_an_interrupt_in_a_worker_returns_the_pulses_so_far(workers):
 
     solution = qp.solve(problem(coefficients=coefficients), starts=4)
     assert (solution.status == qp.Status.INTERRUPTED).all()
-    assert solution.iterations.tolist() == [2] * 4
+    assert 0 < solution.iterations.sum() <= 2 * 4
+    assert_close(
+        solution.cost, qp.evaluate(problem(coefficients=lambda u, t: u.sin()), solution).cost
+    )

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from device_replay import FLIP, X
@@ -15,11 +16,10 @@ from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.solver.barrier.primal_dual import (
     BOUNDARY_FRACTION,
     NO_BARRIER,
-    InteriorPoint,
     barrier_at,
     first_barrier,
-    step_to_boundary,
 )
+from torch_qpronto.solver.state import Barrier
 
 
 def reals(*values):
@@ -38,8 +38,8 @@ def point(*inputs):
 
 def central(limits, trajectory, weight, penalty=1.0):
     """With λ s = μ."""
-    barrier = InteriorPoint(limits, reals(1)[None], reals(weight)[None], reals(penalty)[None])
-    slacks, _ = barrier.slacks(limits.values(trajectory.controls, trajectory.states))
+    barrier = barrier_at(limits, Barrier(reals(1)[None], reals(weight)[None], reals(penalty)[None]))
+    slacks = barrier.slacks(limits.values(trajectory.controls, trajectory.states))
     return replace(barrier, multipliers=weight / slacks)
 
 
@@ -51,12 +51,12 @@ def test_at_central_multipliers_the_expansion_is_that_of_the_merit(constraint, i
     barrier = central(limits, at, 0.01)
 
     def merit(u):
-        return barrier.merit(replace(at, controls=u.view(1, 1, -1)))[0]
+        return barrier.terms(at, limits.values(u.view(1, 1, -1), None))[0]
 
     def logarithmic(u):
         return -0.01 * (-limits.values(u.view(1, 1, -1), None)).log().sum()
 
-    expansion = barrier.expand(at)
+    expansion = barrier.expand(barrier.point(at))
     assert_close(expansion.control_gradient.flatten(), jacobian(merit, reals(*inputs)))
     assert_close(expansion.control[0, 0], hessian(logarithmic, reals(*inputs)))
 
@@ -64,9 +64,10 @@ def test_at_central_multipliers_the_expansion_is_that_of_the_merit(constraint, i
 def test_the_merit_is_not_a_number_outside_and_flat_far_inside():
     limits = bound(qp.Bounds(upper=1.0)).limits
     barrier = central(limits, point(0.0), 0.01)
-    assert barrier.merit(point(1.001)).isnan()
-    assert barrier.merit(point(0.999)) > barrier.merit(point(0.9)) > 0
-    assert barrier.merit(point(-10.0)) == barrier.merit(point(-1e6)) == 0
+    merit = {u: barrier.point(point(u)).merit for u in (1.001, 0.999, 0.9, -10.0, -1e6)}
+    assert np.isnan(merit[1.001])
+    assert merit[0.999] > merit[0.9] > 0
+    assert merit[-10.0] == merit[-1e6] == 0
 
 
 @pytest.mark.parametrize("weight", [1e-2, 1e-6])
@@ -76,24 +77,30 @@ def test_newton_steps_find_the_central_path(weight):
     scale = -float(limits.values(point(0.0).controls, None).amax(1))
     barrier = central(limits, here, weight)
     for _ in range(20):
-        model = barrier.expand(here)
+        model = barrier.expand(old := barrier.point(here))
         step = (1 - model.control_gradient) / model.control[..., 0]
-        size = barrier.size_within(here.controls, step, reals(1))
+        size = barrier.share_within(old, step)
         there = replace(here, controls=here.controls + size * step)
-        barrier, here = barrier.after_step(here, there, size), there
+        multipliers = barrier.stepped(old, barrier.point(there), size.numpy())
+        barrier, here = replace(barrier, multipliers=multipliers), there
     slack = scale * weight / (1 + scale * weight)
     assert scale * (1 - float(here.controls)) == pytest.approx(slack, rel=1e-6)
     assert float(barrier.multipliers.max()) * slack == pytest.approx(weight, rel=1e-6)
     assert float(barrier.gap) == weight
 
 
+def step_to_boundary(limits, here, step):
+    barrier = central(limits, here, 0.01)
+    return barrier.share_within(barrier.point(here), step.controls)
+
+
 def test_a_step_uses_a_fixed_share_of_the_slack():
     box, disc = bound(qp.Bounds(-1, 1)).limits, bound(qp.AmplitudeLimit(1.0), 2).limits
     for step, expected in (2.0, 0.5 / 2), (-3.0, 1.5 / 3), (0.1, 1 / BOUNDARY_FRACTION):
-        size = step_to_boundary(box, point(0.5).controls, point(step).controls)
+        size = step_to_boundary(box, point(0.5), point(step))
         assert float(size) == pytest.approx(BOUNDARY_FRACTION * expected)
     # Along the tangent of a circle, ‖u‖² = 0.36 + 4σ².
-    size = step_to_boundary(disc, point(0.6, 0.0).controls, point(0.0, 2.0).controls)
+    size = step_to_boundary(disc, point(0.6, 0.0), point(0.0, 2.0))
     assert 4 * float(size) ** 2 == pytest.approx(BOUNDARY_FRACTION * 0.64)
 
 
@@ -112,12 +119,14 @@ def test_a_limit_on_the_states_is_relaxed_by_the_best_excess(angle):
 
     expected = sum(map(least, limits.values(at.controls, at.states)[0].tolist()))
     barrier = central(limits, at, weight, penalty)
-    assert float(barrier.merit(at) - at.cost) == pytest.approx(expected, abs=1e-9)
-    assert bool(barrier.is_feasible(at)) == (torch.tensor(angle / 2).sin() ** 2 <= 0.3)
+    assert barrier.point(at).merit[0] - float(at.cost) == pytest.approx(expected, abs=1e-9)
+    assert bool(barrier.is_feasible(barrier.point(at))) == (
+        torch.tensor(angle / 2).sin() ** 2 <= 0.3
+    )
 
 
 def test_without_limits_the_barrier_changes_nothing():
     at = replace(point(3.0), cost=reals(0.25))
     assert first_barrier(None, at) is barrier_at(None, None) is NO_BARRIER
-    assert NO_BARRIER.merit(at) == 0.25 and NO_BARRIER.is_feasible(at)
-    assert NO_BARRIER.size_within(at.controls, 1e9 * at.controls, reals(0.5)) == 0.5
+    assert NO_BARRIER.point(at).merit == 0.25 and NO_BARRIER.is_feasible(NO_BARRIER.point(at))
+    assert NO_BARRIER.share_within(NO_BARRIER.point(at), 1e9 * at.controls) is None

@@ -8,7 +8,7 @@ from benchmarks.sections.campaign import Verdict, judged
 from device_replay import X, Y, Z
 
 import torch_qpronto as qp
-from torch_qpronto.solver import fused, options
+from torch_qpronto.solver import options
 
 
 def robust_x_gate():
@@ -43,8 +43,7 @@ def test_nothing_is_left_to_gain_with_weak_decay(seed):
 
 
 @pytest.mark.parametrize("seed", [120, 318, 528])
-def test_both_backends_leave_a_valley_alike(seed, monkeypatch):
-    monkeypatch.setattr(fused, "INEXACTNESS", 0)
+def test_both_backends_leave_a_valley_alike(seed, monkeypatch, exact_derivatives):
     monkeypatch.setattr(options, "PATIENCE", 2)
     problem = RandomProblem.drawn(seed).problem()
     plain, other = (qp.solve(problem, max_iterations=9, backend=b) for b in ("torch", "auto"))

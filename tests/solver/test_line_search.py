@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+import numpy as np
 import pytest
 import torch
 from torch.testing import assert_close
@@ -20,7 +21,7 @@ class Curve:
     function: object
     batches: list
 
-    def rollout(self, controls):
+    def rollout(self, controls, errors=None):
         self.batches.append(len(controls))
         return Trajectory(controls, controls, self.function(controls.flatten()), None)
 
@@ -31,12 +32,12 @@ class FourAtOnce(Feedback):
 
 def searched(function, start, steps, feedback=OPEN_LOOP, armijo=0.4, shrink=0.7):
     step = torch.tensor(steps, dtype=torch.float64).view(-1, 1, 1)
-    engine, ones = Curve(function, []), torch.ones(len(step), dtype=torch.float64)
-    origin = engine.rollout(torch.full_like(step, start))
-    derivative = torch.func.grad(function)(ones[0] * start)
-    decrement = (derivative * step.flatten()).abs()
+    engine, ones = Curve(function, []), np.ones(len(step))
+    origin = NO_BARRIER.point(engine.rollout(torch.full_like(step, start)))
+    derivative = torch.func.grad(function)(step.new_tensor(start))
+    decrement = (derivative * step.flatten()).abs().numpy()
     settings = origin.cost, 1e-3 * ones, armijo, shrink
-    line = LineSearch(engine, origin, feedback, NO_BARRIER, step, None, decrement, *settings)
+    line = LineSearch(engine, origin, feedback, NO_BARRIER, None, step, None, decrement, *settings)
     return search(line, ones), engine.batches[1:]
 
 
@@ -52,8 +53,8 @@ def test_a_parabola_accepts_the_first_size_below_the_textbook_bound(feedback, ar
     trial, _ = searched(parabola, 1.0, [-c for c in lengths], feedback, armijo, shrink)
     powers = [max(0, math.ceil(math.log(2 * (1 - armijo) / c, shrink))) for c in lengths]
     assert trial.size.tolist() == pytest.approx([shrink**power for power in powers])
-    assert_close(trial.merit, parabola(1 - trial.size * torch.tensor(lengths, dtype=torch.float64)))
-    assert_close(trial.trajectory.cost, trial.merit)
+    assert_close(trial.point.merit, (1 - trial.size * lengths) ** 2 / 2)
+    assert_close(trial.point.trajectory.cost.numpy(), trial.point.merit)
 
 
 def test_only_the_members_that_fail_are_tried_again():
@@ -64,7 +65,7 @@ def test_only_the_members_that_fail_are_tried_again():
 def test_a_failed_search_stays_at_the_origin():
     trial, _ = searched(parabola, 1.0, [1.0, -1.0])
     assert trial.size.tolist() == [0, 1]
-    assert trial.trajectory.controls.flatten().tolist() == [1, 0]
+    assert trial.point.trajectory.controls.flatten().tolist() == [1, 0]
 
 
 @pytest.mark.parametrize("outside", [math.nan, math.inf, -math.inf])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterable, Mapping
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
 from os import PathLike
@@ -19,13 +18,11 @@ from torch_qpronto.api.refinement.grids import grids_of
 from torch_qpronto.api.refinement.ladder import Ladder
 from torch_qpronto.api.refinement.loop import RefiningLoop
 from torch_qpronto.driver.checkpoint import Checkpoint
-from torch_qpronto.driver.direct import DirectSolve
-from torch_qpronto.driver.direct_watched import WatchedSolve
 from torch_qpronto.driver.grids import Grids
 from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.driver.loop import Loop, LoopState
 from torch_qpronto.driver.parametrised.grids import grids_for
-from torch_qpronto.driver.scoring import Scorer, assemble, needs_gradients
+from torch_qpronto.driver.scoring import Scorer, assemble
 from torch_qpronto.driver.waves import OneWave, Waves
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.linalg.batch import map_tensors, take
@@ -33,7 +30,6 @@ from torch_qpronto.model.convert import suggest
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.transforms import transparent
-from torch_qpronto.report.displays import Displays
 from torch_qpronto.report.observers import Callback, Observers, Reporting
 from torch_qpronto.results.record import best_starts, meets_goal
 from torch_qpronto.results.solution import Solution, labelled
@@ -43,7 +39,6 @@ from torch_qpronto.runtime.forks import guard_forks
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.runtime.precision import full_precision
 from torch_qpronto.sensitivity.gradients import with_optimum_gradients
-from torch_qpronto.solver.fused import fuses
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
 from torch_qpronto.storage.atomic import check_local
@@ -99,7 +94,7 @@ def solve(
             or else in the device's free memory.
         device: By default that of the problem's tensors.
         dtype: `torch.float64` or `torch.float32`.
-        backend: "compiled" for the C++ kernels, "torch", or "auto" for the faster that can run.
+        backend: "compiled" for the kernels, "torch", or "auto" for the faster that can run.
 
     If a tensor of the problem requires grad, the result carries the gradient of the optimum.
     Ctrl-C returns the best pulses so far.
@@ -166,41 +161,11 @@ class SolveRequest:
         options, problem = self.options, self.problem
         if grids_of(problem):
             solution, problem = self._run_refining(communicator)
-        elif self._is_direct(grids := grids_for(problem, options)) and communicator.size == 1:
-            solution = self._run_direct(grids)
         else:
-            solution = self._run_loop(grids, communicator)
+            solution = self._run_loop(grids_for(problem, options), communicator)
         explained = not self.only_best and diagnose(problem, solution, options.goal)
         check_outcome(solution, bool(problem.costs) and not explained, problem.space.unitary)
         return labelled(solution, problem)
-
-    def _is_direct(self, grids: Grids) -> bool:
-        """Whether the kernels can have the whole solve, with nothing to do between iterations."""
-        reporting, budget = self.reporting, self.budget
-        asked = self.checkpoint, budget.memory, budget.batch_size, self.options.keep
-        if reporting.callbacks or self.only_best or asked != (None,) * 4:
-            return False
-        if (
-            not grids.compiled
-            or self.problem.samples is None
-            or grids.batch.matrix_free
-            or grids.widens_limits
-            or self.options.dtype != torch.float64
-        ):
-            return False
-        engine = grids.engine((grids.first_intervals, False))
-        return fuses(engine) and (self.problem.is_constant or not needs_gradients(engine.instance))
-
-    def _run_direct(self, grids: Grids) -> Solution:
-        arguments = self.guess, self.starts, grids, self.options, self.budget
-        if self.reporting.tensorboard is None and not self.reporting.progress:
-            return DirectSolve(*arguments).run()
-        solve = WatchedSolve(*arguments)
-        displays = Displays(self.reporting, self.problem, self.options, len(solve.controls))
-        with closing(displays):
-            solution = solve.run_with(displays)
-            displays.finish(solution)
-        return solution
 
     def _run_refining(self, communicator: Communicator) -> tuple[Solution, Problem]:
         """With the problem on which it ended."""

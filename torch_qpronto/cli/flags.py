@@ -7,7 +7,7 @@ from argparse import ArgumentParser, ArgumentTypeError
 from typing import NoReturn
 
 from torch_qpronto import __version__
-from torch_qpronto.engines.compiled import BACKENDS
+from torch_qpronto.engines.backend import BACKENDS
 from torch_qpronto.model.regulator import KINDS
 from torch_qpronto.storage.export import FORMATS
 from torch_qpronto.storage.pulse_file import GRIDS

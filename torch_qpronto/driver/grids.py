@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-from functools import cached_property
-from typing import cast
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, TypeVar, cast
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.driver.refinement import Refinement
-from torch_qpronto.engines.compiled import CompiledEngine, uses_kernels
+from torch_qpronto.engines.backend import uses_kernels
 from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.engines.continuous.engine import ContinuousEngine
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.engines.continuous.resolution import MOST_FOR_SHAPE, MOST_INTERVALS
-from torch_qpronto.engines.cuda import CudaEngine, check_supported
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.sampled.engine import SampledEngine
@@ -33,31 +33,29 @@ Grid = tuple[int, bool]  # the number of intervals, and whether the pulse is smo
 
 CARRIER_ERROR = 100  # times what a replay allows: the pulse will have its own say on the grid
 
+Made = TypeVar("Made")
+_ENGINES: WeakKeyDictionary[Problem, dict[bool, Any]] = WeakKeyDictionary()
+
 
 class Grids:
     def __init__(
         self, problem: Problem, batch: Batch, integrator: Integrator, compiled: bool = False
     ) -> None:
         self.problem, self.batch, self.integrator = problem, batch, integrator
-        self.compiled = compiled  # whether sampled pulses run on the CPU's kernels
+        self.compiled = compiled  # whether sampled pulses run on the kernels
         self.problems = problem.batch_shape.numel()
         self._engines: dict[Grid, Engine] = {}
         self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the loop's
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> Grids:
-        if options.wants_cuda_kernels:
-            check_supported(problem)
         batch = problem.batch(options.dtype, options.device, options.is_matrix_free(problem))
-        if options.wants_cuda_kernels:
-            return cls(problem, replace(batch, cuda_kernels=True), options.integrator)
         compiled = uses_kernels(options.backend, problem, options.device)
         return cls(problem, batch, options.integrator, compiled)
 
     @property
     def backend(self) -> str:
-        compiled = self.compiled or self.batch.cuda_kernels
-        return "compiled" if compiled and self.problem.samples is not None else "torch"
+        return "compiled" if self.compiled and self.problem.samples is not None else "torch"
 
     def in_double_precision(self) -> Grids:
         if self.batch.dtype == torch.float64:
@@ -74,18 +72,22 @@ class Grids:
         return take(self._engines[grid], members % self.problems)
 
     def _new_engine(self, grid: Grid) -> Engine:
-        return self._engine_of(self.problem.bind(*grid, self.batch), grid[1])
+        instance = self.problem.bind(*grid, self.batch)
+        return self._kept(instance, partial(self._engine_of, instance, grid[1]))
+
+    def _kept(self, bound: object, make: Callable[[], Made]) -> Made:
+        """A constant problem gives the same binding every time, and so needs only one engine."""
+        if not self.problem.keeps(bound):
+            return make()
+        engines = _ENGINES.setdefault(self.problem, {})
+        if self.compiled not in engines:
+            engines[self.compiled] = make()
+        return engines[self.compiled]
 
     def _engine_of(self, instance: BoundProblem, smooth: bool) -> Engine:
         if smooth:
             return ContinuousEngine.of(instance, self.integrator)
         return self.sampled_engine(instance, self.problem.substeps)
-
-    def teams(self, grid: Grid) -> tuple[int, int] | None:
-        """How many members a card's kernel works on at once, and the bytes that each then takes."""
-        engine = self.engine(grid) if self.batch.cuda_kernels else None
-        teams = engine.teams if isinstance(engine, CudaEngine) else None
-        return None if teams is None else (teams.at_once, teams.bytes_each)
 
     def values(self, grid: Grid) -> int:
         """The length of the controls' axis of values."""
@@ -99,9 +101,7 @@ class Grids:
     def sampled_engine(self, instance: BoundProblem, substeps: int) -> Engine:
         if self.batch.matrix_free:
             return MatrixFreeEngine.of(instance, substeps, self.compiled)
-        if self.batch.cuda_kernels:
-            return CudaEngine.of(instance, substeps)
-        return (CompiledEngine if self.compiled else SampledEngine).of(instance, substeps)
+        return SampledEngine.of(instance, substeps, self.compiled)
 
     @cached_property
     def first_intervals(self) -> int:
@@ -133,12 +133,11 @@ class Grids:
         return total_angles(engine.centred.generator, engine.instance.grid.duration)
 
     def review(
-        self, grid: Grid, members: Tensor, trajectory: Trajectory | None, state: SolverState
+        self, grid: Grid, members: Tensor, trajectory: Trajectory, state: SolverState
     ) -> SolverState:
         """Send on the members that have finished their search, or that need a finer grid."""
         if self.problem.samples is not None:
             return state
-        trajectory = trajectory or self.engine(grid, members).rollout(state.controls)
         if not grid[1]:
             return self._refinement.review_search(members, trajectory, state)
         return self._refinement.review(members, trajectory, state, self.first_intervals)

@@ -1,15 +1,21 @@
-"""The loop over iterations. All members advance together, a chunk at a time."""
+"""The loop over iterations, a chunk of members at a time.
+
+If anything watches the solve, every member has one iteration in each round. Otherwise one round
+takes each chunk to its end.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from threading import Event
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.driver.grids import Grid, Grids, by_grid
+from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import Tree, is_empty, join, map_tensors, members_where, put, take
 from torch_qpronto.results.record import History
@@ -18,11 +24,11 @@ from torch_qpronto.runtime.communicator import Communicator
 from torch_qpronto.runtime.free_memory import hold_freed_memory
 from torch_qpronto.runtime.memory import Budget, ChunkPlan
 from torch_qpronto.runtime.workers import share_out
-from torch_qpronto.solver.advance import Iteration, iteration_for
+from torch_qpronto.solver.advance import advance
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
 
-Update = tuple[Tensor, SolverState, History | None]  # members, their new states, and their trace
+Update = tuple[Tensor, SolverState, History]  # members, their new states, and their trace
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,8 @@ class _Chunk:
 
     grid: Grid
     members: Tensor
-    iteration: Iteration | None = None
+    engine: Engine | None = None
+    trajectory: Trajectory | None = None
 
 
 class Loop:
@@ -51,7 +58,8 @@ class Loop:
     ) -> None:
         self.grids, self.options, self.budget = grids, options, budget
         self.communicator = communicator
-        self.last_trajectory: Trajectory | None = None  # of all members, if they ended together
+        self.last_trajectory: Trajectory | None = None  # of all members, if it was worth keeping
+        self._stop = Event()
         self._chunks: list[_Chunk] = []
         self._plans: dict[Grid, ChunkPlan] = {}
 
@@ -70,25 +78,26 @@ class Loop:
                 due, fresh = self._due(run.state, fresh)
                 if not len(due):
                     return _usable(run)
-                advance = partial(self._advance, run.state, due, 0 if fresh else most)
-                own = self.budget.retrying(advance, self._forget_chunks)
-                updates = [update for rank in self._gather(own) for update in rank]
-                if fresh:
-                    run = replace(run, state=_merged(run.state, updates))
-                    if run.rounds or not stepwise:  # of scored pulses, only the guess is shown
-                        continue
-                else:
-                    run = _after_round(run, updates)
-                if any(self._gather(observe(run))):
+                work = partial(self._advance, run.state, due, 0 if fresh and stepwise else most)
+                own = self.budget.retrying(work, self._forget_chunks), self._stop.is_set()
+                updates, stopped = zip(*self._gather(own), strict=True)
+                run = _after_round(run, [update for rank in updates for update in rank])
+                # Of pulses that were only scored, just the guess is shown.
+                shown = not (fresh and stepwise and run.rounds)
+                if any(stopped) or (shown and any(self._gather(observe(run)))):
                     return _usable(replace(run, interrupted=True))
         except KeyboardInterrupt:
             return _usable(replace(run, interrupted=True))
 
     def _forget_chunks(self) -> None:
         self._chunks, self._plans, self.last_trajectory = [], {}, None
+        self._stop.clear()
 
     def _due(self, state: SolverState, was_fresh: bool) -> tuple[Tensor, bool]:
-        """Who is next, and whether just to be scored. Cheap searches finish before any ODE runs."""
+        """The members to process, and whether they need a first evaluation.
+
+        Cheap searches finish before any ODE runs.
+        """
         running, changes_grids = state.status == Status.RUNNING, self.grids.problem.samples is None
         due = running & (state.iterations < self.options.max_iterations)
         if changes_grids and (searching := due & ~state.smooth).any():
@@ -104,28 +113,39 @@ class Loop:
         # Popped, so that each old trajectory is freed as its successor is made.
         popped = (chunks.pop(0) for _ in range(len(chunks)))
         self._chunks, work = [], partial(self._work, state, most)
-        results = share_out(work, popped, min(workers, len(chunks) or 1))
-        self._chunks = [kept for _, kept in results if kept is not None]
-        return tuple(update for update, _ in results)
+        results = share_out(work, popped, min(workers, len(chunks) or 1), self._stop)
+        self._chunks = [kept for _, kept, _ in results if kept is not None]
+        finals = [final for *_, final in results if final is not None]
+        if finals and sum(len(final.cost) for final in finals) == len(state.status):
+            self.last_trajectory = join(finals)
+        return tuple(update for update, *_ in results)
 
     @torch.no_grad()
-    def _work(self, state: SolverState, most: int, chunk: _Chunk) -> tuple[Update, _Chunk | None]:
-        """The chunk's new states, and what is kept for its next iteration."""
-        grid, members, options = chunk.grid, chunk.members, self.options
-        iteration = chunk.iteration or iteration_for(self.grids.engine(grid, members), options)
+    def _work(
+        self, state: SolverState, most: int, chunk: _Chunk
+    ) -> tuple[Update, _Chunk | None, Trajectory | None]:
+        """The chunk's new states, and what is kept: for its next iteration, or for the solution."""
+        grid, members, keeps = chunk.grid, chunk.members, self._plans[chunk.grid].keeps
+        engine = chunk.engine or self.grids.engine(grid, members)
         everyone = members.shape == state.status.shape
         own = take(state, None if everyone else members).with_values(self.grids.values(grid))
-        with torch.inference_mode():  # spares each of the many small calls some bookkeeping
-            done = iteration.advance(own, options, most) if most else iteration.assess(own, options)
-        own = self.grids.review(grid, members, done.iteration.trajectory, done.state)
-        if done.iteration.trajectory is None:  # the kernels keep nothing
-            return (members, own, done.trace), None
-        staying = members_where((own.status == Status.RUNNING) & ~own.fresh)
-        if everyone and is_empty(staying) and self.grids.problem.samples is not None:
-            self.last_trajectory = done.iteration.trajectory
-        keeps = self._plans[grid].keeps and not is_empty(staying)
-        kept = take(_Chunk(grid, members, done.iteration), staying) if keeps else None
-        return (members, own, done.trace), kept
+        done = advance(engine, own, self.options, most, chunk.trajectory, self._stop.is_set)
+        if done.interrupted:
+            self._stop.set()
+        own, trajectory = (
+            self.grids.review(grid, members, done.trajectory, done.state),
+            done.trajectory,
+        )
+        staying = members_where((own.status == Status.RUNNING) & ~own.fresh) if most <= 1 else None
+        if most <= 1 and not is_empty(staying):
+            kept = take(_Chunk(grid, members, engine, trajectory), staying) if keeps else None
+            return (members, own, done.trace), kept, None
+        is_final = self.grids.problem.samples is not None and self.options.keep is None
+        if not (is_final and done.is_exact and (everyone or self._plans[grid].keeps_final)):
+            return (members, own, done.trace), None, None
+        states = trajectory.states.contiguous()  # which frees the frame that they may be part of
+        final = Trajectory(trajectory.controls, states, trajectory.cost, trajectory.infidelity)
+        return (members, own, done.trace), None, final
 
     def _arrange(self, state: SolverState, due: Tensor) -> list[_Chunk]:
         """Last round's chunks, unless they hold other members or have mostly emptied."""
@@ -142,8 +162,7 @@ class Loop:
         samples = self.grids.problem.samples
         for grid, everyone in [((samples, False), due)] if samples else by_grid(state, due):
             if grid not in self._plans:
-                teams = self.grids.teams(grid)
-                self._plans[grid] = self.budget.schedule(len(state.status), *grid, teams)
+                self._plans[grid] = self.budget.schedule(len(state.status), *grid)
             members = self.communicator.mine(everyone)
             if count := self._plans[grid].chunks(len(members)):
                 yield from (_Chunk(grid, part) for part in members.tensor_split(count))
@@ -153,16 +172,16 @@ class Loop:
 
 
 def _after_round(run: LoopState, updates: list[Update]) -> LoopState:
-    state = _merged(run.state, updates)
-    rounds = run.rounds + max(1 if trace is None else trace.cost.shape[1] for *_, trace in updates)
-    longest = rounds if run.starts is None else 1 + int(state.iterations.max())  # of many waves
-    history = run.history.with_room(longest)
-    for members, part, trace in updates:
-        if trace is not None:
+    if not updates:
+        return run
+    state, more = _merged(run.state, updates), max(trace.cost.shape[1] for *_, trace in updates)
+    rounds, history = run.rounds + more, run.history
+    if not history.cost.shape[1] and len(updates) == 1 and len(updates[0][0]) == len(state.status):
+        history = updates[0][2]
+    elif more:
+        history = history.with_room(rounds if run.starts is None else int(state.iterations.max()))
+        for members, part, trace in updates:
             history.write(members, run.state.iterations[members], part.iterations, trace)
-    latest = (state.iterations.unsqueeze(1) - 1).clamp(min=0)
-    for name, table in vars(history).items():
-        table.scatter_(1, latest, getattr(state, name).unsqueeze(1))
     return replace(run, state=state, history=history, rounds=rounds)
 
 

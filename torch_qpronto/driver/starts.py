@@ -34,10 +34,9 @@ from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.status import decide_status
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.barrier.interior import move_inside
-from torch_qpronto.solver.barrier.primal_dual import Barrier
 from torch_qpronto.solver.barrier.worst_case import with_room_for_tail
 from torch_qpronto.solver.options import Options
-from torch_qpronto.solver.state import SolverState
+from torch_qpronto.solver.state import Barrier, SolverState
 
 PERTURBATION = 0.5  # of a random pulse, added to a guess
 WARM_EASING = 1e-6  # of the first damping
@@ -75,7 +74,7 @@ def prepare_starts(
     if (limits := grids.engine(grid).instance.limits) is not None:
         for chunk in chunks():
             controls[chunk] = _inside(grids.engine(grid, chunk), controls[chunk])
-        barrier = Barrier.unset(limits, controls)
+        barrier = Barrier.unset(limits.live.shape[1], controls)
     barrier = with_room_for_tail(grids.engine(grid).instance, barrier, controls)
 
     state = SolverState.first(controls, grid[1], barrier, grid[0])

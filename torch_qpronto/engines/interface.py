@@ -14,7 +14,10 @@ from torch import Tensor
 
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.lq import Factorisation
+from torch_qpronto.linalg.blocks import Curvature
+from torch_qpronto.linalg.host import Array
+from torch_qpronto.linalg.lq.dynamics import Factorisation
+from torch_qpronto.linalg.lq.problem import TorchAlgebra
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 
@@ -33,10 +36,15 @@ class Engine(Protocol):
     def cost_precision(self) -> float:
         """A relative gain below this may be no more than the error of the gradient."""
 
-    def rollout(self, controls: Tensor) -> Trajectory: ...
+    @property
+    def roughness(self) -> float:
+        """The error of states in single precision, or zero if those would be no quicker."""
 
-    def linearise(self, trajectory: Own, extra: Expansion) -> LQModel:
-        """The model of the problem's costs plus `extra`."""
+    def rollout(self, controls: Tensor, errors: Array | None = None) -> Trajectory:
+        """`errors` are the relative errors that the members can bear. An engine may do better."""
+
+    def linearise(self, trajectory: Own, extra: Expansion, errors: Array | None = None) -> LQModel:
+        """The model of the problem's costs plus `extra`, with such `errors` in its derivatives."""
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         """The controls that project a curve which need not be a trajectory."""
@@ -58,7 +66,13 @@ class LQModel(Protocol):
         """(members,): the terminal cost's curvature, or about its change over one radian."""
 
     def response(self, step: Tensor) -> Tensor:
-        """The first-order change z (members, nodes, D) of the states."""
+        """The first-order change z (members, nodes, D) of the states, in the model's coordinates.
+
+        Those are orthonormal, and keep the systems apart.
+        """
+
+    def in_laboratory(self, response: Tensor) -> Tensor:
+        """Such a change on the last nodes, as the reals of the states."""
 
     def quasi_newton(self, damping: Tensor) -> Factorisation:
         """The convex part of the costs' Hessian, without the curvature of the dynamics."""
@@ -71,6 +85,28 @@ class LQModel(Protocol):
 
     def optimal_feedback(self, damping: Tensor) -> Feedback:
         """The regulator whose weights are those of the quasi-Newton model."""
+
+
+class Reducible(LQModel, Protocol):
+    """A model that an engine with fewer unknowns can be built on."""
+
+    @property
+    def costates(self) -> Tensor:
+        """Of the open loop."""
+
+    @property
+    def algebra(self) -> type[TorchAlgebra]:
+        """What solves LQ problems on its backend."""
+
+    def reach(self, chain: Any, damping: Tensor | None) -> tuple[Tensor, Curvature]:
+        """What each of the `chain`'s P variables does to the final state, (members, D, P), as
+        precisely as `damping` needs; and the convex terminal Hessian in those coordinates."""
+
+    def convex(self) -> Any:
+        """The quasi-Newton model, with `product` and `reduced` as in `linalg.lq.problem`."""
+
+    def error_model(self) -> Any:
+        """That of `engines.corrections`, if the engine corrects its trials so."""
 
 
 class Quadratic(Protocol):
@@ -93,10 +129,15 @@ class Feedback:
     sizes_at_once: ClassVar[int] = 1  # how many step sizes are as quick to project as one
 
     def project(
-        self, engine: Any, origin: Own, step: Tensor, response: Tensor | None
+        self,
+        engine: Any,
+        origin: Own,
+        step: Tensor,
+        response: Tensor | None,
+        errors: Array | None = None,
     ) -> Trajectory:
         """The trajectory that follows the curve (α, μ) = `origin` + (`response`, `step`)."""
-        return engine.rollout(origin.controls + step)
+        return engine.rollout(origin.controls + step, errors)
 
     def costates(self, model: Own) -> Tensor:
         """The closed loop's costate χ, with which the dynamics' curvature enters the Hessian."""
@@ -124,4 +165,8 @@ class ExactEngine:
 
     @property
     def cost_precision(self) -> float:
+        return 0.0
+
+    @property
+    def roughness(self) -> float:
         return 0.0

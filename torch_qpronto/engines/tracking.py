@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_qpronto.engines.trajectory import DenseTrajectory
 from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.lq import Hessian
+from torch_qpronto.linalg.lq.dynamics import Hessian
 from torch_qpronto.linalg.real import as_real, identity, squared_norm
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.regulator import Regulator

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.expm.spectral import Spectrum
 from torch_qpronto.linalg.frame import Frame
 from torch_qpronto.linalg.real import real_matrix
 from torch_qpronto.linalg.scan import prefix_products, suffix_products
@@ -30,16 +29,9 @@ class DenseTrajectory(Trajectory):
 
     frame: Frame
     steps: Tensor | None  # (members, nodes − 1, systems, d, d)
-    spectrum: Spectrum | None = None  # of the steps' exponents, if they were made from it
 
     @classmethod
-    def through(
-        cls,
-        instance: BoundProblem,
-        controls: Tensor,
-        steps: Tensor,
-        spectrum: Spectrum | None = None,
-    ) -> DenseTrajectory:
+    def through(cls, instance: BoundProblem, controls: Tensor, steps: Tensor) -> DenseTrajectory:
         """From the propagator of each interval."""
         if instance.space.unitary:
             onward = suffix_products(steps)
@@ -48,7 +40,7 @@ class DenseTrajectory(Trajectory):
         else:
             states = instance.initial[:, None] @ prefix_products(steps)
             frame, kept = Frame(None), steps
-        return cls(controls, states, *instance.score(controls, states), frame, kept, spectrum)
+        return cls(controls, states, *instance.score(controls, states), frame, kept)
 
     def transitions(self) -> Tensor | None:
         return None if self.steps is None else real_matrix(self.steps)

@@ -1,5 +1,1 @@
-"""The kernels' sources in common/, cpu/ and cuda/, and the loader of the CPU's builds."""
-
-from torch_qpronto.kernels.library import Arguments, absence, call, in_double, instruction_set
-
-__all__ = ["Arguments", "absence", "call", "in_double", "instruction_set"]
+"""Numba kernels. They know mathematics and no feature, and each has a reference in plain torch."""

@@ -1,18 +1,30 @@
 """Select and merge the members of a batch.
 
 A tree is a tensor, or a dataclass, tuple or dict of trees. The first axis of each tensor counts
-members; where it has length one, all members share the tensor.
+members; where it has length one, all members share the tensor. `take` and `put` treat NumPy arrays,
+which hold the members' numbers on the host, in the same way.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 Tree = TypeVar("Tree")
+Members = Tensor | np.ndarray | None  # their indices; `None` stands for all of them
+
+
+class OftenShared:
+    """A large tree that often has one row for all members. `take` then skips it."""
+
+    @cached_property
+    def is_shared(self) -> bool:
+        return all(len(tensor) == 1 for tensor in tensors_of(self))
 
 
 def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> Tree:
@@ -23,20 +35,23 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
     return _map(function, tree, others)
 
 
-def _map(function: Callable[..., Tensor], tree: Any, others: Sequence[Any]) -> Any:
-    if isinstance(tree, Tensor):
+def _map(function: Callable[..., Any], tree: Any, others: Sequence[Any], rows: bool = False) -> Any:
+    """With `rows`, the function selects members: it gets arrays too, but nothing that is shared."""
+    if isinstance(tree, Tensor) or (rows and isinstance(tree, np.ndarray)):
         return function(tree, *others)
-    if tree is None or any(other is None for other in others):
+    if tree is None or (others and any(other is None for other in others)):
         return None
-    if isinstance(tree, tuple):
-        return tuple(_map(function, item, [o[i] for o in others]) for i, item in enumerate(tree))
+    if rows and isinstance(tree, OftenShared) and tree.is_shared:
+        return tree
+    if type(tree) is tuple:
+        return tuple(_map(function, t, [o[i] for o in others], rows) for i, t in enumerate(tree))
     if isinstance(tree, dict):
-        return {key: _map(function, item, [o[key] for o in others]) for key, item in tree.items()}
+        return {key: _map(function, t, [o[key] for o in others], rows) for key, t in tree.items()}
     if hasattr(tree, "__dataclass_fields__"):
         mapped = object.__new__(type(tree))  # skips validation, and drops cached properties
         for name in tree.__dataclass_fields__:
-            fields = [getattr(other, name) for other in others]
-            mapped.__dict__[name] = _map(function, getattr(tree, name), fields)
+            fields = [getattr(other, name) for other in others] if others else ()
+            mapped.__dict__[name] = _map(function, getattr(tree, name), fields, rows)
         return mapped
     return tree
 
@@ -54,18 +69,55 @@ def tensors_of(tree: Any) -> list[Tensor]:
     return found
 
 
-def take(tree: Tree, members: Tensor | None) -> Tree:
-    """The given members of `tree`; `None` stands for all of them."""
+class _Index:
+    """Indices in the form that each leaf needs."""
+
+    def __init__(self, members: Tensor | np.ndarray) -> None:
+        self.members, self._tensor = members, members if isinstance(members, Tensor) else None
+
+    @cached_property
+    def on_host(self) -> np.ndarray:
+        return self.members.numpy(force=True) if isinstance(self.members, Tensor) else self.members
+
+    def beside(self, tensor: Tensor) -> Tensor:
+        if self._tensor is None:
+            self._tensor = torch.from_numpy(self.on_host).to(tensor.device, non_blocking=True)
+        return self._tensor
+
+
+def take(tree: Tree, members: Members) -> Tree:
+    """The given members of `tree`."""
     if members is None:
         return tree
-    return map_tensors(lambda t: t if t.shape[0] == 1 else t.index_select(0, members), tree)
+    index, taken = _Index(members), {}
+
+    def rows(leaf: Any) -> Any:
+        if leaf.shape[0] == 1:
+            return leaf
+        if isinstance(leaf, np.ndarray):
+            return leaf.take(index.on_host, 0)
+        if id(leaf) not in taken:  # several parts may hold the same large tensor
+            taken[id(leaf)] = leaf.index_select(0, index.beside(leaf))
+        return taken[id(leaf)]
+
+    return _map(rows, tree, (), rows=True)
 
 
-def put(tree: Tree, members: Tensor | None, part: Tree) -> Tree:
-    """A copy of `tree` in which `part` replaces the given members."""
+def put(tree: Tree, members: Members, part: Tree, overwrite: bool = False) -> Tree:
+    """`tree` with `part` in place of the given members: a copy, unless it may `overwrite`."""
     if members is None:
         return part
-    return map_tensors(lambda whole, rows: whole.index_copy(0, members, rows), tree, part)
+    index = _Index(members)
+
+    def merged(whole: Any, rows: Any) -> Any:
+        if isinstance(whole, np.ndarray):
+            whole = whole.copy()
+            whole[index.on_host] = rows
+            return whole
+        copy = whole.index_copy_ if overwrite and whole.is_contiguous() else whole.index_copy
+        return copy(0, index.beside(whole), rows)
+
+    return _map(merged, tree, (part,), rows=True)
 
 
 def join(trees: Sequence[Tree]) -> Tree:
@@ -75,14 +127,14 @@ def join(trees: Sequence[Tree]) -> Tree:
     return map_tensors(lambda *parts: torch.cat(parts), *trees)
 
 
-def members_where(mask: Tensor) -> Tensor | None:
+def members_where(mask: Tensor | np.ndarray) -> Any:
     """The members in `mask`, as `take` and `put` want them."""
-    (members,) = mask.nonzero(as_tuple=True)
+    (members,) = mask.nonzero(as_tuple=True) if isinstance(mask, Tensor) else mask.nonzero()
     return None if members.shape == mask.shape else members
 
 
-def is_empty(members: Tensor | None) -> bool:
-    return members is not None and members.numel() == 0
+def is_empty(members: Members) -> bool:
+    return members is not None and members.shape[0] == 0
 
 
 def not_finite(values: Tensor) -> Tensor:

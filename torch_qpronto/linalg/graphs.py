@@ -14,6 +14,11 @@ from torch_qpronto.linalg.batch import Tree, map_tensors, tensors_of
 Named = dict[str, Tensor]
 
 
+def change_of(tensor: Tensor) -> Tensor:
+    """Zero, with the gradient of `tensor`."""
+    return tensor - tensor.detach()
+
+
 def zero_from(tensors: list[Tensor], like: Tensor) -> Tensor:
     """A zero that depends on all `tensors`, with gradient zero whatever they hold."""
     return torch.stack([t.unsqueeze(0)[:0].real.sum().to(like) for t in tensors]).sum()

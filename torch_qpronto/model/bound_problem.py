@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
-from torch_qpronto.linalg.batch import map_tensors, tensors_of
+from torch_qpronto.linalg.batch import OftenShared, map_tensors, tensors_of
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.expansion import Expansion, RunningTerm
 from torch_qpronto.model.layout import Part
@@ -24,7 +25,7 @@ LARGEST_KEPT = 1e6  # entries
 
 
 @dataclass(frozen=True)
-class BoundProblem:
+class BoundProblem(OftenShared):
     grid: Grid
     generator: Generator
     initial: Tensor  # (members, 1, rows, d)
@@ -43,6 +44,11 @@ class BoundProblem:
     def has_constants(self) -> bool:
         """Whether free constants are among the unknowns."""
         return False
+
+    @cached_property
+    def initial_norm(self) -> Tensor:
+        """Of a system's rows together: (members,)."""
+        return torch.linalg.vector_norm(self.initial[:, :1].detach(), dim=(1, 2, 3))
 
     def tracked_tensors(self) -> list[Tensor]:
         """Those that require grad. Failing any, values of functions that close over one."""

@@ -48,6 +48,8 @@ class Expansion:
         return self.convexified or self
 
     def __add__(self, other: Expansion) -> Expansion:
+        if self is NOTHING:
+            return other
         sums: dict[str, Any] = {"state_terms": self.state_terms + other.state_terms}
         for name in _SUMMED:
             mine, theirs = getattr(self, name), getattr(other, name)
@@ -58,6 +60,9 @@ class Expansion:
         plain = self.convexified is None and other.convexified is None
         convex = None if plain else self.convex + other.convex
         return Expansion(**sums, convexified=convex, aggregate=self.aggregate or other.aggregate)
+
+
+NOTHING = Expansion()
 
 
 def difference_expansion(pulls: Tensor, stiffness: Tensor) -> Expansion:

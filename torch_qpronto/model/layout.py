@@ -67,7 +67,6 @@ class Batch:
     dtype: torch.dtype
     device: torch.device
     matrix_free: bool = False  # whether parts must do without matrices on the whole state
-    cuda_kernels: bool = False  # whether they propagate its sampled pulses
 
     @property
     def precise(self) -> Batch:

@@ -30,7 +30,7 @@ from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import Finer, Memory, as_finer
 from torch_qpronto.model.layout import Batch, Layout, Part
 from torch_qpronto.model.pulses import survey
-from torch_qpronto.model.pulses.binding import bind_parametrised, keep_if_constant
+from torch_qpronto.model.pulses.binding import bind_parametrised, is_kept, keep_if_constant
 from torch_qpronto.model.pulses.free import Free
 from torch_qpronto.model.pulses.grid import Grid
 from torch_qpronto.model.pulses.line import Line
@@ -184,6 +184,10 @@ class Problem(Part):
     def roles(self) -> Roles:
         """What the inputs do in H, which the pulse keeps for its exports."""
         return input_roles(self.plant, float(self.duration.detach().min()), self.device)
+
+    def keeps(self, bound: object) -> bool:
+        """Whether `bound` is its first binding, which serves every solve."""
+        return (self in _CONSTANT and _CONSTANT[self][0] is bound) or is_kept(self, bound)
 
     @property
     def needs_matrices(self) -> str | None:

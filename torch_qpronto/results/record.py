@@ -87,7 +87,10 @@ class History:
             table[members[rows], columns[rows, steps]] = getattr(trace, name)[rows, steps]
 
     def up_to(self, iterations: Tensor) -> History:
-        steps = torch.arange(int(iterations.max()), device=iterations.device)
+        least, most = map(int, iterations.aminmax())
+        if least == self.cost.shape[1]:
+            return self
+        steps = torch.arange(most, device=iterations.device)
         done, last = steps < iterations[:, None], (iterations[:, None] - 1).clamp(min=0)
         held = map_tensors(lambda t: t.gather(1, torch.minimum(steps, last)), self)
         return History(held.cost, held.dg, torch.where(done, held.step_size, 0), held.newton & done)

@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import torch
 
 from torch_qpronto.engines.continuous.linking import stretch_length
-from torch_qpronto.engines.parametrised.model import LARGEST_DENSE
-from torch_qpronto.engines.sampled.model import tracking_blocks
-from torch_qpronto.linalg.condense import BLOCK_INPUTS, block_length
+from torch_qpronto.engines.parametrised.chain import LARGEST_DENSE
+from torch_qpronto.engines.sampled.feedback import tracking_blocks
+from torch_qpronto.linalg.lq.condense import BLOCK_INPUTS, block_length
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.costs.builtin import Population
 from torch_qpronto.model.costs.sensitivity import Sensitivity

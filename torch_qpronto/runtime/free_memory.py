@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 import psutil
 import torch
 
-from torch_qpronto.kernels.address_space import room_under_ulimit
+from torch_qpronto.runtime.address_space import room_under_ulimit
 
 # By the controller's name in /proc/self/cgroup, which version 2 leaves empty.
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}

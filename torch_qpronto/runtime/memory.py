@@ -38,6 +38,7 @@ class ChunkPlan:
     keeps: bool  # whether trajectories are kept between iterations
     workers: int  # how many chunks are worked on at once
     least_shared: float = math.inf  # fewer members are not worth splitting for that
+    keeps_final: bool = False  # whether the last states are kept for the solution
 
     def chunks(self, members: int) -> int:
         count = -(-members // self.size)
@@ -167,18 +168,15 @@ class Budget:
     def _ceiling(self) -> _Ceiling:
         return _Ceiling()
 
-    def schedule(
-        self, members: int, intervals: int, smooth: bool, teams: tuple[int, int] | None = None
-    ) -> ChunkPlan:
-        """Kernels with so many `teams`, of so many bytes, can have all members if those fit."""
+    def schedule(self, members: int, intervals: int, smooth: bool) -> ChunkPlan:
         plan, ceiling = self._shared_plan(members, intervals, smooth), self._ceiling
-        if teams is not None and (self.batch_size is None or self.memory is not None):
-            at_once, each = teams
-            room = self.total - members * self._footprint(intervals, smooth).lasting
-            fitting = members if at_once * each <= room else max(1, int(room / each))
-            plan = replace(plan, size=min(fitting, self.batch_size or members))
         keeps = plan.keeps and ceiling.size == math.inf
-        return replace(plan, size=ceiling.applied(plan.size, members), keeps=keeps)
+        return replace(
+            plan,
+            size=ceiling.applied(plan.size, members),
+            keeps=keeps,
+            keeps_final=not self.matrix_free,
+        )
 
     def _shared_plan(self, members: int, intervals: int, smooth: bool) -> ChunkPlan:
         """`plan`, with each chunk divided among the threads that can share it."""

@@ -7,8 +7,10 @@ factorisations are not shared at all. Whole chunks share out almost perfectly.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from functools import cache
+from itertools import chain
+from threading import Event
 from typing import TypeVar
 
 import torch
@@ -27,15 +29,33 @@ def count_workers(device: torch.device) -> int:
     return min(torch.get_num_threads(), MOST_WORKERS) if usable else 1
 
 
-def share_out(work: Callable[[Item], Result], items: Iterable[Item], workers: int) -> list[Result]:
-    """`work` for each item, with torch's threads divided among the `workers`."""
+def share_out(
+    work: Callable[[Item], Result], items: Iterable[Item], workers: int, stop: Event
+) -> list[Result]:
+    """`work` for each item, with torch's threads divided among the `workers`.
+
+    Ctrl-C sets `stop`, which the work is to heed. No item begins after that, and none is lost.
+    """
+
+    def unless_stopped(item: Item) -> list[Result]:
+        return [] if stop.is_set() else [work(item)]
+
+    results: list[list[Result]] = []
     if workers == 1:
-        return list(map(work, items))
-    pool = ThreadPoolExecutor(workers, "qpronto", _limit, (torch.get_num_threads() // workers,))
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+        try:
+            results.extend(map(unless_stopped, items))
+        except KeyboardInterrupt:
+            stop.set()
+        return [*chain(*results)]
+    limit = torch.get_num_threads() // workers
+    with ThreadPoolExecutor(workers, "qpronto", _limit, (limit,)) as pool:
+        futures = [pool.submit(unless_stopped, item) for item in items]
+        try:
+            if any(future.exception() for future in wait(futures, None, FIRST_EXCEPTION).done):
+                stop.set()
+        except KeyboardInterrupt:
+            stop.set()
+    return [*chain(*(future.result() for future in futures))]
 
 
 def _limit(threads: int) -> None:

@@ -16,14 +16,13 @@ from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import is_empty, join, map_tensors, members_where, take, tensors_of
-from torch_qpronto.linalg.graphs import FirstOrderOnly, deferred, leaves, zero_from
+from torch_qpronto.linalg.graphs import FirstOrderOnly, change_of, deferred, leaves, zero_from
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.status import Status
 from torch_qpronto.results.warnings import GradientWarning, warn
 from torch_qpronto.sensitivity.implicit import Minimum, held
 from torch_qpronto.sensitivity.polish import polish
 from torch_qpronto.sensitivity.ties import Ties
-from torch_qpronto.sensitivity.variation import change_of
 from torch_qpronto.solver.options import Options, default_regulator
 from torch_qpronto.solver.state import SolverState
 

@@ -14,9 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_qpronto._torch_private import is_batched
-from torch_qpronto.engines.compiled.hessians import KeptFactors
 from torch_qpronto.linalg.batch import dot, map_tensors, per_member, tensors_of
-from torch_qpronto.linalg.lq import Factorisation
+from torch_qpronto.linalg.lq.dynamics import Factorisation
 
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
@@ -27,7 +26,7 @@ INVARIANCE = 1e-3  # a gradient with a larger share along the symmetry is that o
 
 @dataclass(frozen=True)
 class InverseHessian:
-    factors: Factorisation | KeptFactors
+    factors: Factorisation
     metric: Tensor
     strict: Tensor
     damping: Tensor  # ε, where H is definite only with it, and else zero

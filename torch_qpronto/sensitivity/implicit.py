@@ -10,27 +10,26 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 from torch.autograd.functional import jvp
 
-from torch_qpronto.engines.compiled import CompiledEngine
-from torch_qpronto.engines.compiled.hessians import KeptHessians
 from torch_qpronto.engines.interface import OPEN_LOOP, Engine, LQModel
-from torch_qpronto.engines.parametrised.engine import ParametrisedEngine
+from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.sampled.engine import SampledEngine
-from torch_qpronto.engines.trajectory import DenseTrajectory, Trajectory
+from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.frame import states_as_native
+from torch_qpronto.linalg.graphs import change_of
+from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.results.status import Status
 from torch_qpronto.sensitivity.hessian import FLATNESS, InverseHessian
 from torch_qpronto.sensitivity.ties import Ties
-from torch_qpronto.sensitivity.variation import change_of, variation_of
-from torch_qpronto.solver.barrier.primal_dual import InteriorPoint
+from torch_qpronto.solver.barrier.primal_dual import InteriorPoint, barrier_at
 from torch_qpronto.solver.state import SolverState
 
 # An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
@@ -43,8 +42,8 @@ BALANCING = 1e-5  # a damping that is slight beside the springs
 class Minimum:
     """Polished members, with their exact Newton model."""
 
-    trajectory: DenseTrajectory
-    model: LQModel | None  # none where the kernels have it
+    trajectory: Trajectory
+    model: LQModel | None  # kept only where autograd cannot follow the engine's rollouts twice
     inverse: InverseHessian
     multipliers: Tensor | None = None  # λ
     stiffness: Tensor | None = None  # ∂λ/∂c
@@ -52,22 +51,15 @@ class Minimum:
 
     @classmethod
     @torch.no_grad()
-    def at(
-        cls, engine: SampledEngine, trajectory: DenseTrajectory, state: SolverState, costs: bool
-    ) -> Minimum:
+    def at(cls, engine: Engine, trajectory: Trajectory, state: SolverState, costs: bool) -> Minimum:
         """Without running `costs`, a flat minimum is a want of them, and no symmetry."""
         limits, barrier = engine.instance.limits, state.barrier
         converged = state.status == Status.CONVERGED
         dampings = FLATNESS[: 1 if barrier is None else None] if costs else ()
-        linear = engine.instance.generator.function is None
-        if barrier is None and linear and isinstance(engine, CompiledEngine) and engine.is_built_in:
-            kept = KeptHessians(engine, trajectory.controls)
-            inverse = InverseHessian.of(kept.factorise, kept.metric, converged, dampings)
-            return cls(trajectory, None, inverse)
         extra, pulls, stiffness = Expansion(), None, None
         ties = Ties.of(engine.instance, trajectory, barrier)
         if limits is not None and barrier is not None:
-            interior = InteriorPoint(limits, barrier.multipliers, barrier.weight, barrier.penalty)
+            interior = cast(InteriorPoint, barrier_at(limits, barrier))
             pulls, ties = _balanced(engine, trajectory, interior, ties)
             stiffness = _stiffness(trajectory, replace(interior, multipliers=pulls))
             extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
@@ -76,24 +68,24 @@ class Minimum:
         model = engine.linearise(trajectory, _with_ties(engine, extra, ties))
         factorise = model.newton(OPEN_LOOP).factorise
         inverse = InverseHessian.of(factorise, model.metric, converged, dampings)
-        return cls(trajectory, model, inverse, pulls, stiffness, ties)
+        kept = model if isinstance(engine, MatrixFreeEngine) else None
+        return cls(trajectory, kept, inverse, pulls, stiffness, ties)
 
     @property
     def moves(self) -> Tensor:
         """Whose minimum moves smoothly with the problem."""
         return self.inverse.strict | self.inverse.flat
 
-    def moving(self, engine: SampledEngine) -> DenseTrajectory:
+    def moving(self, engine: Engine) -> Trajectory:
         """The trajectory, with the gradient that it has as it stays optimal."""
         instance, origin = engine.instance, self.trajectory
-        if isinstance(engine, ParametrisedEngine):
+        if isinstance(engine, SampledEngine):
+            return self._moving_by_autograd(instance, partial(engine.tracked, known=origin.states))
+        if not isinstance(engine, MatrixFreeEngine):
             return self._moving_by_autograd(instance, engine.rollout)
-        if isinstance(engine, CompiledEngine):
-            rollout = partial(engine.stepper.tracked, instance, known=origin.states)
-            return self._moving_by_autograd(instance, rollout)
         assert self.model is not None
         pinned = _pinned(instance, origin.controls)
-        varied = variation_of(engine, origin, pinned)
+        varied = engine.variation(pinned.clone().requires_grad_())
         controls, states = pinned.clone().requires_grad_(), varied.states
         # This is the Lagrangian. It is stationary, so the optimal cost's gradient needs no step.
         cost = instance.score(controls, states)[0] + self._terms(instance, controls, states)
@@ -139,11 +131,11 @@ def held(
 def _stiffness(trajectory: Trajectory, barrier: InteriorPoint) -> Tensor:
     pulls = barrier.multipliers
     stiffest = pulls.amax(1, keepdim=True) / LEAST_SLACK if pulls.numel() else pulls
-    return barrier.factors(trajectory)[1].minimum(stiffest)
+    return barrier.factors(barrier.values(trajectory))[1].minimum(stiffest)
 
 
 def _balanced(
-    engine: SampledEngine, trajectory: DenseTrajectory, barrier: InteriorPoint, ties: Ties | None
+    engine: Engine, trajectory: Trajectory, barrier: InteriorPoint, ties: Ties | None
 ) -> tuple[Tensor, Ties | None]:
     """Multipliers that cancel the cost's gradient: the barrier's have the rounding of its slacks.
 
@@ -158,23 +150,27 @@ def _balanced(
 
 
 def _balancing_step(
-    engine: SampledEngine, trajectory: DenseTrajectory, extra: Expansion, ties: Ties | None
+    engine: Engine, trajectory: Trajectory, extra: Expansion, ties: Ties | None
 ) -> tuple[Tensor, Tensor, Ties | None]:
     """The step, which is zero if its model has no minimum, its response, and the ties after it."""
     model = engine.linearise(trajectory, _with_ties(engine, extra, ties))
     factors = model.quasi_newton(torch.full_like(trajectory.cost, BALANCING))
     step = factors.solve(model.gradient).where(factors.definite[:, None, None], 0)
-    ties = ties and ties.after(engine.instance, trajectory, model.response(step)[:, -1])
-    return step, _response(model, trajectory, step), ties
+    response = _response(model, trajectory, step)
+    return (
+        step,
+        response,
+        ties and ties.after(engine.instance, trajectory, as_real(response[:, -1]).flatten(1)),
+    )
 
 
 def _with_ties(engine: Engine, extra: Expansion, ties: Ties | None) -> Expansion:
     return extra if ties is None else replace(extra, aggregate=ties.aggregate(engine.instance))
 
 
-def _response(model: LQModel, origin: DenseTrajectory, step: Tensor) -> Tensor:
+def _response(model: LQModel, origin: Trajectory, step: Tensor) -> Tensor:
     """How the states change with `step`, to first order."""
-    return origin.frame.inverse().native(states_as_native(model.response(step), origin.states))
+    return states_as_native(model.in_laboratory(model.response(step)), origin.states)
 
 
 def _pinned(instance: BoundProblem, controls: Tensor) -> Tensor:

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.engines.interface import Engine, Own
-from torch_qpronto.linalg.batch import is_empty, members_where, put, take
+from torch_qpronto.linalg.batch import is_empty, map_tensors, members_where, put, take
 from torch_qpronto.results.status import Status, decide_status
-from torch_qpronto.solver.advance import iteration_for
+from torch_qpronto.solver.advance import advance
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
+from torch_qpronto.solver.verdict import POLISHED, POLISHED_SHARE
 
 MOST_STEPS = 50
 FARTHEST = 0.25  # relative to the pulse
-POLISHED = 1e-11  # −Dg before a last Newton step
-POLISHED_SHARE = 1e-8  # of the cost: small weights make a flat minimum, which needs more
 WITH_LIMITS = 1e-13  # the tolerance that decides how much of the barrier is left
 
 
@@ -36,7 +36,7 @@ def polish(
 
     tol = WITH_LIMITS if limited else torch.finfo(state.cost.dtype).eps
     most = int(state.iterations.max()) + MOST_STEPS
-    options = replace(options, tol=tol, max_iterations=most, dtype=state.cost.dtype)
+    options = replace(options, tol=tol, max_iterations=most, dtype=state.cost.dtype, polishes=True)
     unpolished = replace(state, status=decide_status(state.status, stalled=torch.ones_like(done)))
     members = members_where(~done)
     state = put(state, members, _newton_steps(*take((engine, state), members), options, same_model))
@@ -53,24 +53,18 @@ def polish(
 def _newton_steps(
     engine: Engine, state: SolverState, options: Options, scored: bool
 ) -> SolverState:
-    iteration, barrier = iteration_for(engine, options), state.barrier
-    yes = torch.ones_like(state.fresh)
-    state = replace(state, status=torch.full_like(state.status, Status.RUNNING))
-    if not scored:
-        assessed = iteration.assess(replace(state, fresh=yes), options)
-        iteration, state = assessed.iteration, replace(assessed.state, barrier=barrier)
-    own = state = replace(state, damping=torch.zeros_like(state.damping), wants_newton=yes)
-    members = torch.arange(len(yes), device=yes.device)
-    while True:
-        running = (own.status == Status.RUNNING) & (own.iterations < options.max_iterations)
-        if is_empty(rows := members_where(running)):
-            return state
-        iteration, own, members = take((iteration, own, members), rows)
-        advanced = iteration.advance(own, options, 1 if barrier is None else MOST_STEPS)
-        iteration, own = advanced.iteration, advanced.state
-        if barrier is None:
-            own = replace(own, status=decide_status(own.status, converged=_settled(own)))
-        state = put(state, None if len(members) == len(yes) else members, own)
+    yes, zeros = torch.ones_like(state.fresh), torch.zeros_like(state.damping)
+    running = torch.full_like(state.status, Status.RUNNING)
+    begun: dict[str, Any] = {
+        "status": running,
+        "fresh": yes & (not scored),
+        "wants_newton": yes,
+        "rough": ~yes,
+    }
+    state = advance(
+        engine, replace(state, **begun, damping=zeros, error=zeros), options, MOST_STEPS
+    ).state
+    return map_tensors(Tensor.clone, state)  # autograd refuses those of inference mode
 
 
 def _strayed(given: Tensor, polished: Tensor, unit: Tensor) -> Tensor:

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.targets.tail import TailLagrangian, TailMean, stiffest
-from torch_qpronto.solver.barrier.primal_dual import Barrier
 from torch_qpronto.solver.barrier.worst_case import WorstCase, term_at
+from torch_qpronto.solver.state import Barrier
 
 
 @dataclass(frozen=True)

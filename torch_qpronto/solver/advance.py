@@ -1,50 +1,136 @@
-"""What the driver's loop asks of whatever iterates a chunk of members."""
+"""Iterate some members on one grid. Those that have ended leave the batch."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
 
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.solver.fused import FusedIteration, fuses
-from torch_qpronto.solver.iteration import assess, iterate
+from torch_qpronto.linalg.batch import join, take
+from torch_qpronto.linalg.host import Array
+from torch_qpronto.results.record import History
+from torch_qpronto.solver.barrier.primal_dual import NO_BARRIER, Barrier
+from torch_qpronto.solver.barrier.worst_case import first_term, term_at
+from torch_qpronto.solver.iteration import Iterate, iterate, scored
+from torch_qpronto.solver.ledger import (
+    Ledger,
+    Settings,
+    ledger_of,
+    like,
+    round_to_single,
+    state_with,
+)
 from torch_qpronto.solver.options import Options
-from torch_qpronto.solver.state import Advanced, SolverState
+from torch_qpronto.solver.state import SolverState
+from torch_qpronto.solver.step import rollout_errors
+from torch_qpronto.solver.verdict import judge
 
-
-class Iteration(Protocol):
-    """The members of one chunk, with what they keep between calls: a tree of `linalg.batch`."""
-
-    @property
-    def trajectory(self) -> Trajectory | None:
-        """That of the members' pulses, if it is at hand."""
-
-    def assess(self, state: SolverState, options: Options) -> Advanced:
-        """Score pulses that are new to their grid, and set up their barrier."""
-
-    def advance(self, state: SolverState, options: Options, most: int) -> Advanced:
-        """Give each member from one to `most` iterations, but none once it has stopped running or
-        has had `options.max_iterations`. Ctrl-C is only noticed between calls."""
+TRACED = "cost", "dg", "step_size", "newton"
 
 
 @dataclass(frozen=True)
-class TorchIteration:
-    """`iterate`, which serves every problem and every engine."""
-
-    engine: Engine
-    trajectory: Trajectory | None = None
-
-    def assess(self, state: SolverState, options: Options) -> Advanced:
-        trajectory = self.trajectory or self.engine.rollout(state.controls)
-        state = assess(self.engine, trajectory, state, options)
-        return Advanced(TorchIteration(self.engine, trajectory), state)
-
-    def advance(self, state: SolverState, options: Options, most: int) -> Advanced:
-        trajectory = self.trajectory or self.engine.rollout(state.controls)
-        trajectory, state = iterate(self.engine, trajectory, state, options)
-        return Advanced(TorchIteration(self.engine, trajectory), state)
+class Advanced:
+    state: SolverState
+    trace: History  # (members, k): this call's iterations
+    trajectory: Trajectory  # it can be linearised only if all members ended together
+    is_exact: bool  # whether it is in full precision for all
+    interrupted: bool
 
 
-def iteration_for(engine: Engine, options: Options) -> Iteration:
-    return FusedIteration(engine) if fuses(engine) else TorchIteration(engine)
+@torch.inference_mode()  # spares each of the many small calls some bookkeeping
+@np.errstate(all="ignore")
+def advance(
+    engine: Engine,
+    state: SolverState,
+    options: Options,
+    most: int,
+    trajectory: Trajectory | None = None,
+    stop: Callable[[], bool] = bool,
+) -> Advanced:
+    """Score the members if they are fresh, and give each up to `most` iterations.
+
+    `trajectory` is theirs, if it is known. Ctrl-C or `stop` ends the call after the last whole one.
+    """
+    settings = Settings.of(engine, options, state)
+    now = _begun(engine, state, settings, trajectory)
+    ended: list[tuple[Ledger, Trajectory, Barrier | None]] = []
+    trace: list[list[Array]] = []
+    interrupted = False
+    try:
+        while len(trace) < most and not (interrupted := stop()):
+            ledger = now.ledger
+            going = (ledger["status"] == 0) & (ledger["iterations"] < options.max_iterations)
+            if not going.all():
+                if not going.any():
+                    break
+                leaving = take(_results(now), (~going).nonzero()[0])
+                ended, now = [*ended, leaving], take(now, going.nonzero()[0])
+            if options.dtype == torch.float32:
+                round_to_single(now.ledger)
+            now = iterate(now, settings, options)
+            trace.append([now.ledger[name].copy() for name in ("member", *TRACED)])
+    except KeyboardInterrupt:
+        interrupted = True
+
+    ledger, trajectory, barrier = now.ledger, now.point.trajectory, now.barrier.variables
+    if ended:
+        ledgers, *others = zip(*ended, _results(now), strict=True)
+        ledger = np.concatenate([each.view(f"V{each.itemsize}") for each in ledgers]).view(
+            ledger.dtype
+        )
+        whole = ledger, *map(join, others)
+        ledger, trajectory, barrier = take(whole, ledger["member"].argsort())
+    state = state_with(state, ledger, controls=trajectory.controls, barrier=barrier)
+    return Advanced(
+        state, _history(trace, state), trajectory, not ledger["rough"].any(), interrupted
+    )
+
+
+def _begun(
+    engine: Engine, state: SolverState, settings: Settings, trajectory: Trajectory | None
+) -> Iterate:
+    ledger, instance = ledger_of(state), engine.instance
+    if fresh := ledger["fresh"][0]:
+        ledger["rough"] = settings.roughness > 0
+    trajectory = trajectory or engine.rollout(state.controls, rollout_errors(ledger))
+    if state.barrier is None:
+        barrier = NO_BARRIER
+    elif fresh and not settings.polishes:
+        barrier = first_term(instance, trajectory)
+    else:
+        barrier = term_at(instance, state.barrier)
+    now = Iterate(engine, barrier.point(trajectory), barrier, ledger)
+    barrier.enter(ledger)
+    if not fresh:
+        return now
+    ledger["feasible"] = barrier.is_feasible(now.point)
+    now = replace(now, point=scored(now, settings))
+    judge(ledger, settings)  # a pulse may meet the goal as it is
+    return now
+
+
+def _results(now: Iterate) -> tuple[Ledger, Trajectory, Barrier | None]:
+    own = now.point.trajectory
+    return (
+        now.ledger,
+        Trajectory(own.controls, own.states, own.cost, own.infidelity),
+        now.barrier.variables,
+    )
+
+
+def _history(trace: list[list[Array]], state: SolverState) -> History:
+    """After a member has ended, its cost and −Dg keep their values."""
+    tables = np.zeros((len(TRACED), len(trace), len(state.cost)))
+    for iteration, (members, *columns) in enumerate(trace):
+        if len(members) == len(state.cost):
+            tables[:, iteration] = columns
+        else:
+            tables[:2, iteration] = tables[:2, iteration - 1]
+            tables[:, iteration, members] = columns
+    return History(
+        *(like(table.T, getattr(state, name)) for name, table in zip(TRACED, tables, strict=True))
+    )

@@ -6,99 +6,115 @@ trajectory ξ = (x, u) moves along ζ = (z, v), and the projection P makes a tra
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
-import torch
-from torch import Tensor
+import numpy as np
 
 from torch_qpronto.engines.interface import OPEN_LOOP, Engine, Feedback, LQModel
 from torch_qpronto.engines.tracking import Tracking
-from torch_qpronto.engines.trajectory import Trajectory
+from torch_qpronto.linalg.batch import is_empty, members_where, put, take
+from torch_qpronto.linalg.host import Array, to_device, to_host
 from torch_qpronto.model.regulator import TRACKING
 from torch_qpronto.solver.barrier.primal_dual import BarrierTerm
-from torch_qpronto.solver.barrier.worst_case import first_term, term_at
-from torch_qpronto.solver.creeping import keeping_newton
-from torch_qpronto.solver.direction import Direction
-from torch_qpronto.solver.line_search import StepResult
-from torch_qpronto.solver.methods import METHODS
+from torch_qpronto.solver.damping import adapt_damping
+from torch_qpronto.solver.direction import Direction, descent_direction
+from torch_qpronto.solver.ledger import Ledger, Settings
 from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.point import Point
 from torch_qpronto.solver.saddle import check_stationary
-from torch_qpronto.solver.state import SolverState
 from torch_qpronto.solver.step import armijo_step
-from torch_qpronto.solver.stopping import Tolerances
-from torch_qpronto.solver.verdict import status_after_step, status_of_pulse
+from torch_qpronto.solver.tolerances import UNRESOLVABLE, choose_precision, set_tolerances
+from torch_qpronto.solver.verdict import judge
 
 
-def iterate(
-    engine: Engine, trajectory: Trajectory, state: SolverState, options: Options
-) -> tuple[Trajectory, SolverState]:
-    method, barrier = METHODS[options.method], term_at(engine.instance, state.barrier)
-    damping = method.damping(state, engine.least_damping)
+@dataclass(frozen=True)
+class Iterate:
+    """All that some members carry from one iteration to the next."""
+
+    engine: Engine
+    point: Point
+    barrier: BarrierTerm
+    ledger: Ledger
+
+
+def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
+    engine, origin, barrier, ledger = last.engine, last.point, last.barrier, last.ledger.copy()
 
     # The tangent space A, B and the linear terms q, r, π.
-    model = engine.linearise(trajectory, barrier.expand(trajectory))
-    tolerances = Tolerances(engine, model, barrier, state, options)
+    model = engine.linearise(origin.trajectory, barrier.expand(origin), ledger["error"].copy())
+    set_tolerances(ledger, settings, *to_host(model.cost_scale))
 
     # The regulator K.
-    feedback = _design_feedback(engine, model, damping, state, options)
+    feedback = _design_feedback(engine, model, ledger, options)
 
     # ζ: Newton's step if its model has a minimum, or else quasi-Newton's. At a saddle, a way out.
-    direction = method.direction(model, feedback, state, damping)
-    direction = check_stationary(direction, feedback, tolerances)
+    direction = descent_direction(model, feedback, ledger, settings.damped)
+    if not (clear := direction.decrement > UNRESOLVABLE * ledger["small"]).all():
+        if (inexact := ~clear & (ledger["error"] > 0)).any():  # only exact derivatives may decide
+            return iterate(_exactly(last, inexact), settings, options)
+        direction = check_stationary(direction, engine, model, feedback, ledger, options.seed)
+    _note_direction(ledger, direction, model)
 
     # The Armijo step ξ ← P(ξ + σζ).
-    step = armijo_step(method, trajectory, feedback, direction, tolerances)
+    trial = armijo_step(engine, origin, barrier, model, feedback, direction.step, ledger, settings)
 
-    # The damping and the barrier of the next iteration.
-    state = method.adapt(state, model, direction, step)
-    if not engine.instance.space.unitary:
-        state = keeping_newton(state, direction, step, tolerances.creeping)
-    state = _scored(_counted(state, direction, step), step.trajectory, barrier)
-    moved = trajectory, step.trajectory, direction.step
-    variables, infeasible = barrier.adapt(*moved, state, tolerances)
-
-    status = status_after_step(state, direction, method.stalled(state), infeasible, tolerances)
-    return step.trajectory, replace(state, barrier=variables, status=status)
+    # The damping, the precision and the barrier of the next iteration.
+    if settings.damped:
+        adapt_damping(ledger, settings)
+    point = scored(Iterate(engine, trial.point, barrier, ledger), settings)
+    barrier = barrier.adapt(origin, point, model, direction.step, ledger)
+    judge(ledger, settings)
+    return Iterate(engine, point, barrier, ledger)
 
 
-def assess(
-    engine: Engine, trajectory: Trajectory, state: SolverState, options: Options
-) -> SolverState:
-    """Score a pulse that is new to its grid. It may meet the goal as it is."""
-    barrier = first_term(engine.instance, trajectory)
-    state = _scored(state, trajectory, barrier)
-    fresh, status = torch.zeros_like(state.fresh), status_of_pulse(state, options.goal)
-    return replace(state, fresh=fresh, barrier=barrier.variables, status=status)
+def scored(now: Iterate, settings: Settings) -> Point:
+    """Enter the point's figures in the ledger, in double precision once that is due."""
+    ledger, sharpened = now.ledger, np.empty(len(now.ledger), bool)
+    _note_point(ledger, now.point)
+    choose_precision(ledger, settings, sharpened)
+    return _sharpened(now, sharpened)
 
 
-def _design_feedback(
-    engine: Engine, model: LQModel, damping: Tensor, state: SolverState, options: Options
-) -> Feedback:
+def _exactly(last: Iterate, chosen: Array) -> Iterate:
+    ledger = last.ledger.copy()
+    rough = chosen & ledger["rough"]
+    ledger["error"][chosen] = ledger["rough"][chosen] = 0
+    point = _sharpened(Iterate(last.engine, last.point, last.barrier, ledger), rough)
+    return Iterate(last.engine, point, last.barrier, ledger)
+
+
+def _sharpened(now: Iterate, chosen: Array) -> Point:
+    if is_empty(members := members_where(chosen)):
+        return now.point
+    engine, barrier, controls = take(
+        (now.engine, now.barrier, now.point.trajectory.controls), members
+    )
+    point = put(now.point, members, barrier.point(engine.rollout(controls)))
+    _note_point(now.ledger, point)
+    return point
+
+
+def _design_feedback(engine: Engine, model: LQModel, ledger: Ledger, options: Options) -> Feedback:
+    """A straight step leaves the curved floor of a flat valley, and corrections bend it back."""
     if options.regulator.kind in TRACKING:
         return model.tracking_feedback(Tracking.of(options.regulator, engine.instance))
     # Members that run together have had the same number of iterations.
-    corrects = options.regulator.kind == "optimal" or (
-        not options.regulator_given and int(state.iterations.min()) >= options.patience
-    )
-    return model.optimal_feedback(damping) if corrects else OPEN_LOOP
+    creeping = not options.regulator_given and ledger["creeping"][0]
+    if options.regulator.kind == "optimal" or creeping:
+        return model.optimal_feedback(to_device(ledger["damping"], model.gradient))
+    return OPEN_LOOP
 
 
-def _counted(state: SolverState, direction: Direction, step: StepResult) -> SolverState:
-    return replace(
-        state,
-        iterations=state.iterations + 1,
-        probes=state.probes + direction.escapes,
-        dg=direction.decrement,
-        step_size=step.size,
-        newton=direction.newton,
-    )
+def _note_direction(ledger: Ledger, direction: Direction, model: LQModel) -> None:
+    ledger["dg"], ledger["shift"] = direction.decrement, direction.damping
+    ledger["newton"], ledger["escapes"] = direction.newton, direction.escapes
+    if not direction.found.all():
+        ledger["bad_gradient"] = ~np.isfinite(*to_host(model.gradient.sum((1, 2))))
 
 
-def _scored(state: SolverState, trajectory: Trajectory, barrier: BarrierTerm) -> SolverState:
-    return replace(
-        state,
-        controls=trajectory.controls,
-        cost=trajectory.cost,
-        infidelity=state.infidelity if trajectory.infidelity is None else trajectory.infidelity,
-        feasible=barrier.is_feasible(trajectory),
-    )
+def _note_point(ledger: Ledger, point: Point) -> None:
+    ledger["cost"] = point.cost
+    if point.infidelity is not None:
+        ledger["infidelity"] = point.infidelity
+    if point.feasible is not None:
+        ledger["feasible"] = point.feasible

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import torch
+import numpy as np
 from torch import Tensor
 
 from torch_qpronto.engines.interface import Engine, Feedback
-from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import is_empty, members_where, put, take
+from torch_qpronto.linalg.host import Array, to_device
 from torch_qpronto.solver.barrier.primal_dual import BarrierTerm
+from torch_qpronto.solver.point import Point
 
 MOST_CORRECTIONS = 6
 ENOUGH = 0.95  # of the predicted fall: a trial that gains this much needs no correction
 WORTHWHILE = 0.2  # of what was missing: after a correction that gains this much, try another
+PROPORTIONAL = 0.75  # of −Dg. At the model's minimum a step would gain half of it
+LONGEST = 64.0
 
 
 @dataclass(frozen=True)
@@ -22,14 +25,15 @@ class LineSearch:
     """Where to search, and what counts as good enough."""
 
     engine: Engine
-    origin: Trajectory
+    origin: Point
     feedback: Feedback
     barrier: BarrierTerm
+    errors: Array | None  # that each member's rollouts may have
     step: Tensor
     response: Tensor | None
-    decrement: Tensor  # −Dg
-    ceiling: Tensor  # the merit to beat at σ = 0
-    shortest: Tensor  # the least σ worth trying
+    decrement: Array  # −Dg
+    ceiling: Array  # the merit to beat at σ = 0
+    shortest: Array  # the least σ worth trying
     armijo: float  # α
     shrink: float  # of σ, after a failed trial
 
@@ -38,20 +42,11 @@ class LineSearch:
 class Trial:
     """Where the search ended. If no trial passed, that is the origin, and `size` is zero."""
 
-    trajectory: Trajectory
-    size: Tensor
-    merit: Tensor
+    point: Point
+    size: Array
 
 
-@dataclass(frozen=True)
-class StepResult:
-    trajectory: Trajectory
-    size: Tensor  # σ: zero if the search failed
-    first_size: Tensor
-    fall: Tensor  # of the merit
-
-
-def search(line: LineSearch, size: Tensor, tries: int = 1) -> Trial:
+def search(line: LineSearch, size: Array, tries: int = 1) -> Trial:
     """Only the members that fail a trial are projected again."""
     trial = trial_at(line, size) if tries == 1 else _first_passing(line, size, tries)
     size, passed = trial.size, _passes(line, trial)
@@ -59,58 +54,84 @@ def search(line: LineSearch, size: Tensor, tries: int = 1) -> Trial:
         return trial
 
     size = size * line.shrink
-    hopeful = size >= line.shortest.clamp(min=torch.finfo(size.dtype).eps)
+    hopeful = size >= line.shortest
     if not is_empty(failed := members_where(~passed & ~hopeful)):
-        stay = Trial(line.origin, torch.zeros_like(size), line.ceiling)
-        trial = put(trial, failed, take(stay, failed))
+        stay = Trial(replace(line.origin, merit=line.ceiling), np.zeros_like(size))
+        trial = put(trial, failed, take(stay, failed), overwrite=True)
     if not is_empty(again := members_where(~passed & hopeful)):
         tries = line.feedback.sizes_at_once
-        trial = put(trial, again, search(*take((line, size), again), tries))
+        trial = put(trial, again, search(*take((line, size), again), tries), overwrite=True)
     return trial
 
 
-def _passes(line: LineSearch, trial: Trial) -> Tensor:
-    bound = torch.addcmul(line.ceiling, trial.size, line.decrement, value=-line.armijo)
-    return trial.merit <= bound
+def _passes(line: LineSearch, trial: Trial) -> Array:
+    return trial.point.merit <= line.ceiling - line.armijo * trial.size * line.decrement
 
 
-def _first_passing(line: LineSearch, size: Tensor, tries: int) -> Trial:
+def _first_passing(line: LineSearch, size: Array, tries: int) -> Trial:
     """Of `size` and the next shorter ones, tried as one batch. Failing all, the shortest."""
-    members = torch.arange(len(size), device=size.device)
-    lines = take(line, members.repeat(tries))
-    sizes = torch.cat([size * line.shrink**count for count in range(tries)])
+    members = np.arange(len(size))
+    lines = take(line, np.tile(members, tries))
+    sizes = np.outer(line.shrink ** np.arange(tries), size).ravel()
     trials = trial_at(lines, sizes)
     last = _passes(lines, trials) | (sizes * line.shrink < lines.shortest)
     last[-len(size) :] = True
-    return take(trials, last.view(tries, -1).int().argmax(0) * len(size) + members)
+    return take(trials, last.reshape(tries, -1).argmax(0) * len(size) + members)
 
 
-def trial_at(line: LineSearch, size: Tensor) -> Trial:
-    scale = size.view(-1, 1, 1)
-    response = None if line.response is None else line.response * scale
-    trajectory = line.feedback.project(line.engine, line.origin, line.step * scale, response)
-    trial = Trial(trajectory, size, line.barrier.merit(trajectory))
+def trial_at(line: LineSearch, size: Array) -> Trial:
+    step, response = line.step, line.response
+    if len(size) > len(step) or (size != 1).any():
+        scale = to_device(size, step).view(-1, 1, 1)
+        step, response = step * scale, None if response is None else response * scale
+    origin = line.origin.trajectory
+    projected = line.feedback.project(line.engine, origin, step, response, line.errors)
+    point = line.barrier.point(projected)
     if not line.feedback.corrects:
-        return trial
-    predicted = line.decrement * size * torch.where(size > 1, 1, 1 - size / 2)
-    ideal, enough = line.ceiling - predicted, line.ceiling - ENOUGH * predicted
-    return _corrected(line, trial, trial.merit > enough, ideal, enough, MOST_CORRECTIONS)
+        return Trial(point, size)
+    predicted = line.decrement * size * np.where(size > 1, 1, 1 - size / 2)
+    aim = projected.controls, line.ceiling - predicted, line.ceiling - ENOUGH * predicted
+    return Trial(_corrected(line, point, aim, point.merit > aim[2], MOST_CORRECTIONS), size)
 
 
 def _corrected(
-    line: LineSearch, trial: Trial, wanting: Tensor, ideal: Tensor, enough: Tensor, rounds: int
-) -> Trial:
-    """Second-order corrections of the trials that are `wanting`, for as long as they pay."""
+    line: LineSearch, point: Point, aim: tuple[Tensor, Array, Array], wanting: Array, rounds: int
+) -> Point:
+    """Second-order corrections of the points that are `wanting`, for as long as they pay.
+
+    The `aim` is the planned pulse, its ideal merit, and one that would be enough.
+    """
     if rounds == 0 or is_empty(members := members_where(wanting)):
-        return trial
-    line, old, ideal, enough = take((line, trial, ideal, enough), members)
-    pull = line.barrier.curvature_pull(line.origin, old.trajectory)
-    planned = line.origin.controls + line.step * old.size.view(-1, 1, 1)
-    correction = line.feedback.correction(line.origin, old.trajectory, pull)
-    trajectory = line.engine.rollout(planned + correction)
-    new = Trial(trajectory, old.size, line.barrier.merit(trajectory))
+        return point
+    line, old, aim = take((line, point, aim), members)
+    (planned, ideal, enough), origin = aim, line.origin
+    pull = line.barrier.curvature_pull(origin, old)
+    correction = line.feedback.correction(origin.trajectory, old.trajectory, pull)
+    new = line.barrier.point(line.engine.rollout(planned + correction, line.errors))
     gained = old.merit - new.merit
     wanting = (new.merit > enough) & (gained > WORTHWHILE * (old.merit - ideal))
-    if not is_empty(worse := members_where(~(gained > 0))):
-        new = put(new, worse, take(old, worse))
-    return put(trial, members, _corrected(line, new, wanting, ideal, enough, rounds - 1))
+    new = _corrected(line, _better(new, old), aim, wanting, rounds - 1)
+    return put(point, members, new, overwrite=True)
+
+
+def extended(line: LineSearch, trial: Trial, fall: Array, allowed: Array) -> Trial:
+    """Full steps, doubled for as long as the merit falls.
+
+    In a flat valley, negative curvature across the floor keeps the damping up and the step short.
+    """
+    wanted = allowed & (trial.size == 1) & (fall > PROPORTIONAL * line.decrement)
+    return Trial(_doubled(line, trial.point, wanted, 2.0), trial.size)
+
+
+def _doubled(line: LineSearch, point: Point, wanted: Array, size: float) -> Point:
+    if size > LONGEST or is_empty(members := members_where(wanted)):
+        return point
+    line, old = take((line, point), members)
+    new = trial_at(line, np.full_like(old.merit, size)).point
+    new = _doubled(line, _better(new, old), new.merit < old.merit, 2 * size)
+    return put(point, members, new, overwrite=True)
+
+
+def _better(new: Point, old: Point) -> Point:
+    worse = members_where(~(new.merit < old.merit))
+    return new if is_empty(worse) else put(new, worse, take(old, worse), overwrite=True)

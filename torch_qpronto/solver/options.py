@@ -8,9 +8,8 @@ from typing import Any
 
 import torch
 
-from torch_qpronto.engines.compiled import BACKENDS
+from torch_qpronto.engines.backend import BACKENDS
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.engines.cuda.stepper import check_size
 from torch_qpronto.engines.matrix_free.choice import is_matrix_free
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.convert import CPU, as_choice, as_count, as_number, precise_device
@@ -40,6 +39,7 @@ class Options:
     follows_curve: bool = False  # whether the guess is a `Curve`
     warm: bool = False  # whether it is the optimum of a problem close to this one
     keep: int | None = None  # how many starts of each problem are returned, if not all
+    polishes: bool = False  # whether converged pulses go on to ∇L = 0, with the barrier they have
     patience: float = math.inf  # the iterations after which a member counts as creeping
     more_iterations: int = 0  # than `max_iterations`, for each move to a finer grid
 
@@ -83,16 +83,8 @@ class Options:
             more_iterations=ITERATIONS if max_iterations is None else 0,
         )
 
-    @property
-    def wants_cuda_kernels(self) -> bool:
-        """Only by name: "auto" stays off them until they have been measured on a card."""
-        return self.backend == "compiled" and self.device.type == "cuda"
-
     def is_matrix_free(self, problem: Problem) -> bool:
         tracks = self.follows_curve or self.regulator.kind in TRACKING
-        if self.wants_cuda_kernels:
-            check_size(problem.space, "the CUDA kernels")
-            return False
         return not tracks and is_matrix_free(problem, self.backend, self.device)
 
 

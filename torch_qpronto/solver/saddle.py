@@ -8,71 +8,75 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.interface import Feedback, LQModel, Quadratic
+from torch_qpronto.engines.interface import Engine, Feedback, LQModel, Quadratic
 from torch_qpronto.linalg.batch import dot, is_empty, members_where, per_member, put, take
+from torch_qpronto.linalg.host import Array, to_device, to_host
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.pulses.random import random_pulses
 from torch_qpronto.solver.direction import SHIFT_GROWTH, Direction, newton_direction
+from torch_qpronto.solver.ledger import Ledger
 from torch_qpronto.solver.line_search import LineSearch
-from torch_qpronto.solver.state import SolverState
-from torch_qpronto.solver.stopping import Tolerances
+from torch_qpronto.solver.tolerances import PLATEAU, PLATEAU_PROBES
 
 INVERSE_ITERATIONS = 6
 SHIFT_ATTEMPTS = 30
-PLATEAU = 1 - 1e-4  # an infidelity at which the cost may be flat to a high order
-PLATEAU_PROBES = 5
 PROBE_GROWTH = 3.0
 SLOPE_SHARE = 2.0
 
 
-def on_plateau(state: SolverState) -> Tensor:
-    """Members with no overlap with the target so far, and with longer probes left to try."""
-    return (state.probes < PLATEAU_PROBES) & (state.infidelity > PLATEAU)
-
-
-def probe_size(line: LineSearch, size: Tensor, escapes: Tensor, tolerances: Tolerances) -> Tensor:
+def probe_size(line: LineSearch, size: Array, ledger: Ledger, model: LQModel) -> Array:
     """The first trial, where `size` is too short to reach the edge of a plateau.
 
     Without an infidelity, only a cost that does not feel the probe tells a plateau from a minimum.
     """
-    state, origin = tolerances.state, line.origin
-    size = size.masked_fill(escapes & on_plateau(state) & (state.probes > 0), 1)
-    flat, least = escapes & state.infidelity.isnan(), (1 - PLATEAU) * tolerances.model.cost_scale
+    escapes, origin = ledger["escapes"], line.origin.trajectory
+    size = np.where(escapes & ledger["on_plateau"] & (ledger["probes"] > 0), 1, size)
+    flat, least = escapes & np.isnan(ledger["infidelity"]), (1 - PLATEAU) * model.cost_scale
     for _ in range(PLATEAU_PROBES - 1):
         if not flat.any():
             break
-        trial = line.engine.rollout(origin.controls + per_member(size, line.step) * line.step)
-        flat = flat & ((trial.cost - origin.cost).abs() < least)
-        size = torch.where(flat, PROBE_GROWTH * size, size)
+        step = per_member(to_device(size, line.step), line.step) * line.step
+        trial = line.engine.rollout(origin.controls + step)
+        flat = flat & (to_host((trial.cost - origin.cost).abs() - least)[0] < 0)
+        size = np.where(flat, PROBE_GROWTH * size, size)
     return size
 
 
-def check_stationary(direction: Direction, feedback: Feedback, tolerances: Tolerances) -> Direction:
+def check_stationary(
+    direction: Direction,
+    engine: Engine,
+    model: LQModel,
+    feedback: Feedback,
+    ledger: Ledger,
+    seed: int,
+) -> Direction:
     """A small −Dg proves nothing under damping or at a saddle, so look at the exact Hessian."""
-    if not (small := direction.decrement < tolerances.decrement).any():
+    small = (direction.decrement < ledger["small"]) & ledger["may_end"] & ~ledger["at_floor"]
+    if not small.any():
         return direction
-    state, flat = tolerances.state, on_plateau(tolerances.state)
-    stuck = flat | ((state.iterations == 0) & ~(state.infidelity < 0.5))
-    proven = direction.newton & (direction.damping <= tolerances.damping) & ~stuck
-    doubtful = small & ~proven & ~tolerances.at_floor & tolerances.gap_closed
-    if is_empty(members := members_where(doubtful)):
+    # A damping λ hides gains up to about λ times the cost's scale.
+    negligible = np.maximum(ledger["small"] / to_host(model.cost_scale)[0], engine.least_damping)
+    flat = ledger["on_plateau"]
+    stuck = flat | ((ledger["iterations"] == 0) & ~(ledger["infidelity"] < 0.5))
+    proven = direction.newton & (direction.damping <= negligible) & ~stuck
+    if is_empty(members := members_where(small & ~proven)):
         return direction
-    known_shift = torch.where(direction.newton, direction.damping, 0)
-    angle = (PROBE_GROWTH ** (state.probes * flat)).to(known_shift)
-    creeping = tolerances.creeping
-    whole = tolerances.model, feedback, tolerances.damping, known_shift, stuck, angle, creeping
-    limits, seed = take(tolerances.engine.instance.limits, members), tolerances.options.seed
-    return put(direction, members, _examine(*take(whole, members), limits, seed))
+    known_shift, angle = (
+        direction.newton * direction.damping,
+        PROBE_GROWTH ** (ledger["probes"] * flat),
+    )
+    whole = model, feedback, negligible, known_shift, stuck, angle, ledger["creeping"]
+    return put(direction, members, _examine(*take((*whole, engine.instance.limits), members), seed))
 
 
 def _examine(
     model: LQModel,
     feedback: Feedback,
-    negligible: Tensor,
-    known_shift: Tensor,
-    stuck: Tensor,
-    angle: Tensor,
-    creeping: Tensor,
+    negligible: Array,
+    known_shift: Array,
+    stuck: Array,
+    angle: Array,
+    creeping: Array,
     limits: Limits | None,
     seed: int,
 ) -> Direction:
@@ -90,9 +94,9 @@ def _examine(
     )
     probe = pattern.to(model.metric) * model.metric.rsqrt()[:, None]
     probe = probe if limits is None else limits.unpinned(probe)
-    shift = torch.maximum(negligible, known_shift / SHIFT_GROWTH**2)
-    scale = model.cost_scale * angle.square()
-    share = SLOPE_SHARE * (creeping & ~stuck).to(scale)
+    shift = np.maximum(negligible, known_shift / SHIFT_GROWTH**2)
+    scale = model.cost_scale * to_device(angle**2, probe)
+    share = SLOPE_SHARE * (creeping & ~stuck)
     part = take(
         (quadratic.coarse, model.gradient, model.metric, scale, probe, shift, share), saddles
     )
@@ -105,8 +109,8 @@ def _most_negative_curvature(
     metric: Tensor,
     scale: Tensor,
     step: Tensor,
-    shift: Tensor,
-    share: Tensor,
+    shift: Array,
+    share: Array,
 ) -> Direction:
     """Inverse iteration on the barely definite model, for a step whose squared norm is `scale`.
 
@@ -114,7 +118,7 @@ def _most_negative_curvature(
     a `share` of the damped Newton step is added, which the same iteration frees of its stiff parts.
     """
     shifted = newton_direction(quadratic, gradient, shift, SHIFT_ATTEMPTS)
-    factors = quadratic.factorise(shifted.damping)
+    factors = quadratic.factorise(to_device(shifted.damping, gradient))
 
     def scaled(step: Tensor) -> Tensor:
         return step * per_member((scale / dot(step * metric[:, None], step)).sqrt(), step)
@@ -127,8 +131,8 @@ def _most_negative_curvature(
 
     downhill = softest(step)
     if share.any():
-        mixed = scaled(downhill + per_member(share, step) * softest(shifted.step))
-        downhill = torch.where(per_member(share > 0, step), mixed.nan_to_num(0.0), downhill)
-    rise = dot(gradient, downhill)
-    yes = torch.ones_like(shifted.newton)
-    return replace(shifted, step=downhill, decrement=rise.abs(), newton=~yes, escapes=yes)
+        shares = per_member(to_device(share, step), step)
+        mixed = scaled(downhill + shares * softest(shifted.step))
+        downhill = torch.where(shares > 0, mixed.nan_to_num(0.0), downhill)
+    (rise,), yes = to_host(dot(gradient, downhill)), np.ones_like(shifted.newton)
+    return replace(shifted, step=downhill, decrement=abs(rise), newton=~yes, escapes=yes)

@@ -4,16 +4,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.results.record import History
 from torch_qpronto.results.status import Status
-from torch_qpronto.solver.barrier.primal_dual import Barrier
 
 FIRST_DAMPING = 1e-3
+
+
+@dataclass(frozen=True)
+class Barrier:
+    """The variables of the interior-point method."""
+
+    multipliers: Tensor  # λ: (members, count)
+    weight: Tensor  # μ: (members, 1)
+    penalty: Tensor  # ρ: (members, 1)
+    tail_duals: Tensor | None = None  # (members, systems), of a worst case
+
+    @classmethod
+    def unset(cls, count: int, controls: Tensor) -> Barrier:
+        """Room for so many limits of pulses that have yet to be scored."""
+        zeros = controls.new_zeros(len(controls), 1)
+        return cls(controls.new_zeros(len(controls), count), zeros, zeros)
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,8 @@ class SolverState:
     wants_newton: Tensor
     probes: Tensor  # how often it has tried to leave a saddle point or a plateau
     barrier: Barrier | None
+    error: Tensor  # the relative error that the next derivatives may have
+    rough: Tensor  # whether its rollouts may still be in single precision
 
     @classmethod
     def first(
@@ -62,6 +77,8 @@ class SolverState:
             wants_newton=no,
             probes=full(0, torch.int64),
             barrier=barrier,
+            error=full(0.0),
+            rough=no,
         )
 
     def with_values(self, count: int) -> SolverState:
@@ -70,12 +87,3 @@ class SolverState:
         if not missing:
             return self
         return replace(self, controls=torch.nn.functional.pad(self.controls, (0, 0, 0, missing)))
-
-
-@dataclass(frozen=True)
-class Advanced:
-    """What an `advance.Iteration` returns."""
-
-    iteration: Any  # itself, with what it keeps for the next call
-    state: SolverState
-    trace: History | None = None  # (members, k): this call's iterations, if it ran more than one

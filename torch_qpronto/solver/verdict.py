@@ -1,48 +1,48 @@
-"""What an iteration has found out about each member. `decide_status` weighs the findings."""
+"""How an iteration leaves each member: running, or with the reason why it has ended."""
 
-from __future__ import annotations
+import math
 
-from typing import Any
+from torch_qpronto.kernels.jit import kernel
+from torch_qpronto.results.status import Status
+from torch_qpronto.solver.ledger import Ledger, Settings
+from torch_qpronto.solver.tolerances import UNRESOLVABLE
 
-import torch
-from torch import Tensor
-
-from torch_qpronto.linalg.batch import not_finite
-from torch_qpronto.results.status import decide_status
-from torch_qpronto.solver.direction import Direction
-from torch_qpronto.solver.saddle import on_plateau
-from torch_qpronto.solver.state import SolverState
-from torch_qpronto.solver.stopping import Tolerances
+LARGEST_DAMPING = 1e8
+POLISHED = 1e-11  # −Dg before a last Newton step, after which it is of the order of its square
+POLISHED_SHARE = 1e-8  # of the cost: small weights make a flat minimum, which needs more
 
 
-def status_of_pulse(state: SolverState, goal: float | None, **findings: Any) -> Tensor:
-    reached = None if goal is None else state.feasible & (state.infidelity <= goal)
-    return decide_status(state.status, reached=reached, bad_cost=not_finite(state.cost), **findings)
+@kernel(_nrt=False)
+def judge(ledger: Ledger, settings: Settings) -> None:
+    """A member that is `fresh` has only been scored. Meeting the goal does not hide convergence."""
+    for i in range(len(ledger)):
+        m = ledger[i]
+        stationary = stalled = False
+        if not m.fresh:
+            m.iterations, m.probes = m.iterations + 1, m.probes + m.escapes
+            stationary = m.dg < m.small and not m.escapes
+            stalled = m.damping > LARGEST_DAMPING if settings.damped else m.step_size == 0
+        if not m.fresh and m.step_size == 0:
+            # A failed search shows a minimum if it tried to escape, or if rounding hides the gain.
+            # On a plateau it shows nothing, and a longer probe follows.
+            probing = m.escapes and m.on_plateau
+            stationary |= not probing if m.escapes else m.dg < UNRESOLVABLE * m.noise
+            stalled &= not probing
+        stationary &= m.may_end
+        if settings.polishes and not (m.fresh or settings.has_barrier):
+            short = m.dg < min(POLISHED_SHARE * abs(m.cost), POLISHED)
+            stationary |= short and m.newton and m.step_size == 1
 
-
-def status_after_step(
-    state: SolverState,
-    direction: Direction,
-    stalled: Tensor,
-    infeasible: Tensor | None,
-    tolerances: Tolerances,
-) -> Tensor:
-    """`state` is that after the step, and `tolerances` are those before it."""
-    stationary = tolerances.is_stationary(direction)
-    if not state.step_size.all():
-        # A failed search shows a minimum if it tried to escape, or if rounding hides the gain.
-        # On a plateau it shows nothing, and a longer probe follows.
-        failed, probing = state.step_size == 0, direction.escapes & on_plateau(tolerances.state)
-        hidden = direction.decrement < tolerances.unresolvable
-        stationary = stationary | failed & torch.where(direction.escapes, ~probing, hidden)
-        stalled = stalled & ~(failed & probing)
-    if stationary.any():
-        stationary = stationary & (tolerances.gap_closed | tolerances.at_floor)
-    return status_of_pulse(
-        state,
-        tolerances.options.goal,
-        stalled=stalled,
-        infeasible=None if infeasible is None else stationary & infeasible,
-        converged=stationary & state.feasible,
-        bad_gradient=not_finite(tolerances.model.gradient.sum((1, 2))),
-    )
+        if not math.isfinite(m.cost):
+            m.status = Status.NOT_FINITE
+        elif stationary and m.feasible and not m.bad_gradient:
+            m.status = Status.CONVERGED
+        elif m.feasible and m.infidelity <= settings.goal:
+            m.status = Status.REACHED
+        elif m.bad_gradient:
+            m.status = Status.NOT_FINITE
+        elif stationary and m.infeasible:
+            m.status = Status.INFEASIBLE
+        elif stalled:
+            m.status = Status.STALLED
+        m.fresh = False

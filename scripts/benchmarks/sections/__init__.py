@@ -33,7 +33,6 @@ ON_REQUEST = {
     "slow-examples": "examples:slow_examples",
     "logging": "watching:logged_cnot",
     "profile": "profile:by_phase",
-    "peak": "peak:share_of_peak",
     "curves": "curves:curves",
     "shapes": "shapes:against_lbfgsb",
     "filter-growth": "shapes:filter_growth",
@@ -50,7 +49,6 @@ ON_REQUEST = {
     "calibration": "calibration:against_cma",
     "fit": "calibration:nine_constants",
     "families": "calibration:families",
-    "gpu": "gpu:on_a_card",
 }
 
 SECTIONS: dict[str, Callable[[Settings], Report]] = {

@@ -57,7 +57,7 @@ def campaign(settings: Settings) -> Report:
 
 
 def coarse_grids(settings: Settings) -> Report:
-    """A thousand more with carriers, windows, lines and weighed states, replayed by an ODE solver."""
+    """A thousand more with carriers, windows, lines and weighed states, replayed as an ODE."""
     return _tally(settings, coarse.KINDS, judged_on_no_grid, GRID_FAULTS)
 
 

@@ -54,7 +54,8 @@ class ParametrisedGrids(Grids):
 
     def _new_engine(self, grid: Grid) -> ParametrisedEngine:
         whole = bind_parametrised(self.problem, *grid, self.batch, self.as_given)
-        return ParametrisedEngine.of(whole, partial(self._engine_of, smooth=grid[1]))
+        plant = partial(self._engine_of, smooth=grid[1])
+        return self._kept(whole, partial(ParametrisedEngine.of, whole, plant))
 
     def values(self, grid: Grid) -> int:
         return self.engine(grid).problem.parametrisation.size
@@ -75,7 +76,7 @@ class ParametrisedGrids(Grids):
         return self.plain.too_fast(members)
 
     def review(
-        self, grid: Grid, members: Tensor, trajectory: Trajectory | None, state: SolverState
+        self, grid: Grid, members: Tensor, trajectory: Trajectory, state: SolverState
     ) -> SolverState:
         """The plant's inputs are a smooth pulse like any other, and decide on the grid."""
         if self.problem.samples is not None:

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torch_qpronto.engines.interface import Own
 from torch_qpronto.engines.parametrised.engine import InVariables
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.model.bound_problem import BoundProblem
@@ -16,12 +15,13 @@ from torch_qpronto.model.pulses.bases import Combination
 
 def describe_parametrised(
     instance: InVariables,
-    trajectory: Own,
+    trajectory: Trajectory,
     describe: Callable[[BoundProblem, Trajectory], dict[str, Tensor]],
 ) -> dict[str, Tensor]:
     """`describe` serves plain problems. It is given the generator's nodes, and the final states
     after them, for the figures that belong to those."""
-    whole, point, members = instance.whole, trajectory.point, len(trajectory.cost)
+    whole, members = instance.whole, len(trajectory.cost)
+    point = whole.parametrisation.samples(trajectory.controls[..., 0])
     parametrisation, offsets = whole.parametrisation, point.offsets[:, 0]
     constants, hold = parametrisation.constants, whole.wiring.hold
     setting = constants.setting(offsets)

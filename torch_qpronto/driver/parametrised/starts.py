@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_qpronto.driver.grids import Grid, Grids
 from torch_qpronto.driver.guesses import Curve, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids
+from torch_qpronto.engines.parametrised.chain import Chain
 from torch_qpronto.engines.parametrised.engine import ParametrisedEngine
 from torch_qpronto.engines.parametrised.hessian import ReducedHessian, running_gradient
 from torch_qpronto.engines.parametrised.limits import VariableLimits
@@ -244,7 +245,7 @@ def _newton_step(
     jacobian = parametrisation.jacobian(parametrisation.samples(controls[..., 0], played_only=True))
     gradient = jacobian.vjp(running_gradient(jacobian, running)).mT
     none = torch.zeros_like(gradient[:, 0])
-    matrix = ReducedHessian(jacobian, whole.wiring, running.convex, none).dense()
+    matrix = ReducedHessian(Chain(jacobian, whole.wiring), running.convex, none).dense()
     diagonal = matrix.diagonal(dim1=1, dim2=2)
     stiffest = diagonal.amax(1, keepdim=True)
     diagonal += torch.finfo(matrix.dtype).eps ** (2 / 3) * torch.where(stiffest > 0, stiffest, 1)

@@ -20,6 +20,7 @@ from torch_qpronto.engines.continuous.propagators import find_switches, propagat
 from torch_qpronto.engines.continuous.resolution import MOST_FOR_SHAPE, distance
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import DenseTrajectory, Trajectory
+from torch_qpronto.linalg.host import Array
 from torch_qpronto.linalg.scan import total_product
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
@@ -33,6 +34,7 @@ class ContinuousEngine:
     integrator: Integrator
     switches: Tensor | None
     offset: Offset
+    roughness = 0.0
 
     @classmethod
     def of(cls, instance: BoundProblem, integrator: Integrator) -> ContinuousEngine:
@@ -54,7 +56,7 @@ class ContinuousEngine:
             return JUMP_ERROR / intervals  # the grid stays as it is, and quadrature blurs the jump
         return self.integrator.tolerance**1.5
 
-    def rollout(self, controls: Tensor) -> DenseTrajectory:
+    def rollout(self, controls: Tensor, errors: Array | None = None) -> DenseTrajectory:
         return DenseTrajectory.through(self.instance, controls, self._propagators(controls))
 
     def replay_errors(self, trajectory: Trajectory) -> Tensor:
@@ -62,7 +64,9 @@ class ContinuousEngine:
         steps = self._propagators(trajectory.controls, parts=2)
         return distance(self.instance.initial @ total_product(steps), trajectory.states[:, -1])
 
-    def linearise(self, trajectory: DenseTrajectory, extra: Expansion) -> ContinuousModel:
+    def linearise(
+        self, trajectory: DenseTrajectory, extra: Expansion, errors: Array | None = None
+    ) -> ContinuousModel:
         return ContinuousModel.about(self.instance, self.integrator, trajectory, extra)
 
     def project(

@@ -19,11 +19,13 @@ from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import DenseTrajectory
 from torch_qpronto.linalg.batch import is_empty, members_where, per_member, put, take
 from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.condense import block_length, condense, transport
 from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
-from torch_qpronto.linalg.lq import Dynamics, Hessian
+from torch_qpronto.linalg.host import Array
+from torch_qpronto.linalg.lq.condense import transport
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Hessian
+from torch_qpronto.linalg.lq.problem import LQProblem, TorchAlgebra
 from torch_qpronto.linalg.real import as_real, identity
-from torch_qpronto.linalg.riccati import DampedProblem
+from torch_qpronto.linalg.scan import suffix_products
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
 
@@ -35,7 +37,7 @@ class ContinuousQuadratic:
     flow: Flow
     hessian: Hessian  # of densities
     gradient: Tensor
-    coarse: DampedProblem  # the same problem with an impulse on each node
+    coarse: LQProblem  # the same problem with an impulse on each node
 
     def factorise(self, damping: Tensor) -> Solved:
         # An indefinite model's Riccati solution escapes to infinity, and takes many small steps on
@@ -60,7 +62,12 @@ class ContinuousFeedback(Feedback):
         return max(1, min(MOST_SIZES, entries_at_once(costates) // (4 * costates.numel())))
 
     def project(
-        self, engine: Any, origin: DenseTrajectory, step: Tensor, response: Tensor | None
+        self,
+        engine: Any,
+        origin: DenseTrajectory,
+        step: Tensor,
+        response: Tensor | None,
+        errors: Array | None = None,
     ) -> DenseTrajectory:
         return engine.project(origin, step, response, self.riccati.gains)
 
@@ -79,6 +86,7 @@ class ContinuousModel:
     gradient: Tensor
     metric: Tensor
     cost_scale: Tensor
+    algebra = TorchAlgebra
 
     @classmethod
     def about(
@@ -104,11 +112,26 @@ class ContinuousModel:
         gradient = (weighted @ costates[..., None])[..., 0]
         if running.control_gradient is not None:
             gradient = gradient + running.control_gradient
-        scales = damping_metric(instance, weighted, terminal.metric)
+        scales = damping_metric(instance, Dynamics(weighted), terminal.metric)
         return cls(instance, trajectory, running, terminal, flow, costates, gradient, *scales)
 
     def response(self, step: Tensor) -> Tensor:
         return self.flow.response(step)
+
+    def in_laboratory(self, response: Tensor) -> Tensor:
+        return self.trajectory.frame.at(slice(-response.shape[1], None)).inverse().states(response)
+
+    def reach(self, chain: Any, damping: Tensor | None) -> tuple[Tensor, Curvature]:
+        inputs, transitions = (
+            self.flow.inputs * self.flow.shares[..., None, None],
+            self.flow.transitions,
+        )
+        if transitions is not None:
+            inputs = transport(inputs, suffix_products(transitions))
+        return chain.lower(inputs.movedim(3, 1)), self.terminal.convex
+
+    def error_model(self) -> None:
+        """Its feedback is causal."""
 
     def quasi_newton(self, damping: Tensor) -> Solved:
         return self._quasi_newton(damping)[0]
@@ -140,7 +163,7 @@ class ContinuousModel:
             hessian = replace(hessian, control=hessian.control + chain)
         return ContinuousQuadratic(self.flow, hessian, self.gradient, self._with_impulses(hessian))
 
-    def convex(self) -> DampedProblem:
+    def convex(self) -> LQProblem:
         """The quasi-Newton model with an impulse on each node, for an engine that reduces it."""
         hessian = self._densities(self.running.convex, self.terminal.convex)
         cross = torch.zeros_like(self.flow.inputs) if hessian.cross is None else hessian.cross
@@ -162,7 +185,7 @@ class ContinuousModel:
             cross=None if running.cross is None else density(frame.states(running.cross[:, :, 0])),
         )
 
-    def _with_impulses(self, hessian: Hessian) -> DampedProblem:
+    def _with_impulses(self, hessian: Hessian) -> LQProblem:
         """The discrete problem whose input acts at each node. Costs see the middle of each jump."""
         assert hessian.cross is not None
         shares = self.flow.shares[..., None, None]
@@ -179,8 +202,7 @@ class ContinuousModel:
             transitions = torch.cat([transitions, last], 1)
             inputs = transport(inputs, transitions)
         discrete = Hessian(control, hessian.terminal, state, cross)
-        length = block_length(*inputs.shape[1:])
-        return DampedProblem(condense(Dynamics(inputs, transitions), discrete, length), self.metric)
+        return LQProblem(TorchAlgebra(inputs, transitions), discrete, self.metric)
 
 
 def track(flow: Flow, weighted: Hessian, gradient: Tensor) -> Gains:

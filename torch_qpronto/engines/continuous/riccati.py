@@ -20,7 +20,7 @@ from torch_qpronto.engines.continuous.linking import Link, linked, states_along
 from torch_qpronto.engines.continuous.segments import FIRST_PIECES, from_pieces
 from torch_qpronto.engines.continuous.whitened import Whitened
 from torch_qpronto.linalg.batch import dot, per_member
-from torch_qpronto.linalg.lq import Hessian
+from torch_qpronto.linalg.lq.dynamics import Hessian
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.linalg.square import Square
 

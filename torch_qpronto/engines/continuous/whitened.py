@@ -34,7 +34,7 @@ from torch_qpronto.engines.continuous.triangle import Triangle
 from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.blocks import dense
 from torch_qpronto.linalg.frame import Frame
-from torch_qpronto.linalg.lq import Hessian
+from torch_qpronto.linalg.lq.dynamics import Hessian
 from torch_qpronto.linalg.real import identity
 
 END_STIFFNESS = 2.0  # in units of the P at which B̂ P matches Ŝ

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import torch
 
-from torch_qpronto.engines.compiled import uses_kernels
+from torch_qpronto.engines.backend import uses_kernels
 from torch_qpronto.engines.matrix_free.routes import Route, Shape
 from torch_qpronto.engines.matrix_free.series import LARGEST_RADIUS
 from torch_qpronto.model.constraints import PopulationLimit

@@ -16,7 +16,7 @@ from torch_qpronto.engines.matrix_free.interface import EXACT
 from torch_qpronto.engines.matrix_free.no_jump import NoJump
 from torch_qpronto.engines.matrix_free.routes import Route
 from torch_qpronto.linalg.batch import dot
-from torch_qpronto.linalg.lq import Factorisation
+from torch_qpronto.linalg.lq.dynamics import Factorisation
 
 ROUGH, FINE = 1e-7, 1e-12  # tolerances of the propagators. The kernels take floats for the first
 # The least damping at which each will do. Gauss–Newton stays convex whatever its errors.

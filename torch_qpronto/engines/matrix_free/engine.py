@@ -15,17 +15,11 @@ from torch_qpronto.engines.matrix_free.model import NO_TRACKING, MatrixFreeModel
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.frame import Frame
+from torch_qpronto.linalg.host import Array
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
-
-
-class LaboratoryTrajectory(Trajectory):
-    """It keeps no propagators, so its changes are written in no moving frame."""
-
-    frame = Frame(None)
 
 
 @dataclass(frozen=True)
@@ -41,11 +35,13 @@ class MatrixFreeEngine(ExactEngine):
         entries = Entries.of(generator, as_real(instance.initial)) if compiled else None
         return cls(instance, Pieces.of(instance, substeps), entries)
 
-    def rollout(self, controls: Tensor) -> Trajectory:
+    def rollout(self, controls: Tensor, errors: Array | None = None) -> Trajectory:
         states = self._states(self._flow(controls))
-        return LaboratoryTrajectory(controls, states, *self.instance.score(controls, states))
+        return Trajectory(controls, states, *self.instance.score(controls, states))
 
-    def linearise(self, trajectory: Trajectory, extra: Expansion) -> MatrixFreeModel:
+    def linearise(
+        self, trajectory: Trajectory, extra: Expansion, errors: Array | None = None
+    ) -> MatrixFreeModel:
         flow = self._flow(trajectory.controls)
         return MatrixFreeModel.about(self.instance, self.pieces, flow, trajectory, extra)
 

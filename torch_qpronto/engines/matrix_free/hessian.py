@@ -19,10 +19,10 @@ from torch_qpronto.engines.matrix_free.flow import Flow
 from torch_qpronto.engines.matrix_free.interface import EXACT, Sweep
 from torch_qpronto.engines.matrix_free.routes import Route, Shape
 from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.condense import block_length, condense
-from torch_qpronto.linalg.lq import Dynamics, Factorisation, Hessian
+from torch_qpronto.linalg.lq.condense import block_length, condense
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Factorisation, Hessian
+from torch_qpronto.linalg.lq.riccati import sweep as riccati_sweep
 from torch_qpronto.linalg.real import as_real, identity
-from torch_qpronto.linalg.riccati import sweep as riccati_sweep
 from torch_qpronto.model.expansion import Expansion
 
 _SIDES = slice(None, -1), slice(1, None)  # the nodes of each sample

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.matrix_free.damped import DampedHessian, Parts
 from torch_qpronto.engines.matrix_free.flow import Flow, each_member, joined
@@ -23,7 +24,8 @@ from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import map_tensors
 from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.lq import Factorisation, Hessian
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Factorisation, Hessian, on_all_nodes
+from torch_qpronto.linalg.lq.problem import TorchAlgebra
 from torch_qpronto.linalg.real import as_real, identity
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
@@ -47,6 +49,7 @@ class MatrixFreeModel:
     gradient: Tensor
     metric: Tensor
     cost_scale: Tensor
+    algebra = TorchAlgebra
 
     @classmethod
     def about(
@@ -62,11 +65,11 @@ class MatrixFreeModel:
         terminal = instance.terminal.expand(states[:, -1], extra.aggregate)
         jacobian = _amplitude_jacobian(instance, pieces, controls)
         inputs = _unpinned(instance, flow.push(as_real(states)[:, :-1], jacobian))
-        sources = _sources(terminal.gradient[:, None], running.state_gradient)
+        sources = on_all_nodes(terminal.gradient[:, None], running.state_gradient)
         costates, gradient = _pulled_back(flow, inputs, sources)
         if running.control_gradient is not None:
             gradient = gradient + _unpinned(instance, running.control_gradient)
-        scales = damping_metric(instance, inputs.flatten(3), terminal.metric)
+        scales = damping_metric(instance, Dynamics(inputs.flatten(3)), terminal.metric)
         parts = running, terminal, jacobian, inputs, costates, gradient
         return cls(instance, pieces, flow, trajectory, *parts, *scales)
 
@@ -83,10 +86,17 @@ class MatrixFreeModel:
         return self._quadratics(self._convex, None)
 
     def optimal_feedback(self, damping: Tensor) -> Feedback:
-        return self.corrections(self.quasi_newton(damping))
+        return Corrections(self.quasi_newton(damping), self.error_model())
 
-    def corrections(self, factors: Factorisation) -> Corrections:
-        return Corrections(factors, self._convex)
+    def error_model(self) -> _ErrorModel:
+        return _ErrorModel(self._convex)
+
+    def reach(self, chain: Any, damping: Tensor | None) -> tuple[Tensor, Curvature]:
+        effects = self.convex().effects(chain.steps.movedim(3, 1), damping)
+        return effects.mT, self.terminal.convex
+
+    def in_laboratory(self, response: Tensor) -> Tensor:
+        return response
 
     def tracking_feedback(self, tracking: Tracking) -> Feedback:
         raise ValueError(NO_TRACKING)
@@ -169,6 +179,10 @@ class Quadratics(_PerMember[DampedHessian]):
         pairs = zip(self.chosen(), steps.expand(len(self.indices), -1, -1, -1), strict=True)
         return joined([hessian.product(own)[None] for hessian, own in pairs])
 
+    def reduced(self, steps: Tensor) -> Tensor:
+        """VᵀHV, for V (members or 1, N, m, P)."""
+        return self.product(steps.movedim(3, 1)).flatten(2) @ steps.flatten(1, 2)
+
     def effects(self, steps: Tensor, damping: Tensor | None) -> Tensor:
         """The change (members, cases, D) of the final state, as precisely as `damping` needs."""
         count = len(self.indices)
@@ -189,24 +203,16 @@ class Factorisations(_PerMember[Factorisation]):
 
 
 @dataclass(frozen=True)
-class Corrections(Feedback):
-    """The "optimal" regulator of `linalg.corrector`, with sweeps for its products."""
+class _ErrorModel:
+    """That of `engines.corrections`, with sweeps for its products."""
 
-    quasi_newton: Factorisation
     convex: ReducedHessian
-    corrects = True
 
-    def costates(self, model: MatrixFreeModel) -> Tensor:
-        response = model.response(self.quasi_newton.solve(model.gradient))
-        return model.costates + self.answer(response, None)[0]
-
-    def correction(self, origin: Trajectory, trial: Trajectory, pull: Tensor | None) -> Tensor:
-        predicted = self.response(trial.controls - origin.controls)
-        errors = as_real(trial.states - origin.states).flatten(2) - predicted
-        return self.quasi_newton.solve(self.answer(errors, pull)[1])
-
-    def response(self, step: Tensor) -> Tensor:
+    def predicted(self, step: Tensor) -> Tensor:
         return _response(self.convex.flow, self.convex.inputs, step)
+
+    def observed(self, before: Tensor, after: Tensor) -> Tensor:
+        return as_real(after - before).flatten(2)
 
     def answer(self, errors: Tensor, pull: Tensor | None) -> tuple[Tensor, Tensor]:
         """The costates and the gradient of ½‖errors‖² in the convex model's weights."""
@@ -214,7 +220,7 @@ class Corrections(Feedback):
         if convex.running.weighs_states:
             along = convex.running.state_product(errors[:, :, None])[:, :, 0]
             pull = along if pull is None else along + pull
-        sources = _sources(convex.terminal.apply(errors[:, -1:]), pull)
+        sources = on_all_nodes(convex.terminal.apply(errors[:, -1:]), pull)
         return _pulled_back(convex.flow, convex.inputs, sources)
 
 
@@ -230,10 +236,6 @@ def _response(flow: Flow, inputs: Tensor, step: Tensor) -> Tensor:
         for one, (pushes, own) in flow.beside((inputs, step))
     ]
     return joined(nodes).flatten(2)
-
-
-def _sources(final: Tensor, running: Tensor | None) -> Tensor:
-    return final if running is None else running + pad(final, (0, 0, running.shape[1] - 1, 0))
 
 
 def _pulled_back(flow: Flow, inputs: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,24 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.engines.interface import Engine
-from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
+from torch_qpronto.engines.parametrised.chain import Chain
 from torch_qpronto.engines.parametrised.limits import VariableLimits
-from torch_qpronto.engines.parametrised.matrix_free import MatrixFreeReducedModel
 from torch_qpronto.engines.parametrised.model import (
     NO_TRACKING,
     ParametrisedTrajectory,
     ReducedModel,
 )
 from torch_qpronto.engines.tracking import Tracking
-from torch_qpronto.linalg.batch import map_tensors, tensors_of
+from torch_qpronto.linalg.batch import OftenShared, map_tensors, tensors_of
 from torch_qpronto.linalg.borders import Border
+from torch_qpronto.linalg.host import Array
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
@@ -49,22 +49,28 @@ class InVariables(BoundProblem):
 
 
 @dataclass(frozen=True)
-class ParametrisedEngine:
+class ParametrisedEngine(OftenShared):
     """Its controls are the variables, as (members, P, 1), and their unit is one."""
 
     instance: InVariables
     inner: Engine  # of the plant
+    chain: Chain | None  # if it is the same at every point
 
     @classmethod
     def of(
         cls, problem: ParametrisedProblem, engine_of: Callable[[BoundProblem], Engine]
     ) -> ParametrisedEngine:
-        own: dict[str, Any] = vars(problem.played) | {
+        own: dict[str, Any] = {
+            field.name: getattr(problem.played, field.name) for field in fields(BoundProblem)
+        }
+        own |= {
             "grid": problem.plant.grid,
             "unit": problem.played.unit.new_ones(1, 1),
             "limits": VariableLimits.of(problem),
         }
-        return cls(InVariables(**own, whole=problem), engine_of(problem.plant))
+        return cls(
+            InVariables(**own, whole=problem), engine_of(problem.plant), _constant_chain(problem)
+        )
 
     @property
     def problem(self) -> ParametrisedProblem:
@@ -79,20 +85,26 @@ class ParametrisedEngine:
         return self.inner.cost_precision
 
     @property
+    def roughness(self) -> float:
+        return self.inner.roughness
+
+    @property
     def limits(self) -> VariableLimits | None:
         return cast(VariableLimits | None, self.instance.limits)
 
-    def rollout(self, controls: Tensor) -> ParametrisedTrajectory:
+    def rollout(self, controls: Tensor, errors: Array | None = None) -> ParametrisedTrajectory:
         point = self.problem.parametrisation.samples(controls[..., 0])
         problem, setting = self.problem, self.setting(point)
-        inner = self._inner_at(setting).rollout(problem.wiring.lift(point)[:, 0])
+        inner = self._inner_at(setting).rollout(problem.wiring.lift(point)[:, 0], errors)
         cost = inner.cost if setting.stretch is None else inner.cost + 0 * setting.stretch
         for term in problem.costs:
             nodes = inner.states[:, problem.wiring.hold.nodes]
             cost = cost + term.at(setting).value(point.played[:, 0], nodes)
         return ParametrisedTrajectory(controls, inner.states, cost, inner.infidelity, point, inner)
 
-    def linearise(self, trajectory: ParametrisedTrajectory, extra: Expansion) -> ReducedModel:
+    def linearise(
+        self, trajectory: ParametrisedTrajectory, extra: Expansion, errors: Array | None = None
+    ) -> ReducedModel:
         problem, point = self.problem, trajectory.point
         setting, played = self.setting(point), point.played[:, 0]
         nodes = trajectory.states[:, problem.wiring.hold.nodes]
@@ -103,8 +115,8 @@ class ParametrisedEngine:
             curvatures = border.corner.diagonal(dim1=1, dim2=2).clamp(min=0)
             convex = Border(border.gradient, torch.diag_embed(curvatures), (None, None))
             running += Expansion(border=border, convexified=Expansion(border=convex))
-        kind = MatrixFreeReducedModel if isinstance(self.inner, MatrixFreeEngine) else ReducedModel
-        return kind.about(problem, self._inner_at(setting), trajectory, running)
+        chain = self.chain or Chain(problem.parametrisation.jacobian(point), problem.wiring)
+        return ReducedModel.about(self._inner_at(setting), chain, trajectory, running, errors)
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         raise ValueError(f"A Curve {NO_TRACKING}.")
@@ -117,6 +129,16 @@ class ParametrisedEngine:
             return self.inner
         plant = replace(self.inner.instance, terminal=self.problem.terminal.at(setting))
         return replace(cast(Any, self.inner), instance=plant)
+
+
+@torch.no_grad()
+def _constant_chain(problem: ParametrisedProblem) -> Chain | None:
+    parametrisation = problem.parametrisation
+    if not parametrisation.is_affine:
+        return None
+    rows = max(map(len, tensors_of(parametrisation)))
+    origin = parametrisation.samples(problem.played.unit.new_zeros(rows, parametrisation.size))
+    return Chain(parametrisation.jacobian(origin), problem.wiring, reused=True)
 
 
 def _moving_cost(offsets: Tensor, own: Any, played: Tensor, states: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Solve the reduced system: by Cholesky if it is small, and else by conjugate gradients.
+"""Solve a reduced system that is too large for one matrix, by conjugate gradients.
 
 Many unknowns are raw samples. The terms in those samples are banded, and the terminal cost has low
 rank, so one Riccati sweep inverts their sum. The rest of the Hessian is a smoothing operator, which
@@ -14,41 +14,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_qpronto.engines.parametrised.hessian import ReducedHessian
-from torch_qpronto.linalg.condense import block_length, condense
-from torch_qpronto.linalg.lq import Dynamics, Factorisation, Hessian
-from torch_qpronto.linalg.riccati import DampedProblem, Riccati
+from torch_qpronto.linalg.lq.dynamics import Factorisation, Hessian
+from torch_qpronto.linalg.lq.problem import LQProblem, TorchAlgebra
 from torch_qpronto.model.pulses.sources import Pointwise
 
 MOST_STEPS = 400
-ROUNDING = 4  # times the precision: what a diagonal gains, so that a semidefinite sum stays so
-
-
-@dataclass(frozen=True)
-class DenseQuadratic:
-    matrix: Tensor  # (members, P, P). Only the lower triangle counts
-    metric: Tensor  # (members, 1)
-
-    @property
-    def coarse(self) -> DenseQuadratic:
-        return self
-
-    def factorise(self, damping: Tensor) -> Factorisation:
-        matrix = self.matrix.clone()
-        diagonal = matrix.diagonal(dim1=1, dim2=2)
-        diagonal.mul_(1 + ROUNDING * torch.finfo(matrix.dtype).eps)
-        diagonal.add_(damping[:, None] * self.metric)
-        root, failure = torch.linalg.cholesky_ex(matrix)
-        return _Cholesky(root, (failure == 0) & root[:, -1, -1].isfinite())
-
-
-@dataclass(frozen=True)
-class _Cholesky:
-    root: Tensor
-    definite: Tensor
-
-    def solve(self, gradient: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(self.root, gradient, upper=False)
-        return -torch.linalg.solve_triangular(self.root.mT, half, upper=True)
 
 
 @dataclass(frozen=True)
@@ -58,11 +28,11 @@ class BandedQuadratic:
     The constants ride along as some more samples.
     """
 
-    problem: DampedProblem
+    problem: LQProblem
     constants: int
 
     @classmethod
-    def of(cls, hessian: ReducedHessian) -> BandedQuadratic:
+    def of(cls, hessian: ReducedHessian, algebra: type[TorchAlgebra]) -> BandedQuadratic:
         parametrisation, running = hessian.jacobian.parametrisation, hessian.running
         source, count = parametrisation.source, parametrisation.width
         assert isinstance(source, Pointwise) and hessian.reach is not None and hessian.terminal
@@ -82,11 +52,10 @@ class BandedQuadratic:
         if link is not None:
             link = pad(source.gathered(link * scale[:, 1:] * scale[:, :-1]), (0, 0, front, 0))
         inputs = _by_sample(hessian.reach, constants, count).movedim(1, 3)
-        length = block_length(*inputs.shape[1:])
-        condensed = condense(
-            Dynamics(inputs), Hessian(control, hessian.terminal, link=link), length
+        banded, metric = Hessian(control, hessian.terminal, link=link), hessian.metric
+        return cls(
+            LQProblem(algebra(inputs.contiguous()), banded, metric.expand(-1, count)), constants
         )
-        return cls(DampedProblem(condensed, hessian.metric.expand(-1, count)), constants)
 
     def factorise(self, damping: Tensor) -> _Banded:
         return _Banded(
@@ -96,7 +65,7 @@ class BandedQuadratic:
 
 @dataclass(frozen=True)
 class _Banded:
-    riccati: Riccati
+    riccati: Factorisation
     constants: int
     inputs: int
 

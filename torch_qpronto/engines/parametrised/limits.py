@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,8 +12,8 @@ from torch_qpronto.linalg.batch import dot
 from torch_qpronto.linalg.borders import Border
 from torch_qpronto.model.constraints.base import Limit, reciprocal, rounding
 from torch_qpronto.model.constraints.bounds import WIDEST
-from torch_qpronto.model.constraints.limits import Limits
-from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.constraints.limits import Inequalities, Limits
+from torch_qpronto.model.expansion import NOTHING, Expansion
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
 from torch_qpronto.model.pulses.moving import Moving
 from torch_qpronto.model.pulses.parametrisation import Parametrisation
@@ -21,7 +22,7 @@ FAR_OUTSIDE = 1e3  # c where a formula is undefined, which keeps steps away from
 
 
 @dataclass(frozen=True)
-class VariableLimits:
+class VariableLimits(Inequalities):
     """What the barrier asks of `Limits`: the constants' bounds, then the limits of the pulse.
 
     Expansions are in the played samples, the generator's nodes and the constants.
@@ -59,20 +60,36 @@ class VariableLimits:
     def parts(self) -> tuple[Limit, ...]:
         return () if self.pulse is None else self.pulse.tree.parts
 
+    @property
+    def has_inputs(self) -> bool:
+        return self.edges.shape[2] > 0 or not all(part.on_states for part in self.parts)
+
+    @property
+    def is_affine(self) -> bool:
+        straight = self.parametrisation.source.is_affine and all(part.affine for part in self.parts)
+        return self.pulse is None or (straight and not self.pulse.moves)
+
+    def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
+        offsets, played = self._unpacked(controls)
+        own = pulls[:, 2 * offsets.shape[1] :]
+        return self._limits(offsets).state_gradient(played, states[:, self.nodes], own)
+
     def values(self, controls: Tensor, states: Tensor | None) -> Tensor:
         offsets, played = self._unpacked(controls)
-        excess = (torch.stack([-offsets, offsets], 1) - self.edges) * self.scale
-        values = torch.where(self.scale > 0, excess, -1).flatten(1)
-        if self.pulse is None:
-            return values
-        nodes = None if states is None else states[:, self.nodes]
-        own = self._limits(offsets).values(played, nodes)
-        return torch.cat([values, own.where(~own.isnan(), FAR_OUTSIDE)], 1)
+        values = []
+        if offsets.shape[1]:
+            excess = (torch.stack([-offsets, offsets], 1) - self.edges) * self.scale
+            values.append(torch.where(self.scale > 0, excess, -1).flatten(1))
+        if self.pulse is not None:
+            nodes = None if states is None else states[:, self.nodes]
+            own = self._limits(offsets).values(played, nodes)
+            values.append(own.nan_to_num(FAR_OUTSIDE, math.inf, -math.inf))
+        return torch.cat(values, 1) if values[1:] else values[0]
 
     def expand(self, controls: Tensor, states: Tensor | None, *factors: Tensor) -> Expansion:
         """For pulls, multipliers and weights."""
         offsets, played = self._unpacked(controls)
-        count, total = 2 * offsets.shape[1], Expansion()
+        count, total = 2 * offsets.shape[1], NOTHING
         if count:
             pulls, _, weights = (factor[:, :count].unflatten(1, (2, -1)) for factor in factors)
             down, up = (pulls * self.scale).unbind(1)

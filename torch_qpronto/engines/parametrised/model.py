@@ -2,35 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from torch import Tensor
 
+from torch_qpronto.engines.corrections import Corrections, ErrorModel
 from torch_qpronto.engines.interface import Engine, Feedback, Quadratic
-from torch_qpronto.engines.parametrised.factors import (
-    BandedQuadratic,
-    DenseQuadratic,
-    IterativeQuadratic,
-)
-from torch_qpronto.engines.parametrised.hessian import ReducedHessian, running_gradient, symmetric
-from torch_qpronto.engines.sampled.model import SampledModel
+from torch_qpronto.engines.parametrised.chain import Chain
+from torch_qpronto.engines.parametrised.factors import BandedQuadratic, IterativeQuadratic
+from torch_qpronto.engines.parametrised.hessian import ReducedHessian, running_gradient
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.condense import transport
-from torch_qpronto.linalg.corrector import Corrector
-from torch_qpronto.linalg.frame import Frame
-from torch_qpronto.linalg.lq import Dynamics, Factorisation
+from torch_qpronto.linalg.host import Array
+from torch_qpronto.linalg.lq.cholesky import DenseQuadratic
+from torch_qpronto.linalg.lq.dynamics import Factorisation
 from torch_qpronto.linalg.real import as_real
-from torch_qpronto.linalg.scan import suffix_products
-from torch_qpronto.model.expansion import Expansion
-from torch_qpronto.model.pulses.binding import ParametrisedProblem
-from torch_qpronto.model.pulses.parametrisation import Jacobian, Point, Signals
+from torch_qpronto.model.expansion import NOTHING, Expansion
+from torch_qpronto.model.pulses.parametrisation import Point
 from torch_qpronto.model.pulses.plant import Wiring
 from torch_qpronto.model.pulses.sources import Pointwise
 
-LARGEST_DENSE = 256  # raw samples and constants. A basis is dense whatever its size
+LEAST_BANDED = 64  # raw samples, from which a quasi-Newton step is quicker by a Riccati sweep
 NO_TRACKING = (
     "needs feedback on each sample by itself, which a problem with a basis, a line or Free "
     "constants does not allow"
@@ -44,18 +38,12 @@ class ParametrisedTrajectory(Trajectory):
     point: Point
     inner: Any  # the plant's trajectory
 
-    @property
-    def frame(self) -> Frame:
-        return self.inner.frame
-
 
 @dataclass(frozen=True)
 class ReducedModel:
-    inner: Any  # the plant's model: a `SampledModel` or a `ContinuousModel`
-    jacobian: Jacobian
-    wiring: Wiring
+    inner: Any  # the plant's model, which is `Reducible`
+    chain: Chain
     running: Expansion  # on the generator's grid
-    pulls: Signals  # the gradient in the parametrisation's signals
     gradient: Tensor
     metric: Tensor
     cost_scale: Tensor
@@ -63,88 +51,76 @@ class ReducedModel:
     @classmethod
     def about(
         cls,
-        problem: ParametrisedProblem,
         plant: Engine,
+        chain: Chain,
         trajectory: ParametrisedTrajectory,
         running: Expansion,
+        errors: Array | None,
     ) -> ReducedModel:
-        wiring, grid = problem.wiring, problem.plant.grid
-        extra = _on_plant(running, wiring, trajectory.states.shape[1], grid.smooth)
-        inner = plant.linearise(trajectory.inner, extra)
-        jacobian = problem.parametrisation.jacobian(trajectory.point)
-        pulls = wiring.lower(jacobian, inner.gradient[:, None]) + running_gradient(
-            jacobian, running
-        )
+        jacobian, instance = chain.jacobian, plant.instance
+        extra = _on_plant(running, chain.wiring, trajectory.states.shape[1], instance.grid.smooth)
+        inner = plant.linearise(trajectory.inner, extra, errors)
+        gradient = chain.lower(inner.gradient.unsqueeze(1))
+        if running.control_gradient is not None or running.border is not None:
+            gradient = gradient + jacobian.vjp(running_gradient(jacobian, running))
         # A variable stands for 1 / count of the pulse, where an input of the plant does for 1 / N.
-        share = inner.gradient.shape[1] / max(problem.parametrisation.source.count, 1)
-        metric = share * inner.metric[:, :1] * plant.instance.unit[:, :1].square()
-        gradient = jacobian.vjp(pulls).mT
-        return cls(inner, jacobian, wiring, running, pulls, gradient, metric, inner.cost_scale)
+        share = inner.gradient.shape[1] / max(jacobian.parametrisation.source.count, 1)
+        metric = share * inner.metric[:, :1] * instance.unit[:, :1].square()
+        return cls(inner, chain, running, gradient.mT, metric, inner.cost_scale)
 
     def response(self, step: Tensor) -> Tensor:
-        return self.inner.response(self.wiring.lift(self.jacobian.jvp(step.mT))[:, 0])
+        return self.inner.response(self.chain.lift(step))
+
+    def in_laboratory(self, response: Tensor) -> Tensor:
+        return self.inner.in_laboratory(response)
 
     def quasi_newton(self, damping: Tensor) -> Factorisation:
-        running, convex = self.running.convex, self._convex()
+        running, parametrisation = self.running.convex, self.chain.jacobian.parametrisation
         if running.weighs_states:
-            path = symmetric(self.inner.convex().condensed)
-            return self._quadratic(replace(convex, reach=None, path=path), True).factorise(damping)
-        return self._factorised(convex, damping)
+            hessian = ReducedHessian(self.chain, running, self.metric, path=self.inner.convex())
+            return self._quadratic(hessian, True).factorise(damping)
+        coupled = running.border is not None and running.border.rows[0] is not None
+        raw = isinstance(parametrisation.source, Pointwise) and parametrisation.size >= LEAST_BANDED
+        if raw and not coupled:
+            return BandedQuadratic.of(self._convex(damping), self.inner.algebra).factorise(damping)
+        return self._quadratic(self._convex(damping), True).factorise(damping)
 
     def newton(self, feedback: Feedback) -> Quadratic:
-        costates, pulls = self.inner.costates, self.pulls
-        if isinstance(feedback.quasi_newton, Corrector):
-            shift = feedback.quasi_newton.costate_shift(self.gradient)
-            pulled = self.inner.dynamics.gradient(shift)[:, None]
-            costates, pulls = costates + shift, pulls + self.wiring.lower(self.jacobian, pulled)
-        path = symmetric(self.inner.newton(ClosedLoop(None, costates)).coarse.condensed)
-        parts = self.jacobian, self.wiring, self.running, self.metric
-        curvature = self.jacobian.curvature(pulls)
+        jacobian, costates, in_plant = self.chain.jacobian, self.inner.costates, self.inner.gradient
+        if isinstance(feedback, Corrections) and isinstance(errors := feedback.errors, _ErrorModel):
+            response = errors.predicted(feedback.quasi_newton.solve(self.gradient))
+            shift, pulled = errors.plant.answer(response, None)
+            costates, in_plant = costates + shift, in_plant + pulled
+        path, curvature = self.inner.newton(ClosedLoop(None, costates)).coarse, None
+        if not jacobian.parametrisation.is_affine:
+            pulls = self.chain.wiring.lower(jacobian, in_plant.unsqueeze(1))
+            curvature = jacobian.curvature(pulls + running_gradient(jacobian, self.running))
+        parts = self.chain, self.running, self.metric
         return self._quadratic(ReducedHessian(*parts, path=path, curvature=curvature), False)
 
     def optimal_feedback(self, damping: Tensor) -> Feedback:
-        factors, inner = self.quasi_newton(damping), self.inner
-        if not isinstance(inner, SampledModel):
-            return Feedback(factors)
-        state = inner.running.convex.state
-        state = None if state is None else inner.trajectory.frame.blocks(state)
-        plant = inner.dynamics
-        dynamics = _ReducedDynamics(plant.inputs, plant.transitions, self.jacobian, self.wiring)
-        return _Correcting(Corrector(factors, dynamics, inner.terminal.convex, state), self.wiring)
+        factors, plant = self.quasi_newton(damping), self.inner.error_model()
+        return (
+            Feedback(factors)
+            if plant is None
+            else Corrections(factors, _ErrorModel(plant, self.chain))
+        )
 
     def tracking_feedback(self, tracking: Tracking) -> Feedback:
         raise ValueError(f"This regulator {NO_TRACKING}.")
 
-    @property
-    def _is_dense(self) -> bool:
-        raw = isinstance(self.jacobian.parametrisation.source, Pointwise)
-        return not raw or self.gradient.shape[1] <= LARGEST_DENSE
-
-    def _factorised(self, convex: ReducedHessian, damping: Tensor) -> Factorisation:
-        border = convex.running.border
-        if self._is_dense or (border is not None and border.rows[0] is not None):
-            return self._quadratic(convex, True).factorise(damping)
-        return BandedQuadratic.of(convex).factorise(damping)
-
     def _quadratic(self, hessian: ReducedHessian, convex: bool) -> Quadratic:
-        if self._is_dense:
+        if self.chain.is_dense:
             return DenseQuadratic(hessian.dense(), self.metric)
-        banded = BandedQuadratic.of(self._convex() if hessian.reach is None else hessian)
-        return IterativeQuadratic(hessian, banded, self.gradient, convex)
+        near = self._convex(None) if hessian.reach is None else hessian
+        return IterativeQuadratic(
+            hessian, BandedQuadratic.of(near, self.inner.algebra), self.gradient, convex
+        )
 
-    def _convex(self) -> ReducedHessian:
+    def _convex(self, damping: Tensor | None) -> ReducedHessian:
         """Without any weight on the states along the way."""
-        inner = self.inner
-        if isinstance(inner, SampledModel):
-            inputs, transitions = inner.dynamics.inputs, inner.dynamics.transitions
-        else:
-            inputs = inner.flow.inputs * inner.flow.shares[..., None, None]
-            transitions = inner.flow.transitions
-        if transitions is not None:
-            inputs = transport(inputs, suffix_products(transitions)[:, -inputs.shape[1] :])
-        reach = self.jacobian.vjp(self.wiring.lower(self.jacobian, inputs.movedim(3, 1)))
-        parts = self.jacobian, self.wiring, self.running.convex, self.metric
-        return ReducedHessian(*parts, reach, inner.terminal.convex)
+        final = self.inner.reach(self.chain, damping)
+        return ReducedHessian(self.chain, self.running.convex, self.metric, *final)
 
 
 @dataclass(frozen=True)
@@ -158,42 +134,28 @@ class ClosedLoop(Feedback):
 
 
 @dataclass(frozen=True)
-class _ReducedDynamics(Dynamics):
+class _ErrorModel:
     """The plant's, with the variables for its inputs."""
 
-    jacobian: Any = None
-    wiring: Any = None
+    plant: ErrorModel
+    chain: Chain
 
-    def response(self, step: Tensor) -> Tensor:
-        return super().response(self.wiring.lift(self.jacobian.jvp(step.mT))[:, 0])
+    def predicted(self, step: Tensor) -> Tensor:
+        return self.plant.predicted(self.chain.lift(step))
 
-    def final_response(self, step: Tensor) -> Tensor:
-        return self.response(step)[:, -1:]
+    def observed(self, before: Tensor, after: Tensor) -> Tensor:
+        return self.plant.observed(before, after)
 
-    def gradient(self, costates: Tensor) -> Tensor:
-        pulled = super().gradient(costates)[:, None]
-        return self.jacobian.vjp(self.wiring.lower(self.jacobian, pulled)).mT
-
-
-@dataclass(frozen=True)
-class _Correcting(Feedback):
-    quasi_newton: Corrector
-    wiring: Wiring
-    corrects = True
-
-    def correction(
-        self, origin: ParametrisedTrajectory, trial: ParametrisedTrajectory, pull: Tensor | None
-    ) -> Tensor:
-        frame, nodes = origin.frame, self.quasi_newton.nodes
-        change = frame.at(nodes).native(trial.states[:, nodes] - origin.states[:, nodes])
-        if pull is not None:
-            pull = frame.states(on_fine_nodes(pull, self.wiring, origin.states.shape[1]))
-        step = trial.controls - origin.controls
-        return self.quasi_newton.correction(step, as_real(change).flatten(2), pull)
+    def answer(self, errors: Tensor, pull: Tensor | None) -> tuple[Tensor, Tensor]:
+        pull = None if pull is None else on_fine_nodes(pull, self.chain.wiring, errors.shape[1])
+        costates, gradient = self.plant.answer(errors, pull)
+        return costates, self.chain.lower(gradient.unsqueeze(1)).mT
 
 
 def _on_plant(running: Expansion, wiring: Wiring, nodes: int, smooth: bool) -> Expansion:
     """The terms that involve the states, on the plant's grid and in its inputs."""
+    if running.state_gradient is None and running.aggregate is None and running.border is None:
+        return NOTHING
     to_fine_nodes = partial(on_fine_nodes, wiring=wiring, nodes=nodes)
     gradient, state = (
         None if part is None else to_fine_nodes(part)

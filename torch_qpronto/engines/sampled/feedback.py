@@ -1,79 +1,104 @@
-"""The regulators of sampled pulses."""
+"""The paper's causal feedback on samples, which reads the state at the start of each block."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.interface import OPEN_LOOP, Feedback
-from torch_qpronto.engines.trajectory import DenseTrajectory
-from torch_qpronto.linalg.corrector import Corrector
+from torch_qpronto.engines.interface import Feedback, Own
+from torch_qpronto.engines.sampled.frame import MovingFrame
+from torch_qpronto.engines.trajectory import Trajectory
+from torch_qpronto.linalg.frame import states_as_native
+from torch_qpronto.linalg.host import Array
+from torch_qpronto.linalg.lq.condense import block_length, condense
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Hessian
+from torch_qpronto.linalg.lq.riccati import Riccati, sweep
 from torch_qpronto.linalg.real import as_real
-from torch_qpronto.linalg.riccati import Riccati
-from torch_qpronto.linalg.scan import total_product
 
-if TYPE_CHECKING:
-    from torch_qpronto.engines.sampled.engine import SampledEngine
-    from torch_qpronto.engines.sampled.model import SampledModel
+
+def tracking_blocks(samples: int) -> int:
+    """How often the paper's regulators feed back: often enough to follow its continuous paths."""
+    return min(max(samples // 10, 32), 200)
+
+
+def tracking_length(dynamics: Dynamics) -> int:
+    _, samples, count, size = dynamics.inputs.shape
+    return block_length(samples, count, size, tracking_blocks(samples))
 
 
 @dataclass(frozen=True)
 class BlockFeedback(Feedback):
-    """The paper's causal feedback, which reads the state at the start of each block."""
-
     riccati: Riccati
+    gains: (
+        Tensor | None
+    )  # K (members, blocks, L·m, ·), on the laboratory's state and the last input
     tracks = True
 
     @classmethod
-    def of(cls, riccati: Riccati) -> Feedback:
-        return cls(None, riccati) if riccati.gains else OPEN_LOOP  # a lone block meets no error
+    def of(
+        cls, dynamics: Dynamics, frame: MovingFrame, weights: Hessian, length: int
+    ) -> BlockFeedback:
+        """For the regulator's `weights` in the laboratory."""
+        assert weights.state is not None
+        state, terminal = (
+            frame.blocks(weights.state, dynamics.nodes),
+            frame.curvature(weights.terminal),
+        )
+        riccati = sweep(
+            condense(dynamics, replace(weights, state=state, terminal=terminal), length)
+        )
+        if not riccati.gains:  # a lone block meets no error
+            return cls(None, riccati, None)
+        gains, size = riccati.feedback(), dynamics.inputs.shape[-1]
+        starts = replace(frame, rows=frame.rows[:, :-1:length].contiguous())
+        on_states = torch.stack([starts.outward(each) for each in gains[..., :size].unbind(2)], 2)
+        return cls(None, riccati, torch.cat([on_states, gains[..., size:]], 3))
 
     def project(
-        self, engine: SampledEngine, origin: DenseTrajectory, step: Tensor, response: Tensor | None
-    ) -> DenseTrajectory:
-        planned, riccati = origin.controls + step, self.riccati
-        state = engine.instance.initial.expand(origin.states[:, 0].shape)
-        correction = torch.zeros_like(planned[:, :1])
-        controls, steps = [], []
-        for block, first in enumerate(range(0, planned.shape[1], riccati.length)):
-            node, samples = slice(first, first + 1), slice(first, first + riccati.length)
-            error = as_real(origin.frame.at(node).native(state[:, None] - origin.states[:, node]))
-            error = error.flatten(1) if response is None else error.flatten(1) - response[:, first]
-            if riccati.inputs.shape[-1] > error.shape[-1]:  # the last input is a state too
-                error = torch.cat([error, -correction[:, -1]], 1)
-            correction = riccati.feedback(block, error)[:, : planned.shape[1] - first]
-            controls.append(planned[:, samples] - correction)
-            steps.append(engine.stepper.matrices(controls[-1], samples))
-            state = state @ total_product(steps[-1])
-        return DenseTrajectory.through(engine.instance, torch.cat(controls, 1), torch.cat(steps, 1))
+        self,
+        engine: Any,
+        origin: Own,
+        step: Tensor,
+        response: Tensor | None,
+        errors: Array | None = None,
+    ) -> Trajectory:
+        assert response is not None
+        curve = origin.states + states_as_native(origin.frame.outward(response), origin.states)
+        return engine.rollout(self.closed_loop(engine, origin.controls + step, curve))
 
-    def costates(self, model: SampledModel) -> Tensor:
-        jumps = self.riccati.costate_jumps(model.gradient)[..., : model.costates.shape[-1]]
+    def closed_loop(self, engine: Any, planned: Tensor, curve: Tensor) -> Tensor:
+        """The inputs u = μ − K (x − α) that follow the `curve` α from the `planned` μ."""
+        if self.gains is None:
+            return planned
+        instance, length, count = engine.instance, self.riccati.length, planned.shape[2]
+        state, controls = instance.initial.expand(curve[:, 0].shape), []
+        correction = torch.zeros_like(planned[:, :1])
+        blocks = zip(
+            self.gains.unbind(1),
+            planned.split(length, 1),
+            curve[:, ::length].unbind(1),
+            strict=False,
+        )
+        for block, (gain, own, wanted) in enumerate(blocks):
+            error = as_real(state - wanted).flatten(1)
+            if gain.shape[-1] > error.shape[-1]:  # the last input is a state too
+                error = torch.cat([error, -correction[:, -1]], 1)
+            correction = torch.bmm(gain, error.unsqueeze(2)).view(len(own), -1, count)[
+                :, : own.shape[1]
+            ]
+            controls.append(own - correction)
+            samples = slice(block * length, (block + 1) * length)
+            weights = engine.pieces.read(instance.generator.amplitudes, controls[-1], samples)
+            state = engine.stepper.propagate(weights, state)[:, -1]
+        return torch.cat(controls, 1)
+
+    def costates(self, model: Any) -> Tensor:
+        if self.gains is None:
+            return model.costates
+        jumps = self.riccati.costate_jumps(model.gradient)[..., : model.dynamics.inputs.shape[-1]]
         sources = jumps.new_zeros(len(jumps), model.gradient.shape[1] + 1, jumps.shape[2])
         sources[:, : -1 : self.riccati.length] = jumps
-        return model.costates + model.dynamics.costates(sources)
-
-
-@dataclass(frozen=True)
-class CorrectingFeedback(Feedback):
-    """An open-loop rollout, which all inputs then correct together. See `linalg.corrector`."""
-
-    quasi_newton: Corrector
-    corrects = True
-
-    def costates(self, model: SampledModel) -> Tensor:
-        return model.costates + self.quasi_newton.costate_shift(model.gradient)
-
-    def correction(
-        self, origin: DenseTrajectory, trial: DenseTrajectory, pull: Tensor | None
-    ) -> Tensor:
-        nodes = self.quasi_newton.nodes
-        change = origin.frame.at(nodes).native(trial.states[:, nodes] - origin.states[:, nodes])
-        return self.quasi_newton.correction(
-            trial.controls - origin.controls,
-            as_real(change).flatten(2),
-            None if pull is None else origin.frame.states(pull),
-        )
+        return model.costates + model.trajectory.frame.embedded(model.dynamics.costates(sources))

@@ -1,175 +1,235 @@
-"""The linear-quadratic model of a sampled problem about a trajectory."""
+"""The linear-quadratic model of a sampled problem about a trajectory, in a moving frame."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-import torch
 from torch import Tensor
 
+from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.metric import damping_metric
-from torch_qpronto.engines.sampled.feedback import BlockFeedback, CorrectingFeedback
-from torch_qpronto.engines.sampled.stepper import Derivatives, Stepper
+from torch_qpronto.engines.sampled.feedback import BlockFeedback, tracking_length
+from torch_qpronto.engines.sampled.frame import MovingFrame
+from torch_qpronto.engines.sampled.stepper import Errors, Weights
 from torch_qpronto.engines.tracking import Tracking
-from torch_qpronto.engines.trajectory import DenseTrajectory
-from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.condense import Condensed, block_length, condense, transport
-from torch_qpronto.linalg.corrector import Corrector
-from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
-from torch_qpronto.linalg.gramian import FinalCost, Gramian
-from torch_qpronto.linalg.lq import Dynamics, Factorisation, Hessian
-from torch_qpronto.linalg.riccati import DampedProblem, sweep
-from torch_qpronto.linalg.scan import suffix_products
-from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.engines.trajectory import Trajectory
+from torch_qpronto.linalg.blocks import Curvature, apply_blocks
+from torch_qpronto.linalg.borders import plus
+from torch_qpronto.linalg.lq.condense import transport
+from torch_qpronto.linalg.lq.dynamics import Factorisation, Hessian, on_all_nodes
+from torch_qpronto.linalg.lq.gramian import FinalCost
+from torch_qpronto.linalg.lq.problem import LQProblem, TorchAlgebra
+from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
 
-SMALL_STATE = 80  # a Gramian of this size is quicker than a sweep, however few the inputs
+SMALL_STATE = 80  # a Gramian of this size is quicker than one matrix, however few the inputs
+
+Engine = Any  # the `SampledEngine`, which makes these models
+
+
+@dataclass(frozen=True)
+class FramedTrajectory(Trajectory):
+    weights: Tensor  # of the terms in each piece
+    frame: MovingFrame
 
 
 @dataclass(frozen=True)
 class SampledModel:
-    instance: BoundProblem
-    trajectory: DenseTrajectory
-    derivatives: Derivatives
-    running: Expansion
+    engine: Engine
+    trajectory: FramedTrajectory
+    weights: Weights
+    errors: Errors
+    running: Expansion  # this and the next are the laboratory's
     terminal: TerminalExpansion
-    dynamics: Dynamics
-    costates: Tensor  # λ (members, N + 1 or 1, D), of the open loop
+    dynamics: TorchAlgebra
+    final: Tensor  # the terminal cost's gradient (members, 1, D)
+    costates: Tensor  # λ (members, N + 1 or 1, ·) of the open loop, in the unreduced frame
+    through_states: Tensor  # the part of the gradient that they give
     gradient: Tensor
     metric: Tensor
     cost_scale: Tensor
-    length: int | None  # of blocks; by default, whatever is fastest
 
     @classmethod
     def about(
         cls,
-        instance: BoundProblem,
-        stepper: Stepper,
-        trajectory: DenseTrajectory,
+        engine: Engine,
+        trajectory: FramedTrajectory,
+        weights: Weights,
         extra: Expansion,
-        length: int | None,
+        errors: Errors,
     ) -> SampledModel:
-        controls, states, frame = trajectory.controls, trajectory.states, trajectory.frame
-        running = instance.expand_running(controls, states, extra)
+        instance, states, frame = engine.instance, trajectory.states, trajectory.frame
+        running = instance.expand_running(trajectory.controls, states, extra)
         terminal = instance.terminal.expand(states[:, -1], extra.aggregate)
-        derivatives = stepper.derivatives(trajectory)
-        dynamics = linear_dynamics(instance, derivatives, trajectory)
+        dynamics = linear_dynamics(engine, weights, frame, errors)
 
-        final = terminal.gradient.unsqueeze(1)
+        costates = _costates(
+            dynamics, frame, terminal.gradient.unsqueeze(1), running.state_gradient
+        )
+        gradient = through_states = dynamics.gradient(tangent := frame.reduced(costates))
         if running.state_gradient is None:
-            costates = dynamics.costates_from(final)
+            final = tangent[:, -1:]
         else:
-            sources = torch.nn.functional.pad(final, (0, 0, controls.shape[1], 0))
-            costates = dynamics.costates(sources + frame.states(running.state_gradient))
-        gradient = dynamics.gradient(costates)
+            final = frame.inward(terminal.gradient[:, None, None])[:, 0]
         if running.control_gradient is not None:
-            gradient = gradient + _unpinned(instance, running.control_gradient)
-        scales = damping_metric(instance, dynamics.inputs, terminal.metric)
-        parts = derivatives, running, terminal, dynamics, costates, gradient
-        return cls(instance, trajectory, *parts, *scales, length)
+            gradient = gradient + _unpinned(engine, running.control_gradient)
+        scales = damping_metric(instance, dynamics, terminal.metric)
+        parts = running, terminal, dynamics, final, costates, through_states, gradient
+        return cls(engine, trajectory, weights, errors, *parts, *scales)
 
     def response(self, step: Tensor) -> Tensor:
         return self.dynamics.response(step)
 
-    def quasi_newton(self, damping: Tensor) -> Corrector:
-        hessian = self._hessian(self.running.convex, self.terminal.convex)
-        factors = self._factorise(hessian, damping.unsqueeze(1) * self.metric)
-        return Corrector(factors, self.dynamics, hessian.terminal, hessian.state)
+    def in_laboratory(self, response: Tensor) -> Tensor:
+        return self.trajectory.frame.outward(response)
 
-    def convex(self) -> DampedProblem:
-        """The quasi-Newton model, for an engine that reduces it further."""
-        hessian = self._hessian(self.running.convex, self.terminal.convex)
-        return DampedProblem(self._condense(hessian, 1), self.metric)
+    def quasi_newton(self, damping: Tensor) -> Factorisation:
+        hessian, running = self._convex, self.running
+        if hessian.state is not None or hessian.cross is not None:
+            return self.convex().factorise(damping)
+        # Only the final state counts, so all that matters of an input is its effect there.
+        dynamics = self.dynamics
+        dynamics = dynamics if dynamics.transitions is None else self.algebra(self.effects)
+        _, samples, count, size = dynamics.inputs.shape
+        if size >= max(samples * count, SMALL_STATE) or hessian.link is not None:
+            return LQProblem(dynamics, hessian, self.metric).factorise(damping)
+        plain = running.state_gradient is None
+        in_inputs = self.through_states if plain else dynamics.gradient(self.final)
+        control = None if running.convex.control is None else hessian.control
+        final = FinalCost(hessian.terminal.dense(), self.final, in_inputs)
+        return dynamics.gramian(control, damping.unsqueeze(1) * self.metric, final)
+
+    def convex(self) -> LQProblem:
+        return LQProblem(self.dynamics, self._convex, self.metric)
+
+    def reach(self, chain: Any, damping: Tensor | None) -> tuple[Tensor, Curvature]:
+        return chain.lower(self.effects.movedim(3, 1)), self._convex.terminal
+
+    @property
+    def algebra(self) -> type[TorchAlgebra]:
+        return type(self.dynamics)
+
+    def error_model(self) -> _ErrorModel:
+        weights = self.terminal.convex, self.running.convex.state
+        return _ErrorModel(self.dynamics, self.trajectory.frame, *weights)
 
     def optimal_feedback(self, damping: Tensor) -> Feedback:
-        return CorrectingFeedback(self.quasi_newton(damping))
+        return Corrections(self.quasi_newton(damping), self.error_model())
 
     def tracking_feedback(self, tracking: Tracking) -> Feedback:
-        hessian, running = tracking.about(self.instance, self.trajectory), self.running.convex
-        if self.instance.limits is not None and running.control is not None:
+        instance, running = self.engine.instance, self.running.convex
+        hessian = tracking.hessian(instance, self.trajectory.states)
+        if instance.limits is not None and running.control is not None:
             # Feedback must feel the barrier, or it pushes inputs across their limits.
             hessian = replace(hessian, control=hessian.control + running.control, link=running.link)
-            hessian = self.instance.limits.decouple(hessian, self.metric)
-        blocks = tracking_blocks(self.gradient.shape[1])
-        return BlockFeedback.of(sweep(self._condense(hessian, blocks)))
+            hessian = instance.limits.decouple(hessian, self.metric)
+        length = tracking_length(self.dynamics)
+        return BlockFeedback.of(self.dynamics, self.trajectory.frame, hessian, length)
 
-    def newton(self, feedback: Feedback) -> DampedProblem:
+    def newton(self, feedback: Feedback) -> LQProblem:
         """Add S̃_j = χ_{j+1} ∂U_j† and R̃_j = ⟨χ_{j+1}, x_j ∂²U_j⟩ for the closed-loop costate χ."""
-        frame, states = self.trajectory.frame, self.trajectory.states
-        costates = feedback.costates(self).expand(-1, states.shape[1], -1)
-        costates = states_as_native(costates[:, 1:], states)
-        costates = frame.at(slice(1, None)).inverse().native(costates)
-        mixed, curvature = self.derivatives.pull(states[:, :-1], costates)
-        cross = inputs_as_reals(frame.at(slice(None, -1)).native(mixed))
-        hessian = self._hessian(self.running, self.terminal.exact, curvature, cross)
-        return DampedProblem(self._condense(hessian, 1), self.metric)
+        engine, frame, weights = self.engine, self.trajectory.frame, self.weights
+        if weights.slopes is not None:
+            bends = engine.pieces.read(engine.instance.generator.hessian, self.trajectory.controls)
+            weights = replace(weights, bends=bends)
+        costates = frame.unreduced.outward(
+            feedback.costates(self).expand(-1, self.dynamics.nodes, -1)
+        )
+        cross, control = engine.stepper.curvature(weights, frame, costates, self.errors)
+        state = self._state if self.running.convexified is None else self._framed(self.running)
+        hessian = self._hessian(self.running, self.terminal.exact, state, control, cross)
+        return LQProblem(self.dynamics, hessian, self.metric)
+
+    @cached_property
+    def effects(self) -> Tensor:
+        """Of each input on the final state."""
+        return self.dynamics.effects()
+
+    @cached_property
+    def _convex(self) -> Hessian:
+        return self._hessian(self.running.convex, self.terminal.convex, self._state)
+
+    @cached_property
+    def _state(self) -> Tensor | None:
+        return self._framed(self.running.convex)
+
+    def _framed(self, running: Expansion) -> Tensor | None:
+        frame, nodes = self.trajectory.frame, self.dynamics.nodes
+        return None if running.state is None else frame.blocks(running.state, nodes)
 
     def _hessian(
         self,
         running: Expansion,
         terminal: Curvature,
+        state: Tensor | None,
         control: Tensor | None = None,
         cross: Tensor | None = None,
     ) -> Hessian:
         """The costs' second derivatives in the frame, added to `control` and `cross`."""
         frame, count = self.trajectory.frame, self.gradient.shape[-1]
-        if control is None:
-            control = self.gradient.new_zeros(1, 1, count, count)
         if running.control is not None:
-            control = control + running.control
+            control = running.control if control is None else control + running.control
+        elif control is None:
+            control = self.gradient.new_zeros(1, 1, count, count)
         if running.cross is not None:
-            before = frame.at(slice(None, -1)).states(running.cross[:, :, 0])
-            after = frame.at(slice(1, None)).states(running.cross[:, :, 1])
+            before, after = (frame.inward(running.cross[:, :, side], side) for side in (0, 1))
             # The trapezoid rule couples u_j with z_{j+1} = z_j A_j + v_j B_j.
             coupling = after @ self.dynamics.inputs.mT
             control = control + coupling + coupling.mT
             if self.dynamics.transitions is not None:
                 after = transport(after, self.dynamics.transitions.mT)
             cross = before + after if cross is None else cross + before + after
-        state = None if running.state is None else frame.blocks(running.state)
-        hessian = Hessian(control, terminal, state, cross, running.link)
-        limits = self.instance.limits
+        hessian = Hessian(control, frame.curvature(terminal), state, cross, running.link)
+        limits = self.engine.instance.limits
         return hessian if limits is None else limits.decouple(hessian, self.metric)
 
-    def _factorise(self, hessian: Hessian, shift: Tensor) -> Factorisation:
-        if any(part is not None for part in (hessian.state, hessian.cross)):
-            return sweep(self._condense(hessian, 1), shift)
-        # Only the final state counts, so all that matters of an input is its effect there.
-        inputs = self.dynamics.inputs
-        if self.dynamics.transitions is not None:
-            inputs = transport(inputs, suffix_products(self.dynamics.transitions)[:, 1:])
-        _, samples, count, size = inputs.shape
-        if size >= max(samples * count, SMALL_STATE) or hessian.link is not None or self.length:
-            return sweep(condense(Dynamics(inputs), hessian, self._length(1)), shift)
-        gradient = self.terminal.gradient.unsqueeze(1).expand(len(inputs), -1, -1)
-        if self.instance.costs or self.instance.limits is not None:
-            control, in_inputs = hessian.control, Dynamics(inputs).gradient(gradient)
-        else:
-            control, in_inputs = None, self.gradient
-        final = FinalCost(hessian.terminal.dense(), gradient, in_inputs)
-        return Gramian.of(inputs, control, shift, final)
 
-    def _condense(self, hessian: Hessian, least_blocks: int) -> Condensed:
-        return condense(self.dynamics, hessian, self._length(least_blocks))
+@dataclass(frozen=True)
+class _ErrorModel:
+    """Errors are of second order, and so leave the tangent space. They stay in the laboratory."""
 
-    def _length(self, least_blocks: int) -> int:
-        _, samples, count, size = self.dynamics.inputs.shape
-        return self.length or block_length(samples, count, size, least_blocks)
+    dynamics: TorchAlgebra
+    frame: MovingFrame
+    terminal: Curvature  # P
+    state: Tensor | None  # Q
+
+    def predicted(self, step: Tensor) -> Tensor:
+        respond = self.dynamics.final_response if self.state is None else self.dynamics.response
+        return self.frame.outward(respond(step))
+
+    def observed(self, before: Tensor, after: Tensor) -> Tensor:
+        change = after[:, -1:] - before[:, -1:] if self.state is None else after - before
+        return as_real(change).flatten(2)
+
+    def answer(self, errors: Tensor, pull: Tensor | None) -> tuple[Tensor, Tensor]:
+        if self.state is not None:
+            pull = plus(pull, apply_blocks(self.state, errors.unsqueeze(-2)).squeeze(-2))
+        costates = _costates(self.dynamics, self.frame, self.terminal.apply(errors[:, -1:]), pull)
+        return costates, self.dynamics.gradient(self.frame.reduced(costates))
 
 
-def tracking_blocks(samples: int) -> int:
-    """How often the paper's regulators feed back: often enough to follow its continuous paths."""
-    return min(max(samples // 10, 32), 200)
+def _costates(
+    dynamics: TorchAlgebra, frame: MovingFrame, final: Tensor, along: Tensor | None
+) -> Tensor:
+    """For gradients in the laboratory. Their parts across the tangent space meet no change of
+    first order, but Newton's model needs them for those of second order."""
+    sources = on_all_nodes(final, along).unsqueeze(2)
+    return dynamics.costates(frame.unreduced.inward(sources).squeeze(2))
 
 
 def linear_dynamics(
-    instance: BoundProblem, derivatives: Derivatives, curve: DenseTrajectory
-) -> Dynamics:
-    tangents = derivatives.push(curve.states[:, :-1])
-    inputs = inputs_as_reals(curve.frame.at(slice(1, None)).native(tangents))
-    return Dynamics(_unpinned(instance, inputs), curve.transitions())
+    engine: Engine, weights: Weights, frame: MovingFrame, errors: Errors
+) -> TorchAlgebra:
+    stepper = engine.stepper
+    inputs = _unpinned(engine, stepper.linearise(weights, frame, errors))
+    return stepper.algebra(
+        inputs, None if frame.layout.size else stepper.steps(weights.values, errors)
+    )
 
 
-def _unpinned(instance: BoundProblem, tensor: Tensor) -> Tensor:
-    return tensor if instance.limits is None else instance.limits.unpinned(tensor)
+def _unpinned(engine: Engine, tensor: Tensor) -> Tensor:
+    limits = engine.instance.limits
+    return tensor if limits is None else limits.unpinned(tensor)

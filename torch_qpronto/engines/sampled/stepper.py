@@ -1,206 +1,184 @@
-"""The propagator of each sample, and its derivatives."""
+"""All that the sampled engine asks about propagators, and the answers in plain torch.
+
+A sample is a product of pieces exp(X), with X = drift + Σ w_c operators_c. A stepper knows these
+terms, and nothing of where the weights w come from. The kernels' steppers are tested against this.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.sampled.derivatives import ByExponents, ByPieces, ByTable, InAmplitudes
-from torch_qpronto.engines.sampled.pieces import Pieces
-from torch_qpronto.engines.trajectory import DenseTrajectory
-from torch_qpronto.linalg.batch import per_member
-from torch_qpronto.linalg.expm.chebyshev import (
-    LARGEST_ANGLE,
-    LARGEST_ENTRIES,
-    ChebyshevTable,
-    ChebyshevTables,
-)
-from torch_qpronto.linalg.expm.frechet import (
-    Frechet,
-    exponential_derivatives,
-    spectrum_is_worth_keeping,
-)
-from torch_qpronto.linalg.expm.spectral import Spectral, Spectrum
+from torch_qpronto.engines.sampled.frame import MovingFrame
+from torch_qpronto.linalg.batch import OftenShared, per_member
+from torch_qpronto.linalg.expm.series import SecondOrder, Series, Squaring, exponential_derivatives
 from torch_qpronto.linalg.expm.taylor import exponential
-from torch_qpronto.linalg.real import identity
-from torch_qpronto.linalg.scan import total_product
-from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
+from torch_qpronto.linalg.host import Array
+from torch_qpronto.linalg.lq.problem import TorchAlgebra
+from torch_qpronto.linalg.real import as_real, identity, real_matrix
+from torch_qpronto.linalg.scan import prefix_products, total_product
 from torch_qpronto.model.systems.generator import Generator
 
-
-class Stepper(Protocol):
-    """All that the sampled engine asks about propagators. Compiled kernels can answer it."""
-
-    @property
-    def pieces(self) -> Pieces: ...
-
-    @property
-    def differentiable(self) -> TorchStepper:
-        """The same propagators by torch's operations, which autograd can follow."""
-
-    def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
-        """U_j (members, count, systems, d, d) of `samples`, whose inputs are `controls`."""
-
-    def rollout(self, instance: BoundProblem, controls: Tensor) -> DenseTrajectory: ...
-
-    def derivatives(self, curve: DenseTrajectory) -> Derivatives:
-        """Those of the propagators of `curve`, which `rollout` or `matrices` has made."""
-
-
-class Derivatives(Protocol):
-    """States and costates are (members, N, systems, rows, d), and tangents (..., rows, m, d)."""
-
-    def push(self, states: Tensor) -> Tensor:
-        """x_j ∂U_j."""
-
-    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
-        """χ_{j+1} ∂U_j†, and ⟨χ_{j+1}, x_j ∂²U_j⟩ summed over systems: (members, N, m, m)."""
+Errors = Array | None  # the relative error that each member can bear, if more than rounding
 
 
 @dataclass(frozen=True)
-class TorchStepper:
-    generator: Generator
-    pieces: Pieces
-    offset: Tensor  # (members, 1, systems, d, d): a piece's drift, less the middle of its spectrum
-    phase: Tensor | None  # what that middle contributes
-    tables: ChebyshevTables | None
-    rows: int  # of a state, to which derivatives are applied
-    keeps_spectrum: bool
+class Weights:
+    """Of each piece, on the axes (members, N · pieces, systems or 1)."""
 
-    @classmethod
-    def of(cls, instance: BoundProblem, substeps: int) -> TorchStepper:
-        pieces, rows = Pieces.of(instance, substeps), instance.initial.shape[2]
-        # Running costs bring corrections, whose rollouts are never differentiated.
-        return cls.over(instance.generator, pieces, rows, keeps_spectrum=not instance.costs)
+    values: Tensor  # w: (..., C)
+    slopes: Tensor | None = None  # ∂w/∂u: (..., m, C), unless the weights are the inputs
+    bends: Tensor | None = None  # ∂²w/∂u∂u: (..., m, m, C), unless it is zero
 
-    @classmethod
-    def over(
-        cls, generator: Generator, pieces: Pieces, rows: int, keeps_spectrum: bool
-    ) -> TorchStepper:
-        length = pieces.length
-        drift = generator.drift * per_member(length, generator.drift)
-        tables = _tables(generator, drift, length)
-        phase = None
-        if generator.space.unitary and drift.is_complex():  # centring shortens every series
-            least, most = drift.detach().imag.diagonal(dim1=-2, dim2=-1).aminmax(dim=-1)
-            middle = 0.5j * (least + most)[..., None, None]
-            drift, phase = drift - middle * identity(drift.shape[-1], drift), middle.exp()[:, None]
-        keeps_spectrum &= phase is not None and pieces.count == 1
-        return cls(generator, pieces, drift[:, None], phase, tables, rows, keeps_spectrum)
 
-    def matrices(self, controls: Tensor, samples: slice | None = None) -> Tensor:
-        amplitudes = self.pieces.read(self.generator.amplitudes, controls, samples)
-        return self._by_sample(self._exponentials(amplitudes, self._table(amplitudes)))
+@dataclass(frozen=True)
+class TorchStepper(OftenShared):
+    """It runs on any device, and autograd can follow `propagate` and `steps`."""
 
-    @property
-    def differentiable(self) -> TorchStepper:
-        return self
+    generator: Generator  # only its terms count
+    length: Tensor  # of a piece: (members,)
+    pieces: int  # in a sample
 
-    def rollout(self, instance: BoundProblem, controls: Tensor) -> DenseTrajectory:
-        return DenseTrajectory.through(instance, controls, *self._matrices_and_spectrum(controls))
+    algebra = TorchAlgebra
+    frame = MovingFrame
+    has_adjoint = False  # whether `adjoint` stands in for autograd
 
-    def derivatives(self, curve: DenseTrajectory) -> Derivatives:
-        first = self._derivatives(curve.controls, curve.spectrum)
-        linear = self.generator.function is None
-        return _TorchDerivatives(first, None if linear else self, curve.controls)
+    def roughness(self, samples: int) -> float:
+        """The error of states that may be propagated in single precision, or zero if none are."""
+        return 0.0
 
-    def amplitude_hessians(self, controls: Tensor) -> Tensor:
-        return self.pieces.read(self.generator.hessian, controls)
+    def propagate(self, weights: Tensor, start: Tensor, errors: Errors = None) -> Tensor:
+        """The rows (members, N + 1, systems, r, d) that begin as `start` (·, ·, r, d)."""
+        return start[:, None] @ prefix_products(self._matrices(weights))
 
-    def _matrices_and_spectrum(self, controls: Tensor) -> tuple[Tensor, Spectrum | None]:
-        """The spectrum of the exponents is kept where it makes their derivatives cheaper."""
-        amplitudes = self.pieces.read(self.generator.amplitudes, controls)
-        table = self._table(amplitudes)
-        if table is not None:
-            return self._by_sample(self._exponentials(amplitudes, table)), None
-        exponents = self._exponents(amplitudes)
-        pays = self.keeps_spectrum and torch.is_inference_mode_enabled()
-        if not (pays and spectrum_is_worth_keeping(exponents, controls.shape[2], self.rows)):
-            return self._by_sample(self._with_phase(exponential(exponents, self._skew))), None
-        spectrum = Spectrum.of(exponents)
-        return self._by_sample(self._with_phase(spectrum.exponential())), spectrum
+    def steps(self, weights: Tensor, errors: Errors = None) -> Tensor:
+        """U_j (members, N, systems, w, w), in real form."""
+        return real_matrix(self._matrices(weights))
 
-    def _derivatives(self, controls: Tensor, spectrum: Spectrum | None) -> InAmplitudes:
-        generator = self.generator
-        jacobian = (
-            None if generator.function is None else self.pieces.read(generator.jacobian, controls)
+    def linearise(self, weights: Weights, frame: MovingFrame, errors: Errors = None) -> Tensor:
+        """B_j = x_j ∂U_j (members, N, m, D), in the coordinates of node j + 1."""
+        matrices, derivatives = self._derivatives(weights)
+        starts = _before_each(frame.states[:, :-1], matrices)
+        return frame.inward(inputs_as_reals(_tangents(derivatives, starts, matrices)[-1]))
+
+    def curvature(
+        self, weights: Weights, frame: MovingFrame, costates: Tensor, errors: Errors = None
+    ) -> tuple[Tensor, Tensor]:
+        """S_j = χ_{j+1} ∂U_jᵀ in the coordinates of node j, and R_j = ⟨χ_{j+1}, x_j ∂²U_j⟩.
+
+        The costates χ (members, N + 1, ·) are the laboratory's.
+        """
+        matrices, derivatives = self._derivatives(weights)
+        starts = _before_each(frame.states[:, :-1], matrices)
+        backward = [matrix.mH for matrix in reversed(matrices)]
+        ends = _before_each(states_as_native(costates[:, 1:], frame.states), backward)
+        ends = ends.unflatten(1, (-1, self.pieces)).flip(2).flatten(1, 2)
+        second = derivatives.pull(starts, ends, with_gradient=weights.bends is not None)
+        control = second.hessian
+        if weights.bends is not None and second.gradient is not None:
+            bent = as_real(self._driven(weights.bends))
+            control = control + (bent * as_real(second.gradient)[:, :, :, None, None]).sum((-1, -2))
+        control = control.unflatten(1, (-1, self.pieces)).sum((2, 3))
+
+        # The product rule, for the pieces of one sample.
+        mixed = second.mixed.unflatten(1, (-1, self.pieces)).unbind(2)
+        cross = mixed[-1]
+        tangents = _tangents(derivatives, starts, matrices)[:-1] if matrices else []
+        for piece, tangent in reversed(list(enumerate(tangents))):
+            pair = (as_real(mixed[piece + 1]) @ as_real(tangent).mT).sum((2, 3))
+            control = control + pair + pair.mT
+            cross = _times(cross, matrices[piece].mH) + mixed[piece]
+        return frame.inward(inputs_as_reals(cross), first=0), control
+
+    def adjoint(
+        self, weights: Tensor, states: Tensor, costates: Tensor, in_terms: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        """The gradient of Σ_j ⟨χ_{j+1}, x_j U_j⟩ in the weights of each system, and if asked in
+        the terms times a piece's length: (members, systems, 1 + C, d, d), with the drift first."""
+        matrices, derivatives = self._derivatives(Weights(weights))
+        backward = [matrix.mH for matrix in reversed(matrices)]
+        ends = _before_each(costates[:, 1:], backward).unflatten(1, (-1, self.pieces)).flip(2)
+        gradient = derivatives.pull(
+            _before_each(states[:, :-1], matrices), ends.flatten(1, 2), True
         )
-        if spectrum is not None and self.pieces.count == 1:
-            return self._by_exponents(Spectral.of(spectrum, self._directions(jacobian)))
-        amplitudes = self.pieces.read(generator.amplitudes, controls)
-        pieces: InAmplitudes
-        if (table := self._table(amplitudes)) is not None:
-            pieces = ByTable.of(table, amplitudes, jacobian)
-        else:
-            exponents, directions = self._exponents(amplitudes), self._directions(jacobian)
-            frechet = exponential_derivatives(exponents, directions, self.rows, self._skew)
-            pieces = self._by_exponents(frechet)
-        if self.pieces.count == 1:
+        assert gradient.gradient is not None
+        by_weight = self._scaled(self.generator.directions(None))
+        in_weights = (as_real(by_weight) * as_real(gradient.gradient).unsqueeze(3)).sum((-1, -2))
+        if not in_terms:
+            return in_weights, None
+        factors = torch.nn.functional.pad(weights, (1, 0), value=1.0).to(states.dtype)
+        factors = factors.expand(-1, -1, states.shape[2], -1)
+        return in_weights, torch.einsum("bpsc,bpsij->bscij", factors, gradient.gradient)
+
+    def _matrices(self, weights: Tensor) -> Tensor:
+        exponents, phase = self._exponents(weights)
+        pieces = exponential(exponents, self.generator.space.unitary) * phase
+        if self.pieces == 1:
             return pieces
-        matrices = self._exponentials(amplitudes, table)
-        return ByPieces(pieces, matrices.unflatten(1, (-1, self.pieces.count)))
+        by_sample = total_product(pieces.reshape(-1, self.pieces, *pieces.shape[2:]))
+        return by_sample.unflatten(0, (len(pieces), -1))
 
-    def _exponentials(self, amplitudes: Tensor, table: ChebyshevTable | None) -> Tensor:
-        if table is not None:
-            return table.combine(table.basis(amplitudes))
-        return self._with_phase(exponential(self._exponents(amplitudes), self._skew))
+    def _derivatives(self, weights: Weights) -> tuple[list[Tensor], _Phased]:
+        """With the propagators of a sample's pieces, if it has several."""
+        (exponents, phase), skew = self._exponents(weights.values), self.generator.space.unitary
+        directions = self._scaled(self.generator.directions(weights.slopes)).transpose(-2, -3)
+        derivatives = _Phased(exponential_derivatives(exponents, directions, skew), phase)
+        if self.pieces == 1:
+            return [], derivatives
+        matrices = (exponential(exponents, skew) * phase).unflatten(1, (-1, self.pieces))
+        return [*matrices.unbind(2)], derivatives
 
-    def _with_phase(self, matrices: Tensor) -> Tensor:
-        return matrices if self.phase is None else matrices * self.phase
+    def _exponents(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """X less the middle of the drift's spectrum, which shortens every series, and its phase."""
+        drift = self._scaled(self.generator.drift)[:, None]
+        if not drift.is_complex():
+            return drift + self._driven(weights), drift.new_ones(())
+        least, most = drift.detach().imag.diagonal(dim1=-2, dim2=-1).aminmax(dim=-1)
+        middle = 0.5j * (least + most)[..., None, None]
+        return drift - middle * identity(drift.shape[-1], drift) + self._driven(
+            weights
+        ), middle.exp()
 
-    def _by_sample(self, matrices: Tensor) -> Tensor:
-        if self.pieces.count == 1:
-            return matrices
-        by_sample = matrices.reshape(-1, self.pieces.count, *matrices.shape[2:])
-        return total_product(by_sample).unflatten(0, (len(matrices), -1))
+    def _driven(self, weights: Tensor) -> Tensor:
+        return self.generator.drive(self._scaled(weights))
 
-    def _by_exponents(self, frechet: Frechet) -> ByExponents:
-        return ByExponents(frechet, self.phase, self.generator, self.pieces.length)
-
-    def _table(self, amplitudes: Tensor) -> ChebyshevTable | None:
-        if self.tables is None or torch.is_grad_enabled() or amplitudes.shape[2] > 1:
-            return None
-        return self.tables.covering(amplitudes)
-
-    def _exponents(self, amplitudes: Tensor) -> Tensor:
-        return self.offset + self.generator.drive(
-            amplitudes * per_member(self.pieces.length, amplitudes)
-        )
-
-    def _directions(self, jacobian: Tensor | None) -> Tensor:
-        directions = self.generator.directions(jacobian)
-        return (directions * per_member(self.pieces.length, directions)).transpose(-2, -3)
-
-    @property
-    def _skew(self) -> bool:
-        return self.generator.space.unitary
+    def _scaled(self, rates: Tensor) -> Tensor:
+        return rates * per_member(self.length, rates)
 
 
 @dataclass(frozen=True)
-class _TorchDerivatives:
-    """Only a Newton step needs ∂²c/∂u² of a user's amplitudes c(u, t), so `pull` asks for it."""
+class _Phased:
+    """The derivatives of phase · exp(X)."""
 
-    inner: InAmplitudes
-    nonlinear: TorchStepper | None
-    controls: Tensor
+    centred: Series | Squaring
+    phase: Tensor
 
     def push(self, states: Tensor) -> Tensor:
-        return self.inner.push(states)
+        return self.centred.push(states * self.phase)
 
-    def pull(self, states: Tensor, costates: Tensor) -> tuple[Tensor, Tensor]:
-        stepper = self.nonlinear
-        hessians = None if stepper is None else stepper.amplitude_hessians(self.controls)
-        return self.inner.pull(states, costates, hessians)
+    def pull(self, states: Tensor, costates: Tensor, with_gradient: bool) -> SecondOrder:
+        return self.centred.pull(states.contiguous(), costates * self.phase.conj(), with_gradient)
 
 
-def _tables(generator: Generator, drift: Tensor, length: Tensor) -> ChebyshevTables | None:
-    """Tables pay when all members share one or two driven operators."""
-    operators = generator.operators
-    if operators is None or operators.shape[1] not in LARGEST_ANGLE:
-        return None
-    if len(drift) > 1 or len(operators) > 1 or drift.numel() > LARGEST_ENTRIES:
-        return None
-    return ChebyshevTables(drift[0], operators[0] * length, generator.space.unitary)
+def _before_each(rows: Tensor, matrices: list[Tensor]) -> Tensor:
+    """The rows before each piece of their sample: (members, N · pieces, ...)."""
+    each = [rows]
+    for matrix in matrices[:-1]:
+        each.append(each[-1] @ matrix)
+    return torch.stack(each, 2).flatten(1, 2)
+
+
+def _tangents(derivatives: _Phased, starts: Tensor, matrices: list[Tensor]) -> list[Tensor]:
+    """The derivative of the state at the end of each piece."""
+    first, *pushes = derivatives.push(starts).unflatten(1, (-1, len(matrices) or 1)).unbind(2)
+    tangents = [first]
+    for matrix, push in zip(matrices[1:], pushes, strict=True):
+        tangents.append(_times(tangents[-1], matrix) + push)
+    return tangents
+
+
+def _times(tangents: Tensor, matrix: Tensor) -> Tensor:
+    return (tangents.flatten(-3, -2) @ matrix).view(tangents.shape)

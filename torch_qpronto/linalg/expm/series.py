@@ -1,4 +1,9 @@
-"""The derivatives of `frechet` from the Taylor series, and from squarings of it for long steps."""
+"""First and second derivatives of x ↦ x exp(X): from Taylor's series, and squarings of it.
+
+Shapes: exponents X are (members, steps, systems, d, d) and rows x are (..., k, d). The m directions
+A_a stand side by side, as (members or 1, steps or 1, systems, d, m, d). Derivatives of rows are
+(..., k, m, d). The inner product is ⟨a, b⟩ = Re Σ conj(a) b.
+"""
 
 from __future__ import annotations
 
@@ -9,10 +14,24 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.batch import per_member
-from torch_qpronto.linalg.expm.taylor import exponential, taylor_degree
+from torch_qpronto.linalg.expm.taylor import (
+    count_squarings,
+    exponential,
+    radius_bounds,
+    taylor_degree,
+)
 from torch_qpronto.linalg.real import as_real, identity
 
 LEAST_DEGREE = 4
+SERIES_RADIUS = 4.0  # beyond it the series loses digits to cancellation
+
+
+def exponential_derivatives(exponents: Tensor, directions: Tensor, skew: bool) -> Series | Squaring:
+    """`skew` promises that X† = −X."""
+    radii = radius_bounds(exponents, None)
+    if (largest := float(radii.nan_to_num(0.0).max())) <= SERIES_RADIUS:
+        return Series(exponents, directions, series_degree(largest, radii.dtype))
+    return Squaring.of(exponents, directions, count_squarings(radii, 1.0), skew)
 
 
 @dataclass(frozen=True)
@@ -26,12 +45,6 @@ class SecondOrder:
 
 def series_degree(radius: float, dtype: torch.dtype) -> int:
     return max(LEAST_DEGREE, 1 + taylor_degree(radius, 64 * torch.finfo(dtype).eps))
-
-
-def times_directions(rows: Tensor, directions: Tensor) -> Tensor:
-    """Rows (members, steps, systems, k, d) times every direction: (..., k, m, d)."""
-    flat = _along(directions, rows.shape[:3])(rows.flatten(0, 2))
-    return flat.view(*rows.shape[:-1], *directions.shape[-2:])
 
 
 def _along(directions: Tensor, leading: torch.Size) -> Callable[[Tensor], Tensor]:

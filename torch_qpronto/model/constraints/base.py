@@ -19,6 +19,7 @@ class Limit:
     """A constraint on a flat batch. Limits on the inputs alone must be convex."""
 
     on_states: ClassVar[bool] = False
+    affine: ClassVar[bool] = False  # in the inputs, which spares each iteration two evaluations
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         """c: (members, ...). Limits on the inputs alone do not read `states`."""
@@ -29,6 +30,12 @@ class Limit:
     ) -> Expansion:
         """The gradient Σ pull ∇c and the Hessian Σ (weight ∇c ∇cᵀ + multiplier ∇²c)."""
         return Expansion()
+
+    def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
+        """That of `expand` alone, for a limit on the states."""
+        gradient = self.expand(controls, states, pulls, pulls, pulls).state_gradient
+        assert gradient is not None
+        return gradient
 
     def box(self) -> tuple[Tensor, Tensor] | None:
         """Bounds (members, N, m) that the limit implies. Where they meet, the input is pinned."""

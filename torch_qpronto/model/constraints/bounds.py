@@ -58,7 +58,8 @@ class Bounds(Constraint):
         edges = torch.where(present, edges, 0)
         edges = edges - rounding(edges) * edges.detach().abs()
         scale = torch.where(bounds_meet(lower, upper, layout.unit), 0, scale)
-        return Box(lower, upper, edges, scale[:, None] * present)
+        scale = scale[:, None] * present
+        return Box(lower, upper, edges, scale, bool(scale.all()))
 
 
 def _opened(value: Any, absent: float) -> Any:
@@ -87,10 +88,12 @@ class Box(Limit):
     upper: Tensor
     edges: Tensor  # (members, 2, N, m): the limits of −u and u
     scale: Tensor
+    everywhere: bool  # whether no scale is zero
+    affine = True
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
-        excess = torch.stack([-controls, controls], 1) - self.edges
-        return torch.where(self.scale > 0, excess * self.scale, -1)
+        values = (torch.stack([-controls, controls], 1) - self.edges) * self.scale
+        return values if self.everywhere else torch.where(self.scale > 0, values, -1)
 
     def expand(
         self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor

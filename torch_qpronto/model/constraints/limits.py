@@ -6,12 +6,14 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.lq import Hessian
+from torch_qpronto.linalg.batch import OftenShared
+from torch_qpronto.linalg.lq.dynamics import Hessian
 from torch_qpronto.model.constraints.base import Constraint, Limit, bounds_meet
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.layout import Layout
@@ -19,8 +21,32 @@ from torch_qpronto.model.layout import Layout
 Box = tuple[Tensor, Tensor]  # lower and upper bounds (members, N, m)
 
 
+class Inequalities(OftenShared):
+    """What the barrier asks about the kinds of some limits."""
+
+    live: Tensor
+    parts: Any
+
+    @cached_property
+    def count(self) -> Tensor:
+        """Of each member's live entries, and at least one: (members, 1)."""
+        return self.live.sum(1, keepdim=True).clamp(min=1)
+
+    @cached_property
+    def has_states(self) -> bool:
+        return any(part.on_states for part in self.parts)
+
+    @cached_property
+    def has_inputs(self) -> bool:
+        return not all(part.on_states for part in self.parts)
+
+    @cached_property
+    def is_affine(self) -> bool:
+        return all(part.affine for part in self.parts)
+
+
 @dataclass(frozen=True)
-class Limits:
+class Limits(Inequalities):
     parts: tuple[Limit, ...]
     names: tuple[str, ...]
     shapes: tuple[tuple[int, ...], ...]  # of one member's values, for each part
@@ -28,6 +54,7 @@ class Limits:
     on_states: Tensor  # (1, count)
     pinned: Tensor | None  # (members, N, m)
     pins: Tensor | None
+    all_live: bool
     widened: bool = False  # whether a part was given room, so that final pulses must be `settled`
 
     @classmethod
@@ -52,7 +79,7 @@ class Limits:
         shapes = tuple(tuple(value.shape[1:]) for value in values)
         live, on_states = torch.cat(flat, 1).isnan(), torch.cat(kinds, 1).bool()
         widened = any(part is not own for part, own in zip(parts, given, strict=True))
-        return cls(parts, names, shapes, live, on_states, pinned, pins, widened)
+        return cls(parts, names, shapes, live, on_states, pinned, pins, bool(live.all()), widened)
 
     def values(self, controls: Tensor, states: Tensor | None) -> Tensor:
         """c: (members, count). Without `states`, the limits on them count as met."""
@@ -62,20 +89,40 @@ class Limits:
                 values.append(controls.new_full((len(controls), math.prod(shape)), -1.0))
             else:
                 values.append(part.values(controls, controls if states is None else states))
-        return torch.where(self.live, torch.cat([value.flatten(1) for value in values], 1), -1)
+        flat = (
+            torch.cat([value.flatten(1) for value in values], 1)
+            if values[1:]
+            else values[0].flatten(1)
+        )
+        return flat if self.all_live else flat.where(self.live, -1)
 
     def expand(self, controls: Tensor, states: Tensor | None, *factors: Tensor) -> Expansion:
         """The sum of `Limit.expand`, for pulls, multipliers and weights (members, count)."""
-        pieces = zip(*(self.split(torch.where(self.live, f, 0)) for f in factors), strict=True)
-        total = Expansion()
-        for part, own in zip(self.parts, pieces, strict=True):
-            if states is not None or not part.on_states:
-                total += part.expand(controls, controls if states is None else states, *own)
-        return total
+        pieces = zip(self.parts, *map(self._own, factors), strict=True)
+        given = controls, controls if states is None else states
+        terms = [
+            part.expand(*given, *own)
+            for part, *own in pieces
+            if states is not None or not part.on_states
+        ]
+        return sum(terms[1:], terms[0]) if terms else Expansion()
+
+    def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
+        """Σ pull ∇c in the states alone."""
+        pairs = zip(self.parts, self._own(pulls), strict=True)
+        terms = [
+            part.state_gradient(controls, states, own) for part, own in pairs if part.on_states
+        ]
+        return sum(terms[1:], terms[0])
 
     def split(self, flat: Tensor) -> list[Tensor]:
-        pieces = flat.split([math.prod(shape) for shape in self.shapes], 1)
+        pieces = (
+            flat.split_with_sizes([*map(math.prod, self.shapes)], 1) if self.shapes[1:] else [flat]
+        )
         return [p.reshape(len(flat), *shape) for p, shape in zip(pieces, self.shapes, strict=True)]
+
+    def _own(self, factors: Tensor) -> list[Tensor]:
+        return self.split(factors if self.all_live else factors.where(self.live, 0))
 
     def pin(self, controls: Tensor) -> Tensor:
         if self.pinned is None or self.pins is None:

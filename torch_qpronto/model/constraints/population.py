@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -64,11 +65,7 @@ class Cap(Limit):
     def expand(
         self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor
     ) -> Expansion:
-        def by_row(values: Tensor) -> Tensor:
-            on_nodes = torch.nn.functional.pad(values * self.scale, (0, 0, 0, 0, 1, 0))
-            return for_all_rows(on_nodes, states).flatten(2)[..., None]
-
-        jacobian = self.observable.gradients(states).flatten(2, 3)
+        by_row, jacobian = partial(self._by_row, states), self._jacobian(states)
         gradient, stiffness = (by_row(pulls) * jacobian).flatten(2), by_row(weights * self.scale)
         if self.observable.wide:
             springs = Term(stiffness[..., 0], Outer(jacobian.unsqueeze(-2)))
@@ -78,6 +75,16 @@ class Cap(Limit):
         if (second := self.observable.hessian()) is not None:
             hessian = hessian + by_row(multipliers)[..., None] * second[:, None, None]
         return Expansion(state_gradient=gradient, state=hessian)
+
+    def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
+        return (self._by_row(states, pulls) * self._jacobian(states)).flatten(2)
+
+    def _jacobian(self, states: Tensor) -> Tensor:
+        return self.observable.gradients(states).flatten(2, 3)
+
+    def _by_row(self, states: Tensor, values: Tensor) -> Tensor:
+        on_nodes = torch.nn.functional.pad(values * self.scale, (0, 0, 0, 0, 1, 0))
+        return for_all_rows(on_nodes, states).flatten(2)[..., None]
 
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         occupied = self.observable.values(states).transpose(1, 2)

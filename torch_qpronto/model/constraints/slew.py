@@ -37,6 +37,7 @@ class Slew(Limit):
     limit: Tensor  # (members, N − 1, m)
     scale: Tensor  # 1 / reach, or of a wider reach
     reach: Tensor  # the largest step
+    affine = True
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         rises = torch.where(self.scale > 0, controls.diff(dim=1) * self.scale, 0)

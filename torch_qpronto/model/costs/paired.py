@@ -90,6 +90,9 @@ class PairedObjective:
         cost, infidelities = self.own.value(self.space.own(x), aggregate)
         return cost + (self.weights * squared_norm(_residuals(x)[1], 2)).sum(1), infidelities
 
+    def excess(self, x: Tensor, aggregate: Aggregate) -> Tensor:
+        return self.own.excess(self.space.own(x), aggregate)
+
     def pulls(self, x: Tensor, change: Tensor, aggregate: Aggregate) -> Tensor:
         return self.own.pulls(self.space.own(x), self.space.own_reals(change), aggregate)
 
@@ -181,6 +184,9 @@ class PairedLimit(Limit):
     ) -> Expansion:
         own = self.own.expand(controls, self.space.own(states), pulls, multipliers, weights)
         return self.space.padded_expansion(own)
+
+    def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
+        return self.space.padded(self.own.state_gradient(controls, self.space.own(states), pulls))
 
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:
         return self.own.drawn(self.space.own(states), index)

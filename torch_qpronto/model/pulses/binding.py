@@ -103,6 +103,10 @@ def bind_parametrised(
     return ParametrisedProblem(scaled, plant, parametrisation, wiring, *terms, units, any(own_code))
 
 
+def is_kept(problem: Problem, bound: object) -> bool:
+    return problem in _CONSTANT and _CONSTANT[problem][1] is bound
+
+
 def keep_if_constant(
     problem: Problem, bound: ParametrisedProblem, batch: Batch, parts: Sequence[Part]
 ) -> None:

@@ -331,6 +331,10 @@ class _Pointwise(Stage):
     def moves(self) -> bool:
         return bool(self.function.free)
 
+    @property
+    def is_affine(self) -> bool:
+        return False
+
     def at(self, setting: Setting) -> Stage:
         return _Pointwise(self.function.shifted(setting.offsets))
 

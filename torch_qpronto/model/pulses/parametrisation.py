@@ -35,6 +35,11 @@ class Stage:
         """Whether autograd must find its derivatives in the free constants."""
         return False
 
+    @property
+    def is_affine(self) -> bool:
+        """In its signal and the constants together."""
+        return not self.moves
+
     def slopes(self) -> Tensor | None:
         """∂f/∂θ with one direction for each constant, if that is the same everywhere."""
         return None
@@ -128,6 +133,10 @@ class Parametrisation:
     def stages(self) -> tuple[Stage, ...]:
         return self.source, *self.line
 
+    @property
+    def is_affine(self) -> bool:
+        return all(stage.is_affine for stage in self.stages)
+
     def samples(self, variables: Tensor, played_only: bool = False) -> Point:
         offsets, signal = self.split(variables[:, None])
         setting, signals = self.constants.setting(offsets[:, 0]), [signal]
@@ -185,7 +194,9 @@ class Jacobian:
         if not scales.shape[1]:
             return flat
         offsets = 0 if totals.offsets is None else totals.offsets
-        return torch.cat([(offsets * scales[:, None]).expand(*flat.shape[:2], -1), flat], 2)
+        parts = offsets * scales[:, None], flat
+        leading = max(map(len, parts)), flat.shape[1], -1
+        return torch.cat([part.expand(leading) for part in parts], 2)
 
     def curvature(self, gradient: Signals) -> MapCurvature:
         """The second derivatives of the chain, weighted with the cost's `gradient`."""

@@ -97,6 +97,10 @@ class Phases(Pointwise):
         return self.others.count
 
     @property
+    def is_affine(self) -> bool:
+        return False
+
+    @property
     def owners(self) -> list[int]:
         i, q = self.pair
         places = [i if index == q else index for index in range(self.others.scale.shape[4])]

@@ -43,6 +43,9 @@ class BestTerminal:
     def value(self, x: Tensor, aggregate: Aggregate | None = None) -> tuple[Tensor, Tensor | None]:
         return self._fixed(self._best(x, aggregate)[0]).value(x, aggregate)
 
+    def excess(self, x: Tensor, aggregate: Aggregate) -> Tensor:
+        return self.value(x, aggregate)[0] - self.value(x)[0]
+
     def reports(self, x: Tensor) -> dict[str, Tensor]:
         choice, _ = self._best(x, None)
         return self._fixed(choice).reports(x) | choice.reports()

@@ -23,6 +23,9 @@ class Objective(Protocol):
     def value(self, x: Tensor, aggregate: Aggregate | None = None) -> tuple[Tensor, Tensor | None]:
         """The cost (members,), and each system's infidelity if the target has one."""
 
+    def excess(self, x: Tensor, aggregate: Aggregate) -> Tensor:
+        """What `aggregate` adds to the cost."""
+
     def expand(self, x: Tensor, aggregate: Aggregate | None = None) -> TerminalExpansion: ...
 
     def pulls(self, x: Tensor, change: Tensor, aggregate: Aggregate) -> Tensor:
@@ -41,6 +44,10 @@ class Terminal:
     def value(self, x: Tensor, aggregate: Aggregate | None = None) -> tuple[Tensor, Tensor | None]:
         costs = self.form.cost(x)
         return (aggregate or self.aggregate).value(costs), self.form.infidelity(costs)
+
+    def excess(self, x: Tensor, aggregate: Aggregate) -> Tensor:
+        costs = self.form.cost(x)
+        return aggregate.value(costs) - self.aggregate.value(costs)
 
     def expand(self, x: Tensor, aggregate: Aggregate | None = None) -> TerminalExpansion:
         weighting = (aggregate or self.aggregate).weighting(lambda: self.form.cost(x))

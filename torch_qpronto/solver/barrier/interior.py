@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_qpronto.linalg.batch import dot, per_member
 from torch_qpronto.linalg.blocks import Curvature
-from torch_qpronto.linalg.condense import block_length, condense
-from torch_qpronto.linalg.lq import Dynamics, Hessian
-from torch_qpronto.linalg.riccati import sweep
+from torch_qpronto.linalg.lq.condense import block_length, condense
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Hessian
+from torch_qpronto.linalg.lq.riccati import sweep
 from torch_qpronto.model.constraints.limits import Limits, contradiction
 
 MARGINS = (1e-1, 1e-2, 1e-4, 1e-6, 1e-9)  # of each limit's size; the first that fits is kept

@@ -10,21 +10,23 @@ relaxation is exact once ρ exceeds the multipliers.
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.engines.interface import LQModel
 from torch_qpronto.engines.trajectory import Trajectory
+from torch_qpronto.linalg.host import Array, to_device, to_host
 from torch_qpronto.model.constraints.limits import Limits
-from torch_qpronto.model.expansion import Expansion
-from torch_qpronto.solver.barrier.tightening import tighten_barrier
-
-if TYPE_CHECKING:
-    from torch_qpronto.solver.state import SolverState
-    from torch_qpronto.solver.stopping import Tolerances
+from torch_qpronto.model.expansion import NOTHING, Expansion
+from torch_qpronto.solver.barrier.tightening import tighten
+from torch_qpronto.solver.ledger import Ledger
+from torch_qpronto.solver.point import Point
+from torch_qpronto.solver.state import Barrier
 
 # The first gap, relative to the first cost: wide for a guess with room, so that the first steps are
 # not cut short, and narrow for one on its limits, which is most likely an earlier optimum.
@@ -32,38 +34,11 @@ FIRST_GAPS = (1e-3, 0.3)
 ROOMY_SLACK = 1e-2
 LEAST_FIRST_COST = 1e-12
 FIRST_PENALTY = 1.0  # ρ times the number of nodes
-PENALTY_GROWTH = 10.0
 BOUNDARY_FRACTION = 0.9  # of its slack, that a step may use
 LEAST_DUAL_SHARE = 5e-3  # of a multiplier, that a step must leave
 DUAL_SPREAD = 1e4  # how far a multiplier may stray from μ / slack
 FEASIBILITY = {torch.float64: 1e-9, torch.float32: 1e-5}
 REPLAY_ALLOWANCE = 10
-
-
-@dataclass(frozen=True)
-class Barrier:
-    """The variables that a member carries from one iteration to the next."""
-
-    multipliers: Tensor  # λ: (members, count)
-    weight: Tensor  # μ: (members, 1)
-    penalty: Tensor  # ρ: (members, 1)
-    tail_duals: Tensor | None = None  # (members, systems), of `worst_case`
-
-    @classmethod
-    def unset(cls, limits: Limits, controls: Tensor) -> Barrier:
-        """Room for the barrier of pulses that have yet to be scored."""
-        zeros = controls.new_zeros(len(controls), 1)
-        return cls(zeros.repeat(1, limits.live.shape[1]), zeros, zeros)
-
-    @property
-    def packed(self) -> Tensor:
-        """The multipliers and then any duals of a worst case, as the kernels hold them."""
-        duals = self.tail_duals
-        return self.multipliers if duals is None else torch.cat([self.multipliers, duals], 1)
-
-    def unpacked(self, packed: Tensor) -> Barrier:
-        multipliers, duals = packed.tensor_split([self.multipliers.shape[1]], 1)
-        return replace(self, multipliers=multipliers, tail_duals=duals if duals.numel() else None)
 
 
 @dataclass(frozen=True)
@@ -74,37 +49,49 @@ class BarrierTerm:
     def variables(self) -> Barrier | None:
         return None
 
-    def merit(self, trajectory: Trajectory) -> Tensor:
-        """What the line search lowers: the cost plus the barrier. It is NaN unless it is finite."""
-        return _finite(trajectory.cost)
+    def point(self, trajectory: Trajectory) -> Point:
+        values = self.values(trajectory)
+        figures = trajectory.cost, trajectory.infidelity, self.terms(trajectory, values)
+        cost, infidelity, terms, kept = to_host(*figures, self.keeps_states(values))
+        merit = cost if terms is None else cost + terms
+        merit = merit + 0 * merit  # which makes NaN of an infinity
+        return Point(
+            trajectory, values, cost, infidelity, merit, None if kept is None else kept > 0
+        )
 
-    def expand(self, trajectory: Trajectory) -> Expansion:
-        return Expansion()
+    def values(self, trajectory: Trajectory) -> Tensor | None:
+        return None
 
-    def curvature_pull(self, old: Trajectory, new: Trajectory) -> Tensor | None:
+    def terms(self, trajectory: Trajectory, values: Any) -> Tensor | None:
+        """What the barrier adds to each member's cost."""
+        return None
+
+    def keeps_states(self, values: Any) -> Tensor | None:
+        """Who keeps the limits on the states, if there are any."""
+        return None
+
+    def is_feasible(self, point: Point) -> Array | bool:
+        return True
+
+    def expand(self, point: Point) -> Expansion:
+        return NOTHING
+
+    def curvature_pull(self, old: Point, new: Point) -> Tensor | None:
         """The gradient in the states that a step meets where a limit curves under its tangent."""
         return None
 
-    def size_within(self, controls: Tensor, step: Tensor, size: Tensor) -> Tensor:
-        """`size`, cut short where it would leave a limit on the inputs too little slack."""
-        return size
+    def share_within(self, point: Point, step: Tensor) -> Tensor | None:
+        """The largest step size, up to 1, that leaves each limit on the inputs a little slack."""
+        return None
 
-    def is_feasible(self, trajectory: Trajectory) -> Tensor:
-        return torch.ones_like(trajectory.cost, dtype=torch.bool)
-
-    def gap_within(self, allowed: Tensor) -> Tensor:
-        return torch.ones_like(allowed, dtype=torch.bool)
+    def enter(self, ledger: Ledger) -> None:
+        """Write its weight, its count and its penalty there."""
 
     def adapt(
-        self,
-        old: Trajectory,
-        new: Trajectory,
-        step: Tensor,
-        state: SolverState,
-        tolerances: Tolerances,
-    ) -> tuple[Barrier | None, Tensor | None]:
-        """The variables after a search along `step`, and whom no penalty has made feasible."""
-        return None, None
+        self, old: Point, new: Point, model: LQModel, step: Tensor, ledger: Ledger
+    ) -> BarrierTerm:
+        """The barrier after a search along `step`, which the ledger describes and follows."""
+        return self
 
 
 NO_BARRIER = BarrierTerm()
@@ -113,23 +100,27 @@ NO_BARRIER = BarrierTerm()
 def barrier_at(limits: Limits | None, variables: Barrier | None) -> BarrierTerm:
     if limits is None or variables is None:
         return NO_BARRIER
-    return InteriorPoint(limits, variables.multipliers, variables.weight, variables.penalty)
+    kind = RelaxedInteriorPoint if limits.has_states else InteriorPoint
+    return kind(limits, variables.multipliers, variables.weight, variables.penalty)
 
 
 def first_barrier(limits: Limits | None, trajectory: Trajectory) -> BarrierTerm:
     if limits is None:
         return NO_BARRIER
     size = trajectory.cost.abs().nan_to_num(1.0)[:, None].clamp(min=LEAST_FIRST_COST)
-    values, (narrow, wide) = _values(limits, trajectory), FIRST_GAPS
-    room = _least(values.abs())[:, None] / ROOMY_SLACK
-    weight = (wide * room).clamp(narrow, wide) * size / _count(limits)
+    values, (narrow, wide) = limits.values(trajectory.controls, trajectory.states), FIRST_GAPS
+    room = _padded(values.abs()).amin(1, keepdim=True) / ROOMY_SLACK
+    weight = (wide * room).clamp(narrow, wide) * size / limits.count
     penalty = FIRST_PENALTY * size.clamp(min=1) / trajectory.states.shape[1]
-    barrier = InteriorPoint(limits, weight, weight, penalty)
-    return replace(barrier, multipliers=weight / barrier.slacks(values)[0])
+    barrier = barrier_at(limits, Barrier(weight, weight, penalty))
+    assert isinstance(barrier, InteriorPoint)
+    return replace(barrier, multipliers=weight / barrier.slacks(values))
 
 
 @dataclass(frozen=True)
 class InteriorPoint(BarrierTerm):
+    """For limits on the inputs alone."""
+
     limits: Limits
     multipliers: Tensor
     weight: Tensor
@@ -142,141 +133,207 @@ class InteriorPoint(BarrierTerm):
     @property
     def gap(self) -> Tensor:
         """The duality gap μ · count: about how much the barrier raises the optimal cost."""
-        return (self.weight * _count(self.limits))[:, 0]
+        return (self.weight * self.limits.count)[:, 0]
 
-    def merit(self, trajectory: Trajectory) -> Tensor:
-        slacks, excess = self.slacks(_values(self.limits, trajectory))
-        relaxed = self.penalty * excess - self.weight * (excess.log() + slacks.log())
-        near = slacks.clamp(max=1)
-        terms = torch.where(self.limits.on_states, relaxed, self.weight * (near - 1 - near.log()))
-        return _finite(trajectory.cost + terms.sum(1))
+    def values(self, trajectory: Trajectory) -> Tensor:
+        return self.limits.values(trajectory.controls, trajectory.states)
 
-    def factors(self, trajectory: Trajectory) -> tuple[Tensor, Tensor]:
-        """The central multipliers μ / s, and the Hessian's weights 1 / (s / λ + t / (ρ − λ))."""
-        slacks, excess = self.slacks(_values(self.limits, trajectory))
-        room = torch.maximum(self.penalty - self.multipliers, self.weight / (DUAL_SPREAD * excess))
-        relaxed = torch.where(self.limits.on_states, excess / room, 0)
-        return self.weight / slacks, 1 / (slacks / self.multipliers + relaxed)
+    def terms(self, trajectory: Trajectory, values: Tensor) -> Tensor:
+        return _interior_terms(-values).sum(1) * self.weight[:, 0]
 
-    def expand(self, trajectory: Trajectory) -> Expansion:
-        central, weights = self.factors(trajectory)
-        pulls = torch.where(self.limits.on_states, central, (central - self.weight).clamp(min=0))
-        return self.limits.expand(
-            trajectory.controls, trajectory.states, pulls, self.multipliers, weights
+    def is_feasible(self, point: Point) -> Array:
+        assert point.values is not None
+        return to_host(_is_feasible(self.limits, point.trajectory, point.values))[0] > 0
+
+    def slacks(self, values: Tensor) -> Tensor:
+        return -values
+
+    def factors(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The central multipliers μ / s, and the Hessian's weights λ / s."""
+        inverse = values.reciprocal().neg_()
+        return self.weight * inverse, self.multipliers * inverse
+
+    def expand(self, point: Point) -> Expansion:
+        (central, weights), own = self._factors_at(point), point.trajectory
+        pulls = self._pulls(central)
+        return self.limits.expand(own.controls, own.states, pulls, self.multipliers, weights)
+
+    def share_within(self, point: Point, step: Tensor) -> Tensor | None:
+        """Each c is taken for a parabola along the step. Where it is none, the search decides."""
+        limits, controls, here = self.limits, point.trajectory.controls, self._on_inputs(point)
+        rise = limits.values(controls + step, None) - here
+        if not limits.is_affine:
+            slope = (rise + here - limits.values(controls - step, None)) / 2
+            curvature = (rise - slope).clamp_(min=0).mul_(here)
+            root = torch.addcmul(curvature.mul_(-4 * BOUNDARY_FRACTION), slope, slope).sqrt_()
+            rise = root.add_(slope).mul_(0.5)
+        return -BOUNDARY_FRACTION / _padded(rise.div_(here), -BOUNDARY_FRACTION).amin(1)
+
+    def enter(self, ledger: Ledger) -> None:
+        own = self.weight, self.limits.count, self.penalty
+        ledger["weight"], ledger["count"], ledger["penalty"] = (
+            each[:, 0] for each in to_host(*own)
         )
-
-    def curvature_pull(self, old: Trajectory, new: Trajectory) -> Tensor | None:
-        if not any(part.on_states for part in self.limits.parts):
-            return None
-        ahead = self.limits.values(old.controls, new.states)
-        behind = self.limits.values(old.controls, 2 * old.states - new.states)
-        pulls = self.factors(old)[1] * ((behind + ahead) / 2 - _values(self.limits, old))  # ½ δ²c
-        return self.limits.expand(old.controls, old.states, pulls, pulls, pulls).state_gradient
-
-    def size_within(self, controls: Tensor, step: Tensor, size: Tensor) -> Tensor:
-        longest = size.clamp(min=1)
-        share = step_to_boundary(self.limits, controls, step * longest.view(-1, 1, 1))
-        return size.minimum(longest * share)
-
-    def is_feasible(self, trajectory: Trajectory) -> Tensor:
-        return is_feasible(self.limits, trajectory)
-
-    def gap_within(self, allowed: Tensor) -> Tensor:
-        return self.gap <= allowed
 
     def adapt(
-        self,
-        old: Trajectory,
-        new: Trajectory,
-        step: Tensor,
-        state: SolverState,
-        tolerances: Tolerances,
-    ) -> tuple[Barrier, Tensor]:
-        barrier = self.after_step(old, new, state.step_size)
-        barrier, infeasible = tighten_barrier(barrier, new, state, tolerances)
-        return barrier.variables, infeasible
+        self, old: Point, new: Point, model: LQModel, step: Tensor, ledger: Ledger
+    ) -> InteriorPoint:
+        multipliers = self.stepped(old, new, ledger["step_size"])
+        grown = np.empty(len(ledger), bool)
+        tighten(ledger, *self._violations(new, multipliers, ledger), grown)
+        weight = to_device(ledger["weight"], step).unsqueeze(1)
+        barrier = type(self)(self.limits, multipliers, weight, self._penalty(ledger))
+        if not grown.any():
+            return barrier
+        # Multipliers that lag behind a μ that has grown would make the next step overshoot.
+        assert new.values is not None
+        central = to_device(grown, step).unsqueeze(1) * weight / barrier.slacks(new.values)
+        return replace(barrier, multipliers=multipliers.fmax(central))
 
-    def after_step(self, old: Trajectory, new: Trajectory, size: Tensor) -> InteriorPoint:
-        """Take the multipliers' full Newton step, as far as it keeps them in range."""
-        pulls, weights = self.factors(old)
-        values = _values(self.limits, new)
-        # A central difference: the curvature of c would be mistaken for a push against the limit.
-        behind = self.limits.values(2 * old.controls - new.controls, 2 * old.states - new.states)
-        change = (values - behind) / torch.where(size > 0, 2 * size, math.inf)[:, None]
-        stepped = (pulls + weights * change).clamp(min=LEAST_DUAL_SHARE * self.multipliers)
-        central = self.weight / self.slacks(values)[0]
-        stepped = stepped.clamp(central / DUAL_SPREAD, central * DUAL_SPREAD)
-        ceiling = self.penalty - LEAST_DUAL_SHARE * (self.penalty - self.multipliers)
-        multipliers = torch.where(self.limits.on_states, stepped.minimum(ceiling), stepped)
-        return replace(self, multipliers=multipliers)
+    def stepped(self, old: Point, new: Point, size: Array) -> Tensor:
+        """The multipliers after their full Newton step, as far as it keeps them in range."""
+        assert old.values is not None and new.values is not None
+        behind, span = old.values, size
+        if not self.limits.is_affine:  # its curvature would be mistaken for a push against a limit
+            first, second = old.trajectory, new.trajectory
+            states = first.states.lerp(second.states, -1.0) if self.limits.has_states else None
+            behind, span = (
+                self.limits.values(first.controls.lerp(second.controls, -1.0), states),
+                2 * size,
+            )
+        rate = to_device(np.where(span > 0, 1 / span, 0), behind).unsqueeze(1)
+        pulls, weights = self._factors_at(old)
+        stepped = torch.addcmul(pulls, weights, (new.values - behind).mul_(rate))
+        central = self.weight / self.slacks(new.values)
+        stepped = stepped.clamp_(min=LEAST_DUAL_SHARE * self.multipliers)
+        return stepped.clamp_(central / DUAL_SPREAD, central.mul_(DUAL_SPREAD))
 
-    def with_gap(self, gap: Tensor) -> InteriorPoint:
-        return replace(self, weight=gap[:, None] / _count(self.limits))
+    def _factors_at(self, point: Point) -> tuple[Tensor, Tensor]:
+        """An iteration needs those of its origin several times."""
+        assert point.values is not None
+        if self._known.get("values") is not point.values:
+            self._known.update(values=point.values, factors=self.factors(point.values))
+        return self._known["factors"]
 
-    def recentred(self, trajectory: Trajectory, where: Tensor) -> InteriorPoint:
-        """After μ has grown: multipliers that lag behind it would make the next step overshoot."""
-        central = self.weight / self.slacks(_values(self.limits, trajectory))[0]
-        raised = torch.where(where[:, None], self.multipliers.maximum(central), self.multipliers)
-        return replace(self, multipliers=raised)
+    @cached_property
+    def _known(self) -> dict[str, Any]:
+        return {}
 
-    def penalty_cost(self, trajectory: Trajectory) -> Tensor:
-        """What the broken limits on the states add to the cost."""
-        return (self.penalty * _values(self.limits, trajectory).clamp(min=0)).sum(1)
+    def _pulls(self, central: Tensor) -> Tensor:
+        return (central - self.weight).clamp_(min=0)
 
-    def gives_way(self) -> Tensor:
-        """Whether some λ nears ρ, so that the penalty may be too low to be exact."""
-        return (self.limits.on_states & (2 * self.multipliers > self.penalty)).any(1)
+    def _on_inputs(self, point: Point) -> Tensor:
+        assert point.values is not None
+        return point.values
 
-    def stiffened(self, where: Tensor) -> InteriorPoint:
-        penalty = torch.where(where[:, None], PENALTY_GROWTH * self.penalty, self.penalty)
-        return replace(self, penalty=penalty)
+    def _violations(self, point: Point, multipliers: Tensor, ledger: Ledger) -> list[Array]:
+        """What broken limits add to the cost, and whether ρ may be too low to be exact."""
+        return [np.zeros(len(ledger))] * 2
 
-    def slacks(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """t − c and t. The smaller is written so that nothing cancels."""
-        product, twice = self.penalty * values.abs(), 2 * self.weight
-        smaller = (twice + twice.square() / (product + torch.hypot(product, twice))) / (
-            2 * self.penalty
+    def _penalty(self, ledger: Ledger) -> Tensor:
+        return self.penalty
+
+
+@dataclass(frozen=True)
+class RelaxedInteriorPoint(InteriorPoint):
+    """With limits on the states, and perhaps on the inputs too."""
+
+    def terms(self, trajectory: Trajectory, values: Tensor) -> Tensor:
+        slacks, excess = self._relaxed(values)
+        terms = torch.addcmul(
+            self.penalty * excess, self.weight, (excess * slacks).log_(), value=-1
         )
-        slacks = torch.where(self.limits.on_states, smaller + (-values).clamp(min=0), -values)
-        return slacks, smaller + values.clamp(min=0)
+        if self.limits.has_inputs:
+            terms = terms.where(self.limits.on_states, self.weight * _interior_terms(-values))
+        return terms.sum(1)
+
+    def keeps_states(self, values: Tensor) -> Tensor:
+        return values.amax(1) <= FEASIBILITY[values.dtype]
+
+    def slacks(self, values: Tensor) -> Tensor:
+        return self._mixed(self._relaxed(values)[0], lambda: -values)
+
+    def factors(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Here the weights are 1 / (s / λ + t / (ρ − λ))."""
+        slacks, excess = self._relaxed(values)
+        room = torch.maximum(self.penalty - self.multipliers, self.weight / (DUAL_SPREAD * excess))
+        slacks, softness = (
+            self._mixed(slacks, lambda: -values),
+            self._mixed(excess / room, lambda: 0),
+        )
+        return self.weight / slacks, torch.addcdiv(softness, slacks, self.multipliers).reciprocal_()
+
+    def curvature_pull(self, old: Point, new: Point) -> Tensor | None:
+        assert old.values is not None and new.values is not None
+        own, after = old.trajectory, new.trajectory.states
+        ahead = self.limits.values(own.controls, after) if self.limits.has_inputs else new.values
+        behind = self.limits.values(own.controls, own.states.lerp(after, -1.0))
+        pulls = self._factors_at(old)[1] * behind.lerp(ahead, 0.5).sub_(old.values)  # ½ δ²c
+        return self.limits.state_gradient(own.controls, own.states, pulls)
+
+    def share_within(self, point: Point, step: Tensor) -> Tensor | None:
+        return super().share_within(point, step) if self.limits.has_inputs else None
+
+    def stepped(self, old: Point, new: Point, size: Array) -> Tensor:
+        stepped = super().stepped(old, new, size)
+        ceiling = self.penalty.lerp(self.multipliers, LEAST_DUAL_SHARE)
+        return self._mixed(stepped.minimum(ceiling), lambda: stepped)
+
+    def _pulls(self, central: Tensor) -> Tensor:
+        return self._mixed(central, lambda: InteriorPoint._pulls(self, central))
+
+    def _on_inputs(self, point: Point) -> Tensor:
+        return super()._on_inputs(point).masked_fill(self.limits.on_states, -1)
+
+    def _violations(self, point: Point, multipliers: Tensor, ledger: Ledger) -> list[Array]:
+        if ledger["feasible"].all() or point.values is None:
+            return super()._violations(point, multipliers, ledger)
+        gives_way = (self.limits.on_states & (2 * multipliers > self.penalty)).any(1)
+        return to_host(point.values.clamp(min=0).sum(1) * self.penalty[:, 0], gives_way)
+
+    def _penalty(self, ledger: Ledger) -> Tensor:
+        return to_device(ledger["penalty"], self.penalty).unsqueeze(1)
+
+    def _relaxed(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """t − c and t. The smaller is written so that nothing cancels."""
+        unit = self.weight / self.penalty
+        scaled = values.abs().div_(unit)
+        smaller = (
+            scaled.square().add_(4).sqrt_().add_(scaled).reciprocal_().mul_(2).add_(1).mul_(unit)
+        )
+        return smaller - values.clamp(max=0), smaller + values.clamp(min=0)
+
+    def _mixed(self, on_states: Tensor, on_inputs: Any) -> Tensor:
+        return (
+            on_states.where(self.limits.on_states, on_inputs())
+            if self.limits.has_inputs
+            else on_states
+        )
 
 
 def is_feasible(
     limits: Limits, trajectory: Trajectory, solved_in: torch.dtype | None = None
 ) -> Tensor:
     """The replay of a pulse `solved_in` a lower precision must allow for that rounding."""
+    values = limits.values(trajectory.controls, trajectory.states)
+    return _is_feasible(limits, trajectory, values, solved_in)
+
+
+def _is_feasible(
+    limits: Limits, trajectory: Trajectory, values: Tensor, solved_in: torch.dtype | None = None
+) -> Tensor:
     tolerance: Tensor | float = FEASIBILITY[trajectory.cost.dtype]
     if solved_in is not None and solved_in != trajectory.cost.dtype:
         tolerance = torch.where(
             limits.on_states, REPLAY_ALLOWANCE * FEASIBILITY[solved_in], tolerance
         )
-    within = (_values(limits, trajectory) <= tolerance).all(1)
-    return within & limits.keeps_pins(trajectory.controls)
+    return (values <= tolerance).all(1) & limits.keeps_pins(trajectory.controls)
 
 
-def step_to_boundary(limits: Limits, controls: Tensor, step: Tensor) -> Tensor:
-    """The largest step size, up to 1, that leaves each limit on the inputs a little slack.
-
-    Each c is taken for a parabola along the step. Where it is none, the search has the last word.
-    """
-    behind, here, ahead = (limits.values(controls + sign * step, None) for sign in (-1, 0, 1))
-    slope, curvature = (ahead - behind) / 2, ((ahead + behind) / 2 - here).clamp(min=0)
-    room = -BOUNDARY_FRACTION * here
-    return _least(2 * room / (slope + (slope.square() + 4 * curvature * room).sqrt()))
+def _interior_terms(slacks: Tensor) -> Tensor:
+    near = slacks.clamp(max=1)
+    return near - near.log() - 1
 
 
-def _finite(values: Tensor) -> Tensor:
-    return values.nan_to_num(math.nan, math.nan, math.nan)
-
-
-def _least(values: Tensor) -> Tensor:
-    """Of each member's values and 1."""
-    return torch.nn.functional.pad(values, (0, 1), value=1.0).amin(1)
-
-
-def _values(limits: Limits, trajectory: Trajectory) -> Tensor:
-    return limits.values(trajectory.controls, trajectory.states)
-
-
-def _count(limits: Limits) -> Tensor:
-    return limits.live.sum(1, keepdim=True).clamp(min=1)
+def _padded(values: Tensor, value: float = 1.0) -> Tensor:
+    return torch.nn.functional.pad(values, (0, 1), value=value)

@@ -7,12 +7,16 @@ aggregate. It shares its duality gap with the barrier of the limits, and shrinks
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.engines.interface import LQModel
 from torch_qpronto.engines.trajectory import Trajectory
+from torch_qpronto.linalg.borders import plus
+from torch_qpronto.linalg.host import Array, to_device, to_host
 from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
@@ -22,17 +26,15 @@ from torch_qpronto.solver.barrier.primal_dual import (
     FIRST_GAPS,
     LEAST_DUAL_SHARE,
     LEAST_FIRST_COST,
-    Barrier,
     BarrierTerm,
     InteriorPoint,
     barrier_at,
     first_barrier,
 )
-from torch_qpronto.solver.barrier.tightening import next_gap
-
-if TYPE_CHECKING:
-    from torch_qpronto.solver.state import SolverState
-    from torch_qpronto.solver.stopping import Tolerances
+from torch_qpronto.solver.barrier.tightening import tighten
+from torch_qpronto.solver.ledger import Ledger
+from torch_qpronto.solver.point import Point
+from torch_qpronto.solver.state import Barrier
 
 
 def with_room_for_tail(
@@ -80,52 +82,55 @@ class WorstCase(BarrierTerm):
 
     @property
     def variables(self) -> Barrier:
-        return self._with(self.limits.variables, self.gap, self.duals)
+        gap = self.gap[:, None]
+        alone = Barrier(self.duals[:, :0], gap, torch.zeros_like(gap))
+        return replace(self.limits.variables or alone, tail_duals=self.duals)
 
-    @property
+    @cached_property
     def smooth(self) -> SmoothTail:
         return SmoothTail(self.caps, self.gap[:, None] / self.caps.sum(1, keepdim=True), self.duals)
 
-    def merit(self, trajectory: Trajectory) -> Tensor:
-        final, value = trajectory.states[:, -1], self.objective.value
-        return self.limits.merit(trajectory) + (value(final, self.smooth)[0] - value(final)[0])
+    def values(self, trajectory: Trajectory) -> Tensor | None:
+        return self.limits.values(trajectory)
 
-    def expand(self, trajectory: Trajectory) -> Expansion:
-        return replace(self.limits.expand(trajectory), aggregate=self.smooth)
+    def terms(self, trajectory: Trajectory, values: Tensor | None) -> Tensor:
+        own = self.objective.excess(trajectory.states[:, -1], self.smooth)
+        return plus(self.limits.terms(trajectory, values), own)
 
-    def curvature_pull(self, old: Trajectory, new: Trajectory) -> Tensor | None:
+    def keeps_states(self, values: Tensor | None) -> Tensor | None:
+        return self.limits.keeps_states(values)
+
+    def is_feasible(self, point: Point) -> Array | bool:
+        return self.limits.is_feasible(point)
+
+    def expand(self, point: Point) -> Expansion:
+        return replace(self.limits.expand(point), aggregate=self.smooth)
+
+    def curvature_pull(self, old: Point, new: Point) -> Tensor | None:
         return self.limits.curvature_pull(old, new)
 
-    def size_within(self, controls: Tensor, step: Tensor, size: Tensor) -> Tensor:
-        return self.limits.size_within(controls, step, size)
+    def share_within(self, point: Point, step: Tensor) -> Tensor | None:
+        return self.limits.share_within(point, step)
 
-    def is_feasible(self, trajectory: Trajectory) -> Tensor:
-        return self.limits.is_feasible(trajectory)
-
-    def gap_within(self, allowed: Tensor) -> Tensor:
-        return self.gap <= allowed
+    def enter(self, ledger: Ledger) -> None:
+        ledger["weight"], ledger["count"] = *to_host(self.gap), 1
+        self.limits.enter(ledger)
 
     def adapt(
-        self,
-        old: Trajectory,
-        new: Trajectory,
-        step: Tensor,
-        state: SolverState,
-        tolerances: Tolerances,
-    ) -> tuple[Barrier, Tensor | None]:
-        change = tolerances.model.response(step)[:, -1] * (state.step_size > 0)[:, None]
-        variables, infeasible = self.limits.adapt(old, new, step, state, tolerances)
-        gap = self.gap
-        if variables is None:
-            gap = next_gap(gap, new.cost.abs(), new, state, tolerances)[0].maximum(tolerances.gap)
-        return self._with(variables, gap, self.duals_after(old, change)), infeasible
+        self, old: Point, new: Point, model: LQModel, step: Tensor, ledger: Ledger
+    ) -> WorstCase:
+        moved = to_device(ledger["step_size"] > 0, step).unsqueeze(1)
+        duals = self.duals_after(
+            old.trajectory, model.in_laboratory(model.response(step)[:, -1:])[:, 0] * moved
+        )
+        limits = self.limits.adapt(old, new, model, step, ledger)
+        if isinstance(limits, InteriorPoint):
+            return replace(self, limits=limits, gap=limits.gap, duals=duals)
+        tighten(ledger, *np.zeros((2, len(ledger))), np.empty(len(ledger), bool))
+        return replace(self, gap=to_device(ledger["weight"], step), duals=duals)
 
     def duals_after(self, old: Trajectory, change: Tensor) -> Tensor:
         """Their full Newton step for a `change` of the final states, as far as the range allows."""
         pulls = self.objective.pulls(old.states[:, -1], change, self.smooth)
         duals = (pulls / self.caps).nan_to_num(0.5, 0.5, 0.5)
         return duals.clamp(LEAST_DUAL_SHARE * self.duals, 1 - LEAST_DUAL_SHARE * (1 - self.duals))
-
-    def _with(self, limits: Barrier | None, gap: Tensor, duals: Tensor) -> Barrier:
-        alone = Barrier(duals[:, :0], gap[:, None], torch.zeros_like(gap[:, None]))
-        return replace(limits or alone, tail_duals=duals)
