@@ -75,7 +75,7 @@ def decays(rates, method="dopri5"):
         rows.append(len(y))
         return -column * y
 
-    ode = pieces.Pieces(rates[None, ..., None].expand(9, -1, -1, -1))
+    ode = pieces.Coefficients(rates[None, ..., None].expand(9, -1, -1, -1))
     values = ode.integrate(qp.Integrator(method), rate, start, start[:, 0])[..., 0]
     exact = (-torch.tensor([1, 2]).view(2, 1, 1) * rates.repeat_interleave(4, 1)).exp()
     return (values - exact).abs(), rows
@@ -95,7 +95,7 @@ def test_a_stiff_member_fails_alone_and_soon(method):
 @pytest.mark.parametrize("backward", [False, True])
 def test_each_piece_reads_its_own_times(backward):
     times = torch.arange(17, dtype=torch.float64)
-    ode = pieces.Pieces(by_segment((times / 8)[None, :, None] ** 3), backward=backward)
+    ode = pieces.Coefficients(by_segment((times / 8)[None, :, None] ** 3), backward=backward)
     start = times.new_zeros(1, 8, 1)
     found = ode.integrate(qp.Integrator(), lambda y, _, cubic: cubic, start, start[:, 0] + 1)
     areas = (2 * (times / 8) ** 4).diff().view(8, 2)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from torch_qpronto.engines.continuous.resolution import smoothed
-from torch_qpronto.engines.continuous.table import Table
+from torch_qpronto.engines.continuous.table import NodeTable
 from torch_qpronto.linalg.interpolation import interpolate, quadrature_weights
 
 
@@ -24,7 +24,7 @@ def test_polynomials_are_exact(intervals):
 
 def test_a_table_reads_what_a_pulse_would_and_clamps_beyond_its_ends():
     values = torch.tensor(np.random.default_rng(0).normal(size=(12, 3)))
-    table = Table(None, values)
+    table = NodeTable(None, values)
     for time in -0.4, 0.0, 0.3, 4.0, 6.77, 10.9, 12.5:
         nothing, found = table(time)
         position = torch.tensor([time], dtype=torch.float64).clamp(0, 11)

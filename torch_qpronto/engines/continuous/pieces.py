@@ -31,7 +31,7 @@ def entries_at_once(like: Tensor) -> int:
     return CPU_ENTRIES if like.is_cpu else CARD_ENTRIES
 
 
-class Pieces:
+class Coefficients:
     """The coefficients of an ODE, from columns (SPAN + 1, members, segments, ...) or `None`.
 
     If it runs `backward`, each piece starts at its last node.

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.engines.continuous.pieces import Pieces
+from torch_qpronto.engines.continuous.pieces import Coefficients
 from torch_qpronto.engines.continuous.segments import by_segment
 from torch_qpronto.engines.continuous.shooting import LARGEST_SHOT, ErrorEquation, shoot
-from torch_qpronto.engines.continuous.table import Table
+from torch_qpronto.engines.continuous.table import NodeTable
 from torch_qpronto.engines.trajectory import DenseTrajectory
 from torch_qpronto.linalg.batch import (
     is_empty,
@@ -90,7 +90,7 @@ class _Ode:
     size: Tensor
 
     def in_sequence(self) -> Tensor:
-        table = Table(*map_tensors(lambda column: column.transpose(0, 1), self.columns))
+        table = NodeTable(*map_tensors(lambda column: column.transpose(0, 1), self.columns))
         errors = self.integrator.integrate(
             lambda time, error: _rate(error, self._constants, *table(time)),
             torch.zeros_like(self.response[:, 0]),
@@ -100,7 +100,7 @@ class _Ode:
         return errors.transpose(0, 1)
 
     def in_pieces(self, starts: Tensor) -> Tensor:
-        pieces = Pieces(*map_tensors(by_segment, self.columns))
+        pieces = Coefficients(*map_tensors(by_segment, self.columns))
         return pieces.integrate(self.integrator, _rate, starts, self.size, self._constants)
 
     @property
@@ -164,7 +164,7 @@ def project_curve(
     """The controls that follow states and controls which need not belong together."""
     generator, grid, like = instance.generator, instance.grid, curve.states
     gains, wanted = curve.frame.inverse().states(gains), as_real(like).flatten(2)
-    table = Table(*(column.transpose(0, 1) for column in (curve.controls, wanted, gains)))
+    table = NodeTable(*(column.transpose(0, 1) for column in (curve.controls, wanted, gains)))
 
     def field(time: Tensor, state: Tensor) -> Tensor:
         planned, aim, gain = table(time)

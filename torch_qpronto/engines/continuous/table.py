@@ -12,7 +12,7 @@ from torch_qpronto.linalg.interpolation import STENCIL
 BARYCENTRIC = [(-1) ** node * math.comb(STENCIL - 1, node) for node in range(STENCIL)]
 
 
-class Table:
+class NodeTable:
     """Reads tensors (nodes, ...) at any time, counted in intervals, with one product.
 
     It interpolates as a pulse does. A column of `None` stays `None`.

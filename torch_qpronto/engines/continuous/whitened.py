@@ -23,7 +23,7 @@ from torch.nn.functional import pad
 from torch_qpronto.engines.continuous.flow import Flow
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.engines.continuous.linking import stretch_length
-from torch_qpronto.engines.continuous.pieces import Pieces
+from torch_qpronto.engines.continuous.pieces import Coefficients
 from torch_qpronto.engines.continuous.segments import (
     FIRST_PIECES,
     PIECE,
@@ -153,7 +153,7 @@ class Whitened:
         state = self.state
         if state is not None:
             state = Triangle.of(size, state.device).pack(dense(state))
-        pieces = Pieces(self.inputs, self.cross, state, backward=True)
+        pieces = Coefficients(self.inputs, self.cross, state, backward=True)
         natural = triangle.pack(_outer(self.scales[:, : triangle.size]))
         return pieces.integrate(self.integrator, rate, triangle.pack(final), natural).flip(0)
 
@@ -164,7 +164,7 @@ class Whitened:
         def rate(value: Tensor, _: None, gain: Tensor) -> Tensor:
             return triangle.pack(torch.bmm(gain.mT, gain)).neg_()
 
-        pieces = Pieces(torch.cat([self.cross[..., size:], self.inputs], -1), backward=True)
+        pieces = Coefficients(torch.cat([self.cross[..., size:], self.inputs], -1), backward=True)
         natural = triangle.pack(_outer(self.scales[:, size:]))
         count = self.inputs.shape[2] * SPAN // PIECE
         final = natural.new_zeros(len(natural), count, natural.shape[1])

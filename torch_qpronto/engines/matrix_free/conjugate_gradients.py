@@ -15,14 +15,14 @@ from torch import Tensor
 
 MOST_DIRECTIONS = 600
 
-Product = Callable[[Tensor], Tensor]
+LinearMap = Callable[[Tensor], Tensor]
 
 
 class ConjugateGradients:
     """For flat vectors. `definite` holds until a direction has no positive curvature."""
 
     def __init__(
-        self, product: Product, precondition: Product, like: Tensor, share: float, most: float
+        self, product: LinearMap, precondition: LinearMap, like: Tensor, share: float, most: float
     ) -> None:
         """A solve ends when less than `share` of its gain is left, or after `most` products."""
         self.product, self.precondition, self.share, self.most = product, precondition, share, most

@@ -103,7 +103,11 @@ class _Runs:
         self.height, self.gathered, halves = height, gathered, 1 + terms.paired
         self.groups = halves * -(-terms.width // (halves * height))
         places = np.arange(terms.width, dtype=np.int32)
-        self.places = places // halves + places % halves * (self.groups // 2 * height)
+        levels = places // halves
+        if gathered:  # rows of like lengths share a group, whose runs are then full
+            lengths = np.bincount(terms.rows, minlength=terms.width)[::halves]
+            levels = np.argsort(np.argsort(lengths, kind="stable")).astype(np.int32).take(levels)
+        self.places = levels + places % halves * (self.groups // 2 * height)
         rows, columns = self.places.take(terms.rows), self.places.take(terms.columns)
         groups = rows // height
         lanes = rows - groups * height
