@@ -87,6 +87,12 @@ def test_a_pulse_of_another_duration_is_scored_as_it_is(duration):
     assert scored.duration == duration
 
 
+def test_the_shortest_pulse_scores_what_it_reported():
+    problem = qubit(costs=[], constraints=[qp.Bounds(-2, 2)])
+    found = qp.shortest(problem, 1e-8, starts=1, precision=0.1)
+    assert found.duration < 2 and qp.evaluate(problem, found).infidelity < 1e-8
+
+
 def test_starts_keep_their_own_durations():
     controls = pulses(2, 12, 2)
     for problem in qubit(), qubit(duration=qp.Free(3.0, 1.0, 4.0)):
@@ -117,6 +123,9 @@ def test_a_pulse_brings_its_free_constants(tmp_path):
     written = solution.pulse.export(tmp_path / "pulse.qasm", "openpulse")
     for pulse in solution.pulse, qp.Pulse.load(tmp_path / "pulse.csv"), written:
         assert qp.evaluate(problem, pulse).infidelity < 1e-8
+    sweep = qp.Pulse(solution.controls, 7.0, variables={"Δ, MHz": [1.0, 0.2]})
+    errors = qp.evaluate(problem.replace(duration=qp.PerProblem([7.0, 7.0])), sweep).infidelity
+    assert errors[0] < 1e-8 and errors[1] > 0.5
     with pytest.raises(ValueError, match="variables="):
         qp.evaluate(problem, qp.Pulse(solution.controls, 7.0))
 

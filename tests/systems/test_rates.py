@@ -98,3 +98,14 @@ def test_a_negative_rate_is_its_members_failure():
 def test_bad_rates_are_refused(jumps, message):
     with pytest.raises((TypeError, ValueError), match=message):
         qp.System(Z, [X], jumps=jumps)
+
+
+def test_a_budget_has_a_row_for_a_jump_with_a_rate():
+    problem = qp.Problem(
+        qp.System(0.3 * Z, [X / 2], jumps=[0.1 * Z, (DOWN, rate)]), FLIP, T, samples=4
+    )
+    budget, closed = qp.budget(problem, U), replay(0.3 * Z, X / 2, [])
+    assert float(budget["coherent"]) == pytest.approx(closed, abs=1e-9)
+    assert float(budget["jump 1"]) == pytest.approx(
+        replay(0.3 * Z, X / 2, [(DOWN, rate)]) - closed, rel=1e-2
+    )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import itertools
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -249,8 +248,8 @@ def _varied(problem: Problem, names: Collection[str]) -> System | Ensemble:
 
 def _with_jumps(system: System | Ensemble, kept: list[bool]) -> Any:
     """With the jumps that are `kept`. One more entry stands for the loss in the drift."""
-    changed = copy.copy(system)
     if isinstance(system, Ensemble):
+        changed: Any = copy.copy(system)
         vars(changed)["system"] = _with_jumps(system.system, kept)
         if (sampling := system.sampling) is not None:
             build = sampling.build
@@ -259,10 +258,13 @@ def _with_jumps(system: System | Ensemble, kept: list[bool]) -> Any:
             )
         return changed
     drift, jumps = system.terms.drift, system.terms.jumps
-    terms = system.terms._replace(jumps=tuple(itertools.compress(jumps, kept)))
+    changed = system.with_jumps(kept)
     if not (system.hermitian or drift is None or any(kept[len(jumps) :])):
-        both = SparseOperator.stack([drift.sparse(), drift.sparse().adjoint()])
-        terms = terms._replace(drift=both.with_values(both.values.mean(0)))
-        vars(changed)["hermitian"] = True
-    vars(changed)["terms"] = terms
+        pairs = (
+            SparseOperator.stack([h.sparse(), h.sparse().adjoint()])
+            for h in (drift, *system.terms.operators)
+        )
+        closed, *operators = (both.with_values(both.values.mean(0)) for both in pairs)
+        terms = changed.terms._replace(drift=closed, operators=tuple(operators))
+        vars(changed).update(terms=terms, hermitian=True)
     return changed

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -61,7 +62,7 @@ def given_offsets(guess: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
     known = _variables_of(guess, grids)
     for name, column in constants.columns.items():
         if name in known:
-            shape = guess.controls.shape[:-2]
+            shape = np.broadcast_shapes(guess.controls.shape[:-2], known[name].shape)
             values = known[name][..., None, None].expand(*shape, 1, problem.inputs)
             columns[column] = _by_member(guess, values, grids)[..., 0, 0] - initial[:, column]
     return torch.stack(torch.broadcast_tensors(*columns), 2) if columns else initial[None]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from itertools import zip_longest
+from itertools import compress, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -166,6 +167,19 @@ class System(Part):
                     f"{name} has {operator.levels} levels, but the system has {self.levels}. "
                     "Give both the same size."
                 )
+
+    def with_jumps(self, kept: Sequence[bool]) -> System:
+        """A copy with only the jumps that are `kept`. Beside rates, the others stay as zeros."""
+        changed, jumps = copy.copy(self), self.terms.jumps
+        if self.rates:
+            jumps = tuple(
+                L.with_values(L.values * own)
+                for L, own in zip(jumps, [*kept, *[False] * len(jumps)], strict=False)
+            )
+        else:
+            jumps = tuple(compress(jumps, kept))
+        vars(changed)["terms"] = self.terms._replace(jumps=jumps)
+        return changed
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update({"of_hamiltonian": state["function"]} | state)
