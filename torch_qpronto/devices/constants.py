@@ -30,10 +30,12 @@ class Quantity:
     example: str
 
     def read(self, value: Any, name: str) -> Constant:
-        """A tensor or a `Range`."""
-        constant = value
-        if not isinstance(value, Range):
-            constant = as_real_tensor(value, name, infinite=self.most == math.inf)
+        """A tensor or a `Range`, on the CPU, where devices are modelled."""
+        constant: Constant
+        if isinstance(value, Range):
+            constant = Range(value.low.cpu(), value.high.cpu())
+        else:
+            constant = as_real_tensor(value, name, infinite=self.most == math.inf).cpu()
         for end in ends(constant):
             if (outside := (end < self.least) | (end > self.most)).any():
                 span = f"from {self.least:g} to {self.most:g}"

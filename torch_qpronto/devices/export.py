@@ -40,6 +40,8 @@ def export(
             f"solution must be the Solution of a problem that {device} made, with its own "
             "system. For any other pulse, pass qp.evaluate(problem, pulse)."
         )
+    if device == "Chip" and any(len(channel.inputs) == 2 for channel in labels.channels):
+        q_sign = 1  # a drive's inputs are the instrument's own
     best = solution.best().detach().to("cpu")
     scales, files = full_scales(best, full_scale), {}
     written = torch.empty_like(best.controls)

@@ -46,7 +46,7 @@ def read_gate(gate: Any) -> tuple[str, Tensor]:
         names = [as_choice(name.upper(), "gate", NAMED) for name in names]
         unitary = functools.reduce(np.kron, [NAMED[name] for name in names])
         return "_".join(names), torch.tensor(unitary, dtype=torch.complex128)
-    return "gate", orthonormalised(as_operator(gate, "gate"), "gate", "unitary")
+    return "gate", orthonormalised(as_operator(gate, "gate").cpu(), "gate", "unitary")
 
 
 def count_qubits(unitary: Tensor) -> int:

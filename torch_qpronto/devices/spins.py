@@ -128,8 +128,8 @@ class Spins:
             The `Spins`.
         """
         spins = cls(0.0, rf, t1=t1, t2=t2)
-        shape = tuple(torch.as_tensor(b0).shape)
-        spins.mask = torch.as_tensor(torch.ones(shape) if mask is None else mask) != 0
+        shape = tuple(np.shape(b0))
+        spins.mask = torch.as_tensor(torch.ones(shape) if mask is None else mask).cpu() != 0
         if spins.mask.shape != shape or not spins.mask.any() or not shape:
             raise ValueError(
                 f"b0 has shape {shape}, and mask has {tuple(spins.mask.shape)}. Give both the "
@@ -288,7 +288,7 @@ class Spins:
                 "samples that a pulse may have. Give offsets and rf in Hz, and duration in s."
             )
         if gradients is not None:
-            gradients = as_real_tensor(gradients, "gradients")
+            gradients = as_real_tensor(gradients, "gradients").cpu()
             if self.positions is None or gradients.shape != (samples, 3):
                 raise ValueError(
                     f"gradients must have shape ({samples}, 3), and needs the positions of "
@@ -324,7 +324,7 @@ class Spins:
     def _voxels(self, image: Any, name: str, spare: int = 0) -> Tensor:
         """Those that count, along the first axis. So many `spare` axes may follow the image's."""
         assert self.mask is not None
-        values = image if isinstance(image, Tensor) else torch.tensor(np.asarray(image))
+        values = image.cpu() if isinstance(image, Tensor) else torch.tensor(np.asarray(image))
         values, shape = values if values.ndim else values.expand(self.mask.shape), self.mask.shape
         if values.shape[: len(shape)] != shape or values.ndim > len(shape) + spare:
             raise ValueError(
@@ -341,7 +341,7 @@ def _direction(value: Any, name: str) -> Tensor:
         return DIRECTIONS[as_choice(item, name, DIRECTIONS)] if isinstance(item, str) else item
 
     listed = [*map(numbers, value)] if isinstance(value, list | tuple) else numbers(value)
-    vectors = as_real_tensor(listed, name)
+    vectors = as_real_tensor(listed, name).cpu()
     if vectors.shape[-1:] != (3,) or (vectors.norm(dim=-1) == 0).any():
         raise ValueError(
             f"{name} must be a direction such as 'z' or (0, 1, 0), but got {value!r:.60}."

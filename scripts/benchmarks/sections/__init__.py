@@ -37,6 +37,7 @@ ON_REQUEST = {
     "shapes": "shapes:against_lbfgsb",
     "filter-growth": "shapes:filter_growth",
     "worst-case": "worst_case:broadband",
+    "devices": "devices:from_the_sheet",
     "large": "large:against_sparse_grape",
     "large-growth": "large:growth",
     "large-decay": "large:with_decay",

@@ -184,8 +184,7 @@ class Chip:
             The pulse as the file rounds it.
         """
         format = as_choice(format, "format", ("openpulse", "qua", "qblox", "zurich"))
-        paired = any(isinstance(drive, Drive) for drive in self.drives)
-        return export(solution, path, format, "Chip", full_scale, bits, 1 if paired else None)
+        return export(solution, path, format, "Chip", full_scale, bits)
 
     def at_rest(self, quanta: int) -> Circuit:
         """The undriven chip at its middle values, exact for states of up to so many quanta."""
