@@ -74,6 +74,15 @@ def test_each_band_in_ppm_has_its_own_target():
     )
 
 
+def test_a_phase_only_pulse_may_use_the_whole_field(tmp_path):
+    spins = Spins(qp.Range(-5e3, 5e3), 1e4)
+    problem = spins.transfer("z", "-z", 200e-6, 20, basis=qp.PhaseOnly(1e4))
+    spins.export(qp.solve(problem, infidelity=1e-2), tmp_path / "shape", "bruker")
+    np.testing.assert_allclose(abs(read_bruker(tmp_path / "shape", 1e4)[0]), 1e4)
+    with pytest.raises(ValueError, match="above rf"):
+        spins.transfer("z", "-z", 200e-6, 20, basis=qp.PhaseOnly(2e4))
+
+
 def test_spins_relax_as_blochs_equations_say():
     spins = Spins(0, 1e3, t1=0.02, t2=0.005)
     found = spins.profile(qp.Pulse(np.zeros((4, 2)), 0.004), [50.0], (1, 0, -1))[0]
@@ -105,7 +114,7 @@ def test_a_slice_is_excited_under_its_gradient(tmp_path):
 
 def test_each_transmit_channel_has_its_own_inputs(tmp_path):
     rng = np.random.default_rng(0)
-    b0, b1 = rng.normal(0, 50, (3, 2)), rng.normal(0, 0.5, (3, 2, 2, 2)) @ [1, 1j]
+    b0, b1 = rng.normal(0, 50, (3, 2))[::-1], rng.normal(0, 0.5, (3, 2, 2, 2)) @ [1, 1j]
     spins, pulse = Spins.from_maps(b0, b1, 500), rng.normal(0, 150, (10, 4))
     scored = qp.evaluate(spins.transfer("z", "x", 1e-3, 10), pulse)
     fields = pulse.view(complex) @ b1.reshape(6, 2).T

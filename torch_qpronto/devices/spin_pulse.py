@@ -16,6 +16,7 @@ from torch_qpronto.devices.gates import X, Y, Z
 from torch_qpronto.model.constraints import AmplitudeLimit, Bounds, Constraint
 from torch_qpronto.model.finer import Finer, SizeError, Tolerance
 from torch_qpronto.model.pulses.per_sample import PerSample
+from torch_qpronto.model.pulses.phase_only import PhaseOnly
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.ranges import Range
 from torch_qpronto.model.systems.system import System
@@ -158,11 +159,16 @@ class SpinPulse(Design):
         return PerSystem(target) if goals.ndim > 1 else target
 
     def limits(self) -> list[Constraint]:
-        inputs = 2 * self.channels
-        limits: list[Constraint] = [
-            AmplitudeLimit(each_problem(self.spins.rf[..., None]), (i, i + 1))
-            for i in range(0, inputs, 2)
-        ]
+        inputs, rf, basis = 2 * self.channels, self.spins.rf[..., None], self.parts.get("basis")
+        pairs = [(i, i + 1) for i in range(0, inputs, 2)]
+        if isinstance(basis, PhaseOnly):  # on the limit itself it would leave a barrier no room
+            pairs = [pair for pair in pairs if set(pair) != set(basis.pair)]
+            tables = (basis.tensors(time).values() for time in self.middles.tolist())
+            if (
+                peak := max(float(a.detach().max()) for each in tables for a, _ in each)
+            ) > rf.max():
+                raise ValueError(f"PhaseOnly's amplitude is {peak:g}, which is above rf. Lower it.")
+        limits: list[Constraint] = [AmplitudeLimit(each_problem(rf), pair) for pair in pairs]
         if self.gradients is None:
             return limits
         lower, upper = (

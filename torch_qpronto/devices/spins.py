@@ -129,7 +129,7 @@ class Spins:
         """
         spins = cls(0.0, rf, t1=t1, t2=t2)
         shape = tuple(np.shape(b0))
-        spins.mask = torch.as_tensor(torch.ones(shape) if mask is None else mask).cpu() != 0
+        spins.mask = _image(np.ones(shape) if mask is None else mask) != 0
         if spins.mask.shape != shape or not spins.mask.any() or not shape:
             raise ValueError(
                 f"b0 has shape {shape}, and mask has {tuple(spins.mask.shape)}. Give both the "
@@ -257,7 +257,8 @@ class Spins:
                 batch gets a file with its index in the name.
             path: The file.
             format: "bruker", or "pulseq", which also holds any gradients.
-            full_scale: The Rabi frequency at 100%, in Hz. By default it is `rf`.
+            full_scale: The Rabi frequency at 100%, in Hz. By default it is `rf`, or the amplitude
+                of a `PhaseOnly` basis.
             bits: Round to a converter of this resolution.
             q_sign: −1 negates the phases, for an instrument on which they turn the other way.
 
@@ -324,7 +325,7 @@ class Spins:
     def _voxels(self, image: Any, name: str, spare: int = 0) -> Tensor:
         """Those that count, along the first axis. So many `spare` axes may follow the image's."""
         assert self.mask is not None
-        values = image.cpu() if isinstance(image, Tensor) else torch.tensor(np.asarray(image))
+        values = _image(image)
         values, shape = values if values.ndim else values.expand(self.mask.shape), self.mask.shape
         if values.shape[: len(shape)] != shape or values.ndim > len(shape) + spare:
             raise ValueError(
@@ -332,6 +333,13 @@ class Spins:
                 "entry for each voxel."
             )
         return values[self.mask]
+
+
+def _image(values: Any) -> Tensor:
+    """Unchecked, since it may hold NaN where the mask is false."""
+    if isinstance(values, Tensor):
+        return values.cpu()
+    return torch.from_numpy(np.array(values, complex if np.iscomplexobj(values) else float))
 
 
 def _direction(value: Any, name: str) -> Tensor:

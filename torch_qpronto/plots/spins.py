@@ -13,29 +13,23 @@ if TYPE_CHECKING:
 
     from torch_qpronto.results.solution import Solution
 
+MOST_JOINED = 500  # offsets. More are the voxels of an image, which no line should join
 PATHS = 3  # on the sphere: the spins at both edges of the band, and in its middle
 
 
 def draw_profile(axes: Axes, solution: Solution) -> None:
     """The final magnetisation from the first state, as its mean and range at each offset."""
     offsets, final = _offsets(solution), _magnetisation(solution, final=True)[:, 0]
-    places, groups = np.unique(offsets, return_inverse=True)
-    spread = len(places) > 1 and np.diff(places).min() < 1e-3 * np.diff(places).mean()
-    # A line must not bridge the gap between two bands.
-    gaps = np.flatnonzero(
-        np.diff(places) > 4 * np.median(np.diff(places) if len(places) > 1 else 0)
-    )
-    for index, (name, values) in enumerate(zip("xyz", final.T, strict=True)):
-        style: dict[str, Any] = {"color": f"C{index}", "label": f"M{name}", "ms": 3}
-        if len(places) == len(offsets) and spread:  # the voxels of an image
-            axes.plot(offsets, values, ".", **style)
-            continue
-        each = [values[groups == group] for group in range(len(places))]
-        x, mean, low, high = (
-            np.insert(np.asarray(column, float), gaps + 1, np.nan)
-            for column in (places, *([f(own) for own in each] for f in (np.mean, np.min, np.max)))
-        )
-        axes.plot(x, mean, ".-", lw=1.2, **style)
+    order = offsets.argsort()
+    places, firsts, counts = np.unique(offsets[order], return_index=True, return_counts=True)
+    steps = np.diff(places)
+    usual = np.median(steps) if len(steps) else 0
+    gaps = 1 + np.flatnonzero(steps > 4 * usual)  # between bands
+    style = ".-" if len(places) <= MOST_JOINED else "."
+    for index, (name, values) in enumerate(zip("xyz", final[order].T, strict=True)):
+        total, *ends = (each.reduceat(values, firsts) for each in (np.add, np.minimum, np.maximum))
+        x, mean, low, high = (np.insert(c, gaps, np.nan) for c in (places, total / counts, *ends))
+        axes.plot(x, mean, style, color=f"C{index}", label=f"M{name}", ms=3, lw=1.2)
         axes.fill_between(x, low, high, color=f"C{index}", alpha=0.2, linewidth=0)
     name_axis(axes.xaxis, "offset", "Hz")
     axes.locator_params(axis="x", nbins=5)
