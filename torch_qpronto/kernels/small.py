@@ -9,6 +9,11 @@ from torch_qpronto.kernels.vectors import STRIP, load, store, strided, total, ze
 Array = Any  # as Numba sees it
 
 
+def in_strips(width: int) -> int:
+    """Scratch rows are this wide, since whole strips are the quickest to store."""
+    return -(-width // STRIP) * STRIP
+
+
 @inlined(_nrt=False)
 def multiply(c: Array, keep: float, alpha: float, a: Array, b: Array) -> None:
     """c ← keep · c + alpha · a b. The rows of b and c are contiguous; a has any strides."""
@@ -70,7 +75,7 @@ def clear(y: Array) -> None:
 def whiten(matrix: Array, rows: Array) -> bool:
     """With `matrix` = L Lᵀ, put L in its lower triangle and L⁻¹ `rows` in place of those.
 
-    It says whether the matrix was positive definite. If not, the results mean nothing.
+    L's diagonal is stored inverted. It says whether the matrix was positive definite.
     """
     for a in range(len(matrix)):
         for b in range(a + 1):
@@ -78,11 +83,11 @@ def whiten(matrix: Array, rows: Array) -> bool:
             for q in range(b):
                 entry -= matrix[a, q] * matrix[b, q]
             if b < a:
-                matrix[a, b] = entry / matrix[b, b]
+                matrix[a, b] = entry * matrix[b, b]
                 add(rows[a], -matrix[a, b], rows[b])
             elif 0 < entry < math.inf:
-                matrix[a, a] = math.sqrt(entry)
-                assign(rows[a], 1 / matrix[a, a], rows[a])
+                matrix[a, a] = 1 / math.sqrt(entry)
+                assign(rows[a], matrix[a, a], rows[a])
             else:
                 return False
     return True
@@ -95,7 +100,7 @@ def solve_lower(root: Array, x: Array) -> None:
         entry = x[a]
         for b in range(a):
             entry -= root[a, b] * x[b]
-        x[a] = entry / root[a, a]
+        x[a] = entry * root[a, a]
 
 
 @inlined(_nrt=False)
@@ -105,4 +110,4 @@ def solve_upper(root: Array, x: Array) -> None:
         entry = x[a]
         for b in range(a + 1, len(x)):
             entry -= root[b, a] * x[b]
-        x[a] = entry / root[a, a]
+        x[a] = entry * root[a, a]

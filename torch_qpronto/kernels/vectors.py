@@ -16,7 +16,7 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 LANES = 16  # of the vectors in which kernels hold one number for each of several samples
 STRIP = 8  # of those in which they hold neighbouring entries of a row
 
-_INDEX = ir.IntType(32)
+INDEX = ir.IntType(32)
 
 
 class Vector(types.Type):
@@ -32,14 +32,14 @@ class _VectorModel(models.PrimitiveModel):
         super().__init__(manager, kind, ir.VectorType(real, kind.lanes))
 
 
-def _shuffled(builder: Any, vector: Any, lanes: Any) -> Any:
-    order = ir.Constant(ir.VectorType(_INDEX, len(lanes)), list(lanes))
+def shuffled(builder: Any, vector: Any, lanes: Any) -> Any:
+    order = ir.Constant(ir.VectorType(INDEX, len(lanes)), list(lanes))
     return builder.shuffle_vector(vector, vector, order)
 
 
 def _repeated(builder: Any, value: Any, lanes: int) -> Any:
     blank = ir.Constant(ir.VectorType(value.type, 1), None)
-    return _shuffled(builder, builder.insert_element(blank, value, _INDEX(0)), [0] * lanes)
+    return shuffled(builder, builder.insert_element(blank, value, INDEX(0)), [0] * lanes)
 
 
 def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None:
@@ -80,8 +80,8 @@ def total(typing: Any, vector: Any) -> Any:
         (value,) = values
         while (count := value.type.count) > 1:
             halves = range(count // 2), range(count // 2, count)
-            value = builder.fadd(*(_shuffled(builder, value, half) for half in halves))
-        return builder.extract_element(value, _INDEX(0))
+            value = builder.fadd(*(shuffled(builder, value, half) for half in halves))
+        return builder.extract_element(value, INDEX(0))
 
     return vector.real(vector), emit
 
@@ -168,9 +168,9 @@ def _strip(context: Any, builder: Any, kind: Any, row: Any, first: Any) -> tuple
 
 def _masked(builder: Any, name: str, count: Any, result: Any, before: Any, after: Any) -> Any:
     """LLVM's load or store of the first `count` lanes."""
-    lanes = ir.Constant(ir.VectorType(_INDEX, STRIP), list(range(STRIP)))
-    mask = builder.icmp_signed("<", lanes, _repeated(builder, builder.trunc(count, _INDEX), STRIP))
-    given = [*before, _INDEX(8), mask, *after]
+    lanes = ir.Constant(ir.VectorType(INDEX, STRIP), list(range(STRIP)))
+    mask = builder.icmp_signed("<", lanes, _repeated(builder, builder.trunc(count, INDEX), STRIP))
+    given = [*before, INDEX(8), mask, *after]
     signature = ir.FunctionType(result, [each.type for each in given])
     name = f"llvm.masked.{name}.v{STRIP}f64.p0"
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), given)
@@ -202,7 +202,7 @@ def store(typing: Any, row: Any, first: Any, strip: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         address, count = _strip(context, builder, row, *values[:2])
-        whole, half = values[2], _shuffled(builder, values[2], range(STRIP // 2))
+        whole, half = values[2], shuffled(builder, values[2], range(STRIP // 2))
         wide, narrow = (builder.bitcast(address, each.type.as_pointer()) for each in (whole, half))
         with builder.if_else(builder.icmp_signed(">=", count, count.type(STRIP))) as (fits, rest):
             with fits:

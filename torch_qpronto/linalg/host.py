@@ -13,7 +13,10 @@ Array = np.ndarray[Any, Any]
 
 def as_array(tensor: Tensor) -> Array:
     """A view, where one will do. A complex number becomes two neighbouring reals."""
-    array = tensor.numpy(force=True)
+    try:
+        array = tensor.numpy()  # which is twice as quick
+    except (RuntimeError, TypeError):
+        array = tensor.numpy(force=True)
     if array.dtype.kind == "c":
         return np.ascontiguousarray(array, np.complex128).view(np.float64)
     return np.ascontiguousarray(array, np.float64)
@@ -31,10 +34,11 @@ def to_host(*tensors: Tensor | None) -> list[Any]:
 
 def as_tensor(array: Array, like: Tensor) -> Tensor:
     """Undo `as_array`, with the type and device of `like`. It may share the array's memory."""
-    tensor = torch.from_numpy(array.view(np.complex128) if like.is_complex() else array)
-    if like.is_cpu:
-        return tensor if tensor.dtype == like.dtype else tensor.to(like.dtype)
-    return tensor.to(like.dtype).to(like.device, non_blocking=True)
+    dtype = like.dtype
+    tensor = torch.from_numpy(array.view(np.complex128) if dtype.is_complex else array)
+    if dtype is not torch.float64 and dtype is not torch.complex128:
+        tensor = tensor.to(dtype)
+    return tensor if like.is_cpu else tensor.to(like.device, non_blocking=True)
 
 
 def to_device(array: Array, like: Tensor) -> Tensor:

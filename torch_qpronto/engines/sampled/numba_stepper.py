@@ -19,11 +19,12 @@ from torch_qpronto.linalg.batch import put, take
 from torch_qpronto.linalg.host import Array, as_array, as_tensor
 from torch_qpronto.linalg.lq.compiled import NumbaAlgebra
 
-EXACT = 5e-16
 SINGLE = 1e-7  # from this error on, a member's series run in single precision
-LEAST_SINGLE = 2e4  # products in one term of a pulse's series: on fewer it would gain little
+LEAST_SINGLE = 2.5e3  # products in one term of a pulse's series: on fewer it would gain little
+LEAST_ROUGH = 2e4  # the same for rollouts, which then take one more in double precision
 ROUGH_ROUNDING = 3e-8  # for each piece
 
+_SINGLE_ZERO: Any = np.float32(0)
 _NO_PAIRS, _NOTHING = np.empty((0, 2), np.uint32), np.empty((0, 0, 0, 0))
 
 
@@ -78,7 +79,7 @@ class NumbaStepper(TorchStepper):
 
     def roughness(self, samples: int) -> float:
         pieces = samples * self.pieces
-        return ROUGH_ROUNDING * max(pieces, 100) if self._is_large(pieces) else 0.0
+        return ROUGH_ROUNDING * max(pieces, 100) if pieces * self._work > LEAST_ROUGH else 0.0
 
     def propagate(self, weights: Tensor, start: Tensor, errors: Errors = None) -> Tensor:
         table, first = self._table(Weights(weights)), as_array(start)
@@ -171,9 +172,6 @@ class NumbaStepper(TorchStepper):
         driven = self._terms.values.reshape(-1, count, width, width)[:, 1:].any((0, 1))
         return np.ascontiguousarray(np.argwhere(driven), np.uint32)
 
-    def _is_large(self, pieces: int) -> bool:
-        return pieces * self._work > LEAST_SINGLE
-
     @cached_property
     def _work(self) -> int:
         """The products in one term of one piece's series."""
@@ -206,10 +204,13 @@ class NumbaStepper(TorchStepper):
         self, kernel: Callable[..., None], errors: Errors, pattern: Any, table: Array, *more: Any
     ) -> Array:
         """Each member in its own precision. It returns those that the kernel has skipped."""
-        errors = np.full(len(table), EXACT) if errors is None else np.maximum(errors, EXACT)
-        single = errors >= (SINGLE if self._is_large(table.shape[1]) else np.inf)
-        skipped = np.zeros(len(table), bool)
-        for like, members in (np.float32(0), single.nonzero()[0]), (0.0, (~single).nonzero()[0]):
+        skipped, groups = np.zeros(len(table), bool), [(0.0, np.arange(len(table)))]
+        if errors is None:
+            errors = np.zeros(len(table))
+        elif table.shape[1] * self._work > LEAST_SINGLE:
+            single = errors >= SINGLE
+            groups = [(_SINGLE_ZERO, single.nonzero()[0]), (0.0, (~single).nonzero()[0])]
+        for like, members in groups:
             if len(members):
                 kernel(like, members, errors, skipped, self._terms, pattern, table, *more)
         return skipped.nonzero()[0]

@@ -52,7 +52,9 @@ def linearise(
     room = _room_to_write(like, terms, framed, coordinates, slots, width)
     for member in members:
         for system in range(systems):
-            series = Series(*plan(terms, table, member, system, errors[member], scratch), scratch)
+            series = Series(
+                *plan(terms, table, member, system, errors[member], True, scratch), scratch
+            )
             if not series.parts:
                 skipped[member] = True
                 break
@@ -108,7 +110,9 @@ def pull_back(
     room = _room_to_write(like, terms, framed, coordinates, kets * group, width)
     for member in members:
         for system in range(systems):
-            series = Series(*plan(terms, table, member, system, errors[member], scratch), scratch)
+            series = Series(
+                *plan(terms, table, member, system, errors[member], True, scratch), scratch
+            )
             if not series.parts:
                 skipped[member] = True
                 break
@@ -157,7 +161,7 @@ def _room_to_write(
 ) -> Any:
     size = width // (1 + terms.complex) if framed else 0
     frame, matrix = empty(like, (size, width)), empty(like, (width, width))
-    return frame, matrix, empty(like, (slots, width)), empty(like, (1, coordinates.size))
+    return frame, matrix, empty(like, (slots, width)), empty(like, (coordinates.size,))
 
 
 @subroutine

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_qpronto.kernels.dense.layout import dots, real_form, scatter
+from torch_qpronto.kernels.dense.layout import dots, gather, real_form, scatter
 from torch_qpronto.kernels.dense.series import (
     MOST_TERMS,
     Series,
@@ -19,8 +19,8 @@ from torch_qpronto.kernels.dense.series import (
 )
 from torch_qpronto.kernels.dense.terms import Pattern, Terms
 from torch_qpronto.kernels.jit import kernel, subroutine
-from torch_qpronto.kernels.small import Array, multiply
-from torch_qpronto.kernels.vectors import LANES, by_lane, empty, row_of, zero
+from torch_qpronto.kernels.small import Array, assign, multiply
+from torch_qpronto.kernels.vectors import LANES, empty, row_of, zero
 
 
 @kernel
@@ -45,11 +45,13 @@ def propagate(
     factors, g = empty(like, (weights.shape[3] + 1,)), empty(like, (len(pattern.reads),))
     v, path = empty(like, (size + 4, width)), empty(like, (length, size, width))
     matrix, before = empty(like, (width, width)), empty(like, (count, width))
-    after, joints = empty(like, (count, width)), np.empty((2, count, width))
-    stretch = np.empty((width, width))
+    after, joints = empty(like, (count, width)), np.empty((LANES, 1, count, width))
+    stretches = np.empty((LANES, 1, width, width))
     for member in members:
         for system in range(systems):
-            series = Series(*plan(terms, weights, member, system, errors[member], scratch), scratch)
+            series = Series(
+                *plan(terms, weights, member, system, errors[member], False, scratch), scratch
+            )
             if not series.parts:
                 skipped[member] = True
                 break
@@ -61,7 +63,7 @@ def propagate(
                 _copy(path[j], v)
             real_form(path[length - 1], matrix, False)
             first, own = row_of(row_of(start, member), system), rows[member]
-            _join(first, matrix, stretch, joints, before, own[0, system])
+            _join(first, matrix, stretches, joints, before, own[0, system])
             for j in range(length):
                 real_form(path[j], matrix, True)
                 dots(before, matrix, after)
@@ -86,7 +88,9 @@ def exponentials(
     v, matrix = empty(like, (size + 4, width)), empty(like, (width, width))
     for member in members:
         for system in range(systems):
-            series = Series(*plan(terms, weights, member, system, errors[member], scratch), scratch)
+            series = Series(
+                *plan(terms, weights, member, system, errors[member], False, scratch), scratch
+            )
             if not series.parts:
                 skipped[member] = True
                 break
@@ -137,19 +141,13 @@ def _copy(target: Array, source: Array) -> None:
 
 @subroutine
 def _join(
-    start: Array, ends: Array, stretch: Array, joints: Array, before: Array, first: Array
+    start: Array, ends: Array, stretches: Array, joints: Array, before: Array, first: Array
 ) -> None:
     """The rows `before` each lane's stretch, from the stretches' whole propagators `ends`."""
-    numbers, matrices = by_lane(before), by_lane(ends)
+    scatter(ends, 0, 1, 0, stretches)
     for i in range(len(start)):
-        for r in range(len(stretch)):
-            joints[0, i, r] = first[i, r] = start[i, r]
-    for lane in range(LANES):
-        now = joints[lane % 2]
-        for i in range(len(start)):
-            for r in range(len(stretch)):
-                numbers[i, r, lane] = now[i, r]
-        for q in range(len(stretch)):
-            for r in range(len(stretch)):
-                stretch[q, r] = matrices[q, r, lane]
-        multiply(joints[1 - lane % 2], 0.0, 1.0, now, stretch)
+        assign(joints[0, 0, i], 1.0, start[i])
+        assign(first[i], 1.0, start[i])
+    for lane in range(LANES - 1):
+        multiply(joints[lane + 1, 0], 0, 1, joints[lane, 0], stretches[lane, 0])
+    gather(joints, 0, 0, 0, len(start), 1, before)

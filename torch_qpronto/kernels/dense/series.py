@@ -22,6 +22,7 @@ LONGEST_PART = 32.0  # radians. A longer piece is split in equal parts
 LARGEST_GROWTH = 2.0  # decay lets the terms of a part's series grow to e to this power
 MOST_PARTS = 8  # past this, scaling and squaring is quicker
 MOST_TERMS = 100
+EXACT = 1e-16
 
 
 class Series(NamedTuple):
@@ -36,11 +37,11 @@ class Series(NamedTuple):
 
 @subroutine
 def plan(
-    terms: Terms, weights: Array, member: int, system: int, error: float, room: Array
+    terms: Terms, weights: Array, member: int, system: int, error: float, slopes: bool, room: Array
 ) -> tuple[int, int, float, float, float, float]:
     """The degree and the parts for the largest of a member's weights, as the numbers of `Series`.
 
-    The coefficients go in `room`. The first derivative is off by at most `error`, relative to one.
+    The coefficients go in `room`. The result, or else its `slopes`, may be off by about `error`.
     """
     sizes, own = row_of(row_of(terms.sizes, member), system), weights[member]
     place, peaks = min(system, own.shape[1] - 1), room[MOST_TERMS:]
@@ -68,7 +69,8 @@ def plan(
     parts = 1 + int(needed)
     growth, half = (major + minor) / (2 * parts), turn / (2 * parts)
     degree, term = 2, growth * growth / 2
-    while (degree + 2) * term * parts > error and degree < MOST_TERMS - 4:
+    allowed = max(error, EXACT) / parts
+    while term * (1 if slopes else 2 * growth / (degree + 1)) > allowed and degree < MOST_TERMS - 4:
         degree += 1
         term *= growth / degree
 

@@ -25,7 +25,7 @@ def factorise(
 ) -> None:
     """`factors` are L (members, N or 1, m, m), the LU factors of I + PG, and their pivots.
 
-    `room` holds a matrix like G, and some samples' worth of rows of B.
+    `room` holds a matrix like G, and some samples' worth of rows of B, both in whole strips.
     """
     (gramian, whitened), (roots, matrices, pivots) = room, factors
     _, samples, count, size = inputs.shape
@@ -34,14 +34,20 @@ def factorise(
         for r in range(size):
             clear(gramian[r])
         for j in range(samples):
-            root, own = row_of(roots[member], j), row_of(row_of(control, member), j)
+            root, rows = row_of(roots[member], j), whitened[filled : filled + count]
+            if j < roots.shape[1]:
+                own = row_of(row_of(control, member), j)
+                for a in range(count):
+                    for b in range(a + 1):
+                        root[a, b] = own[a, b]
+                    root[a, a] += row_of(shift, member)[a]
+                if not whiten(root, rows[:, :0]):
+                    root[0, 0] = float("nan")
             for a in range(count):
-                assign(whitened[filled + a], 1.0, inputs[member, j, a])
-                for b in range(a + 1):
-                    root[a, b] = own[a, b]
-                root[a, a] += row_of(shift, member)[a]
-            if not whiten(root, whitened[filled : filled + count]):
-                root[0, 0] = float("nan")
+                assign(rows[a], root[a, a], inputs[member, j, a])
+                for b in range(a):
+                    if root[a, b]:
+                        add(rows[a], -root[a, a] * root[a, b], rows[b])
             filled += count
             if filled == len(whitened) or j == samples - 1:
                 for top in range(0, size, STRIP):  # the upper triangle
@@ -54,7 +60,7 @@ def factorise(
         multiply(matrices[member], 0, 1, row_of(terminal, member), gramian)
         for r in range(size):
             matrices[member, r, r] += 1
-        _eliminate(matrices[member], pivots[member], gramian[0])
+        _eliminate(matrices[member], pivots[member], gramian[0, :size])
 
 
 @subroutine
@@ -81,20 +87,22 @@ def _eliminate(matrix: Array, pivots: Array, spare: Array) -> None:
 def solve(
     inputs: Array, final: Any, factors: Any, gradient: Array, room: Array, steps: Array
 ) -> None:
-    """`final` is (P, g, Bg). `room` has two rows of D numbers."""
+    """`final` is (P, g, Bg). `room` has two rows of D numbers, in whole strips."""
     (terminal, pulls, in_inputs), (roots, matrices, pivots) = final, factors
     _, samples, count, size = inputs.shape
-    reach, y = room[0], room[1]
+    reach, y = room[0], room[1, :size]
     for member in range(len(steps)):
         clear(reach)
+        moved = False
         for j in range(samples):
             root, v = row_of(roots[member], j), steps[member, j]
             for a in range(count):
                 v[a] = in_inputs[member, j, a] - gradient[member, j, a]
-            solve_lower(root, v)
-            solve_upper(root, v)
-            for a in range(count):
-                if v[a]:
+                moved |= v[a] != 0
+            if moved:
+                solve_lower(root, v)
+                solve_upper(root, v)
+                for a in range(count):
                     add(reach, v[a], inputs[member, j, a])
         for r in range(size):
             y[r] = pulls[member, r] + dot(row_of(terminal, member)[r], reach)

@@ -26,6 +26,7 @@ def factorise(dynamics: Any, hessian: Any, shift: Array, room: Any, factors: Any
     """`dynamics` is (B, A), `hessian` (R, P, Q, S, l) and `factors` (L, Y, definite).
 
     Only the lower triangle of R counts. `room` has two matrices like P, and one like a block of A.
+    The rows of those two and of the gains may be padded.
     """
     (inputs, transitions), (control, terminal, state, cross, link) = dynamics, hessian
     (roots, gains, definite), (value, spare, turned) = factors, room
@@ -92,15 +93,17 @@ def _carry_back(transitions: Array, gain: Array, value: Array, spare: Array, tur
 
 
 @kernel(_nrt=False)
-def solve(dynamics: Any, factors: Any, gradient: Array, room: Array, results: Any) -> None:
+def solve(
+    dynamics: Any, factors: Any, wide: int, gradient: Array, room: Array, results: Any
+) -> None:
     """`results` are the offsets y and the step v, which are NaN without a minimum.
 
-    `room` has two rows as wide as the gains.
+    `room` has two rows as wide as the gains. `wide` counts the states and those of any links.
     """
     (inputs, transitions), (roots, gains, definite), (offsets, steps) = dynamics, factors, results
     _, samples, count, size = inputs.shape
     vector, spare = room[0], room[1, :size]
-    core, tail = vector[:size], vector[size:]
+    core, tail = vector[:size], vector[size:wide]
     for member in range(len(steps)):
         clear(vector)  # p
         for j in range(samples - 1, -1, -1):

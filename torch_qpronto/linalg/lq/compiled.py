@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.kernels.lq import gramian, recurrences, reduction, riccati
+from torch_qpronto.kernels.small import in_strips
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.host import Array, as_array, as_tensor
 from torch_qpronto.linalg.lq.gramian import FinalCost
@@ -64,7 +65,10 @@ class NumbaAlgebra(TorchAlgebra):
         members, samples, count, size = inputs.shape
         own = np.zeros((1, 1, count, count)) if control is None else self._control(control)
         terminal = _checked(final.hessian, members, size, size)
-        room = np.empty((size, size)), np.empty((count * -(-gramian.ROWS_AT_ONCE // count), size))
+        room = (
+            np.empty((size, in_strips(size))),
+            np.empty((count * -(-gramian.ROWS_AT_ONCE // count), in_strips(size))),
+        )
         roots, matrices = np.empty((members, *own.shape[1:])), np.empty((members, size, size))
         factors = roots, matrices, np.empty((members, size), np.int64)
         gramian.factorise(inputs, own, _checked(shift, members, count), terminal, room, factors)
@@ -86,12 +90,15 @@ class NumbaAlgebra(TorchAlgebra):
         control, state, cross = self._stages(problem)
         terminal = self._blocks(_as_blocks(hessian.terminal).unsqueeze(1), 1)[:, 0]
         wide, width = size + count * (hessian.link is not None), dynamics[1].shape[-1]
-        room = np.empty((wide, wide)), np.empty((wide, wide)), np.empty((width, width))
-        roots, gains = (np.empty((members, samples, count, last)) for last in (count, wide))
+        padded = wide + -wide % 4
+        room = *np.empty((2, wide, padded)), np.empty((width, width))
+        roots, gains = (np.empty((members, samples, count, last)) for last in (count, padded))
         factors = roots, gains, np.empty(members, bool)
         given = control, terminal, state, cross, link
         riccati.factorise(dynamics, given, _checked(shift, members, count), room, factors)
-        return _Riccati(dynamics[0], None if self.transitions is None else dynamics[1], factors)
+        return _Riccati(
+            dynamics[0], None if self.transitions is None else dynamics[1], factors, wide
+        )
 
     def reduced(self, problem: LQProblem, steps: Tensor) -> Tensor:
         (members, samples, count, size), span = self.inputs.shape, steps.shape[3]
@@ -147,7 +154,7 @@ class _Gramian:
 
     def solve(self, gradient: Tensor) -> Tensor:
         given = _checked(gradient, *self.inputs.shape[:3])
-        steps, room = np.empty_like(given), np.empty((2, self.inputs.shape[3]))
+        steps, room = np.empty_like(given), np.empty((2, in_strips(self.inputs.shape[3])))
         gramian.solve(self.inputs, self.final, self.factors, given, room, steps)
         return as_tensor(steps, gradient)
 
@@ -157,6 +164,7 @@ class _Riccati:
     inputs: Array
     transitions: Array | None
     factors: tuple[Array, Array, Array]
+    wide: int
 
     @property
     def definite(self) -> Tensor:
@@ -169,7 +177,7 @@ class _Riccati:
             np.empty((2, self.factors[1].shape[3])),
             (np.empty_like(given), np.empty_like(given)),
         )
-        riccati.solve(dynamics, self.factors, given, room, results)
+        riccati.solve(dynamics, self.factors, self.wide, given, room, results)
         return as_tensor(results[1], gradient)
 
 
