@@ -145,6 +145,18 @@ CASES = {
         qp.Ensemble(qubit()),
         line=qp.Line(qp.Distortion(compress), qp.Response([[0.7, 0.2], [0.8, 0.3]], 0.3)),
     ),
+    "uncertain line with all else": lambda: problem(
+        qp.Ensemble(tuned(gains=[[0.9], [1.1]])),
+        duration=qp.Free(4.0, 2.0, 6.0),
+        costs=[LEAK, *_own_costs()],
+        line=qp.Line(qp.Lowpass([0.2, 0.3, 0.4]), qp.Distortion(_gain, {"gain": qp.Free(1.0)})),
+    ),
+    "uncertain line of a function": lambda: problem(
+        qp.Ensemble(from_function(jumps=[0.1 * DOWN])),
+        qp.Gate(X, phase="virtual-z"),
+        line=qp.Line(qp.GaussianFilter([0.2, 0.3]), padding=(0.2, 0.2)),
+        basis=qp.Fourier(3),
+    ),
     "constant in a line": lambda: problem(
         line=qp.Line(qp.Lowpass(0.2), qp.Distortion(_gain, {"gain": qp.Free(1.0, 0.5, 1.5)})),
         basis=shape(),

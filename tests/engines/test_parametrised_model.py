@@ -8,7 +8,6 @@ import torch_qpronto as qp
 from torch_qpronto.driver.parametrised.grids import grids_for
 from torch_qpronto.driver.starts import prepare_starts
 from torch_qpronto.engines.interface import OPEN_LOOP
-from torch_qpronto.engines.parametrised import model as reduced
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
@@ -62,7 +61,15 @@ def test_the_newton_model_is_exact(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["constant with decay", "duration with limits", "line", "line with costs"]
+    "name",
+    [
+        "constant with decay",
+        "duration with limits",
+        "line",
+        "line with costs",
+        "uncertain line",
+        "uncertain line with all else",
+    ],
 )
 def test_many_samples_get_the_steps_of_the_dense_system(name, monkeypatch):
     engine, point = first_point(CASES[name]().replace(samples=70))
@@ -79,7 +86,7 @@ def test_many_samples_get_the_steps_of_the_dense_system(name, monkeypatch):
 
     dense = steps()
     monkeypatch.setattr("torch_qpronto.engines.parametrised.chain.LARGEST_DENSE", 0)
-    monkeypatch.setattr(reduced, "LEAST_BANDED", 0)
+    monkeypatch.setattr("torch_qpronto.engines.parametrised.model.LEAST_BANDED", 0)
     torch.testing.assert_close(steps(), dense, atol=1e-7, rtol=1e-6)
 
 

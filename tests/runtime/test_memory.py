@@ -16,6 +16,7 @@ from spying import before_each_iteration
 
 import torch_qpronto as qp
 from torch_qpronto.runtime import free_memory
+from torch_qpronto.runtime.footprint import Footprint
 
 
 @pytest.fixture
@@ -169,3 +170,15 @@ def test_no_tensors_pile_up_over_the_iterations():
     hopeless = random_problem(6, 6, 100).replace(duration=[0.5, 1.0], costs=[])
     qp.solve(hopeless, max_iterations=15, callbacks=[live_bytes])
     assert totals[1] <= totals[0]
+
+
+def test_an_ensemble_of_lines_grows_with_their_number_and_not_its_square():
+    a = np.diag(np.sqrt([1, 2]), 1)
+    system = qp.Ensemble(qp.System(np.diag([0, 0, -1.5]), [(a + a.T) / 2, 0.5j * (a.T - a)]))
+    gate, needs = qp.Gate([[0, 1], [1, 0]], subspace=[0, 1]), []
+    for count in 300, 30:
+        line = qp.Line(qp.GaussianFilter(np.linspace(0.3, 0.5, count)), padding=(1, 1))
+        problem = qp.Problem(system, gate, 12, samples=30, line=line)
+        needs.append(Footprint.of(problem, 30, False, torch.float64, "optimal").working)
+    assert needs[0] < 11 * needs[1] < 2e9
+    assert qp.solve(problem, infidelity=1e-4).reached

@@ -1,4 +1,4 @@
-"""Members without a strict minimum, and derivatives that are not on offer."""
+"""Members whose minimum is flat or not reached, and derivatives that are not on offer."""
 
 import warnings
 
@@ -35,14 +35,13 @@ def tilted_flip(x, tilt, weight=0.05, **rest):
 
 
 @pytest.mark.parametrize("options", [{}, {"batch_size": 1}, {"tol": 1e-4}])
-def test_a_symmetric_minimum_has_no_gradient_and_harms_no_other(options):
+def test_a_symmetric_minimum_harms_no_other(options):
     x = variable()
     batch = tilted_flip(x, reals(0.0, 0.2))
-    solution = solve_with_one_warning(batch, "1 ended at a minimum that is not strict", **options)
+    solution = qp.solve(batch, **options)
     alone = qp.solve(tilted_flip(x, reals(0.2)[0]), solution.controls[1])
     torch.testing.assert_close(slopes(solution, x, 1), slopes(alone, x), rtol=1e-6, atol=0)
-    flat = slopes(solution, x, 0)
-    assert flat[0] == 0 and flat.isfinite().all()
+    assert solution.has_gradient.all() and slopes(solution, x, 0).isfinite().all()
 
 
 @pytest.mark.parametrize("limited", [False, True])
@@ -52,17 +51,40 @@ def test_the_cost_of_a_flat_minimum_still_has_its_gradient(limited):
         return tilted_flip(x, reals(0)[0], 0.05 * (1 + x), constraints=limits)
 
     x = variable()
-    solution = solve_with_one_warning(build(x), "not strict")
+    solution = qp.solve(build(x))
     after, before = (qp.solve(build(h), solution, tol=1e-13).cost for h in (1e-4, -1e-4))
     torch.testing.assert_close(slopes(solution, x)[2], (after - before) / 2e-4, rtol=1e-5, atol=0)
 
 
-@pytest.mark.parametrize("rest", [{}, {"constraints": [qp.Bounds(-3, 3)]}, {"samples": None}])
-def test_without_a_running_cost_the_pulse_has_no_gradient(rest):
+@pytest.mark.filterwarnings("error::torch_qpronto.GradientWarning")
+@pytest.mark.parametrize(
+    ("target", "rest", "options"),
+    [
+        (FLIP, {}, {}),
+        (FLIP, {}, {"infidelity": 1e-9, "starts": 2, "batch_size": 1}),
+        (FLIP, {"constraints": [qp.Bounds(-5, 5), qp.ZeroEnds()]}, {}),
+        (FLIP, {"basis": qp.Fourier(4)}, {}),
+        (FLIP, {"samples": None}, {}),
+        (qp.Gate(X, phase="virtual-z"), {}, {"backend": "torch"}),
+        (qp.StateTransfer(qp.Density(Z), qp.Density(X)), {}, {}),
+        (qp.Expectation([1, 0], Z), {}, {}),
+    ],
+)
+def test_without_a_running_cost_the_pulse_moves_by_the_least_change(target, rest, options):
+    def build(x):
+        return qubit(qp.System((0.4 + x) * Z / 2, [X / 2, Y / 2]), target, costs=[], **rest)
+
+    def figures(solution):
+        halfway = solution.populations[solution.populations.shape[0] // 2, 1, 0]
+        return torch.stack([*solution.pulse.resample(3).controls.flatten(), halfway])
+
     x = variable()
-    solution = solve_with_one_warning(qubit(duration=3 + x, costs=[], **rest), "add an Effort")
-    found = slopes(solution, x)
-    assert found[0] == 0 and found.isfinite().all() and abs(found[2]) < 1e-5
+    solution = qp.solve(build(x), **options).first()
+    found = [torch.autograd.grad(each, x, retain_graph=True)[0] for each in figures(solution)]
+    pins = rest.get("constraints", [])[1:]  # a barrier would first move the pulse to its middle
+    nearby = (build(h).replace(constraints=pins) for h in (5e-3, -5e-3))
+    after, before = (figures(qp.solve(problem, solution, tol=1e-13)) for problem in nearby)
+    torch.testing.assert_close(torch.stack(found), (after - before) / 1e-2, rtol=0, atol=5e-3)
 
 
 @pytest.mark.parametrize(
@@ -104,7 +126,7 @@ def test_a_pulse_on_a_shoulder_does_not_get_the_gradient_of_the_minimum_below():
     x = variable()
     idle = qp.TerminalCost([1, 0], lambda psi: 0 * psi.real.sum())
     problem = qubit(qp.System(0 * Z, [X]), idle, 1.0, [qp.RunningCost(shoulder)], samples=2)
-    solution = solve_with_one_warning(problem, "not strict", [[0.5]] * 2, tol=1e-3)
+    solution = solve_with_one_warning(problem, "nearly flat", [[0.5]] * 2, tol=1e-3)
     assert solution.converged and (abs(solution.controls - 1) < 0.1).all()
     assert torch.autograd.grad(solution.controls.sum(), x)[0] == 0
 
@@ -194,7 +216,7 @@ def test_what_a_symmetry_leaves_unchanged_has_its_gradient(weight, rest, options
 
     point = reals(0.3, weight).requires_grad_()
     problem = phase_free(point, **rest)
-    solution = solve_with_one_warning(problem, "flat along a symmetry", **options)
+    solution = qp.solve(problem, **options)
     assert solution.has_gradient.all()
     found = [torch.autograd.grad(v, point, retain_graph=True)[0] for v in invariants(solution)]
     exact = qp.solve(phase_free(point.detach(), **rest), tol=1e-15, **options)

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torch_qpronto.api.checks import check_outcome, refuse_constant_costs
 from torch_qpronto.api.diagnosis import diagnose
+from torch_qpronto.api.kinks import on_kinks
 from torch_qpronto.api.refinement.grids import grids_of
 from torch_qpronto.api.refinement.ladder import Ladder
 from torch_qpronto.api.refinement.loop import RefiningLoop
@@ -233,9 +234,11 @@ class SolveRequest:
         scorer = Scorer(precise, loop.budget, self.options.dtype)
         controls = _converted(grids.final_controls(state), precise)
         figures = scorer.figures(controls, known)
+        kinked = on_kinks(scorer, controls, status)
+        status = decide_status(status.to(controls.device), kinked=kinked)
         if scorer.needs_gradients(controls):
             final = map_tensors(lambda tensor: _converted(tensor, precise), state)
-            ended = decide_status(final.status, bad_cost=~figures["cost"].isfinite())
+            ended = decide_status(final.status, kinked=kinked, bad_cost=~figures["cost"].isfinite())
             final = replace(final, controls=controls, status=ended)
             figures = with_optimum_gradients(scorer, figures, final, self.options)
         if run.starts is not None:

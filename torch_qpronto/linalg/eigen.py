@@ -1,7 +1,8 @@
 """Eigenvalues of batches of Hermitian matrices, however many there are.
 
 cuSOLVER's batched routine takes about a megabyte of workspace for each matrix, however small, and
-fails on very large batches. Some of its releases return wrong eigenvectors in complex64.
+fails on very large batches. Some of its releases return wrong eigenvectors in complex64. In single
+precision LAPACK returns NaN where the squares of small entries underflow.
 """
 
 from __future__ import annotations
@@ -32,11 +33,11 @@ def is_costly(matrices: Tensor) -> bool:
 def _decomposed(
     routine: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor
 ) -> Sequence[Tensor]:
-    if not is_costly(matrices):
+    double = torch.promote_types(matrices.dtype, torch.float64)
+    if not is_costly(matrices) and (matrices.dtype == double or not matrices.is_cpu):
         return routine(matrices)
     *batch, _, size = matrices.shape
-    count = max(1, WORKSPACE // (LEAST_WORKSPACE + PER_ENTRY * size**2))
-    double = torch.promote_types(matrices.dtype, torch.float64)
+    count = max(1, WORKSPACE // (LEAST_WORKSPACE * is_costly(matrices) + PER_ENTRY * size**2))
     parts = [routine(part.to(double)) for part in matrices.reshape(-1, size, size).split(count)]
     joined = map(torch.cat, zip(*parts, strict=True))
     return [

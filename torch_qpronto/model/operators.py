@@ -90,7 +90,7 @@ def check_hermitian(
     # asymmetry, or at least entries that are neither real nor imaginary.
     mixed = peak((entries.real != 0) & (entries.real != entries) & ~diagonal)
     unit = torch.where(single, COMPUTED_ROUNDING, DOUBLE_ROUNDING)
-    traces = 100 * peak(asymmetry * ~diagonal) + mixed * unit * largest + 1e-15 * sizes
+    traces = 100 * peak(asymmetry * ~diagonal) + (mixed * unit + 1e-14) * largest
     if (excess := asymmetry > torch.where(diagonal, rounding.minimum(traces), rounding)).any():
         raise ValueError(
             f"{name} must be Hermitian, but differs from its conjugate transpose by up to "

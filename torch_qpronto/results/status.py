@@ -21,6 +21,7 @@ class Status(IntEnum):
     UNRESOLVED = 8
     EVALUATED = 9
     GAINED_NORM = 10
+    KINK = 11
 
     @classmethod
     def _missing_(cls, value: object) -> "Status | None":
@@ -39,6 +40,7 @@ def decide_status(
     stalled: Tensor | None = None,
     infeasible: Tensor | None = None,
     converged: Tensor | None = None,
+    kinked: Tensor | None = None,
     bad_gradient: Tensor | None = None,
     reached: Tensor | None = None,
     unresolved: Tensor | None = None,
@@ -54,6 +56,7 @@ def decide_status(
         (stalled, Status.STALLED),
         (infeasible, Status.INFEASIBLE),
         (converged, Status.CONVERGED),
+        (kinked, Status.KINK),
         (bad_gradient, Status.NOT_FINITE),
         (reached, Status.REACHED),
         (unresolved, Status.UNRESOLVED),
@@ -80,5 +83,8 @@ _ADVICE = {
     "solution.resolution. Move to a rotating frame, narrow a Range, or limit the pulse or raise "
     "its Effort weight. A stiff continuous problem needs samples=N, whose propagators are exact.",
     Status.EVALUATED: "The pulse was scored as given, not optimised.",
+    Status.KINK: "The cost has a kink here, as abs, relu or max make, and the pulse need not be a "
+    "minimum. Smooth it, as in sqrt(x**2 + eps**2), or write u as the difference of two inputs "
+    "with Bounds(0), whose sum is then |u|.",
     Status.GAINED_NORM: f"A state gains norm, and so has no fidelity. {gain.REMEDY}",
 }

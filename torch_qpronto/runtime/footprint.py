@@ -81,7 +81,7 @@ class _Sizes:
             space, systems = replace(space, levels=2 * space.levels), systems * channels
         inputs = problem.inputs
         if problem.is_parametrised:
-            intervals, inputs = plant_sizes(problem, intervals)
+            intervals, inputs = plant_sizes(problem, intervals, by_line=True)
         rows = space.kets**2 if space.mixed else space.kets
         width = space.levels**2 if space.mixed else 2 * space.levels
         steps = intervals * systems * width * (width if space.mixed else space.levels)
@@ -109,7 +109,8 @@ def _reduction(problem: Problem, sizes: _Sizes, samples: int) -> int:
     if problem.basis is None and unknowns > LARGEST_DENSE:
         unknowns = 1
     stages = 0 if problem.line is None else len(problem.line.stages)
-    signals = (8 + 6 * stages) * sizes.intervals * sizes.inputs * max(unknowns, sizes.size)
+    lines = sizes.systems if problem.line is not None and problem.line.batch_shape else 1
+    signals = (8 + 6 * stages) * sizes.intervals * sizes.inputs * max(lines * unknowns, sizes.size)
     return signals + 6 * unknowns * (unknowns + sizes.states * sizes.inputs // BLOCK_INPUTS[0])
 
 

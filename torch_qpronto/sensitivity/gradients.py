@@ -18,9 +18,9 @@ from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import is_empty, join, map_tensors, members_where, take, tensors_of
 from torch_qpronto.linalg.graphs import FirstOrderOnly, change_of, deferred, leaves, zero_from
 from torch_qpronto.results.pulse import Pulse
-from torch_qpronto.results.status import Status
+from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.results.warnings import GradientWarning, warn
-from torch_qpronto.sensitivity.implicit import Minimum, held
+from torch_qpronto.sensitivity.implicit import Minimum, fits_exactly, held
 from torch_qpronto.sensitivity.polish import polish
 from torch_qpronto.sensitivity.ties import Ties
 from torch_qpronto.solver.options import Options, default_regulator
@@ -57,7 +57,7 @@ def with_optimum_gradients(
     for group in tracker.groups():
         moving[group.members] = group.moves
         parts.append((group.members, tracker.changes(group)))
-    _check_gradients(state.status, moving, tracker.symmetric)
+    _check_gradients(state.status, moving)
 
     tracked = tracker.values
     if parts:
@@ -79,7 +79,9 @@ class _Tracker:
     ) -> None:
         self.scorer, self.state = scorer, state
         self.costs = bool(scorer.grids.problem.costs)
-        self.symmetric = 0  # how many minima are strict only up to a symmetry
+        if not self.costs:  # a pulse that meets the goal is then all but optimal
+            reached = state.status == Status.REACHED
+            self.state = replace(state, status=decide_status(state.status, converged=reached))
         regulator = default_regulator("damped", scorer.grids.problem)
         self.options = replace(options, method="damped", regulator=regulator, goal=None)
         self.grid, self.instance = scorer.grid(state.controls), scorer.instance(state.controls)
@@ -131,19 +133,38 @@ class _Tracker:
                 pieces = pulse.resample(SAMPLES_PER_INTERVAL * intervals).controls
                 state = replace(solved, controls=pieces)
             same_model = not self.grid[1] and self.options.dtype == torch.float64
-            trajectory, state = polish(engine, state, self.options, same_model)
-            minimum = Minimum.at(engine, trajectory, state, self.costs)
-            self.symmetric += int(minimum.inverse.flat.sum())
+            # With nothing left to lower, the barrier alone would move a pulse along its minimum.
+            centred = state.barrier is not None and not self.costs
+            stays = fits_exactly(engine, state.infidelity, state) & centred
+            trajectory, state = polish(engine, state, self.options, same_model, stays)
             controls = solved.controls if smooth else state.controls
-            kept = None if self.defers else minimum
-            groups = []
-            if not is_empty(rows := members_where(minimum.moves)):
-                moving = partial(_moving, self.costs, *take((controls, state, kept), rows))
-                groups.append(_Group(take(members, rows), True, moving))
-            if not is_empty(rows := members_where(~minimum.moves)):
-                still = partial(_held, *take((controls, minimum.multipliers, minimum.ties), rows))
-                groups.append(_Group(take(members, rows), False, still))
+            exact, groups = (
+                fits_exactly(engine, trajectory.infidelity, state) & (not self.costs),
+                list[_Group](),
+            )
+            for kind in exact, ~exact:  # each has its own model
+                if not is_empty(rows := members_where(kind)):
+                    groups += self._split(
+                        *take((members, engine, trajectory, state, controls), rows)
+                    )
         yield from groups
+
+    def _split(
+        self,
+        members: Tensor,
+        engine: Engine,
+        trajectory: Trajectory,
+        state: SolverState,
+        controls: Tensor,
+    ) -> Iterator[_Group]:
+        """Polished members, by whether their minimum moves smoothly."""
+        minimum = Minimum.at(engine, trajectory, state, self.costs)
+        if not is_empty(rows := members_where(minimum.moves)):
+            own = take((controls, state, None if self.defers else minimum), rows)
+            yield _Group(take(members, rows), True, partial(_moving, self.costs, *own))
+        if not is_empty(rows := members_where(~minimum.moves)):
+            still = partial(_held, *take((controls, minimum.multipliers, minimum.ties), rows))
+            yield _Group(take(members, rows), False, still)
 
     @property
     def _stands_in(self) -> bool:
@@ -200,27 +221,24 @@ def _follows_pulse(name: str) -> bool:
     return name not in ("durations", "feasible") and not name.startswith("limits.")
 
 
-def _check_gradients(status: Tensor, moving: Tensor, symmetric: int) -> None:
-    if not symmetric and moving.all():
+def _check_gradients(status: Tensor, moving: Tensor) -> None:
+    if moving.all():
         return
     converged, lost = status == Status.CONVERGED, status == Status.NOT_FINITE
     causes = {
-        "stopped at the goal, short of a minimum (drop infidelity=)": status == Status.REACHED,
+        "stopped at the goal, short of a minimum (drop infidelity=)": (status == Status.REACHED)
+        & ~moving,
         "did not converge (see status, or raise max_iterations)": (
             ~converged & ~lost & (status != Status.REACHED)
         ),
         "became NaN or infinite (check the problem's functions)": lost,
-        "ended at a minimum that is not strict (add an Effort cost, or lower tol)": (
+        "ended where the cost is nearly flat, short of a minimum (lower tol, or add an Effort)": (
             converged & ~moving
         ),
     }
     counted = [f"{count} {cause}" for cause, mask in causes.items() if (count := int(mask.sum()))]
-    sentences = [
+    warn(
         f"{int((~moving).sum())} of {len(status)} members give no gradient through the pulse: "
-        f"{'; '.join(counted)}."
-    ] * bool(counted) + [
-        f"{symmetric} ended at a minimum that is not strict, but flat along a symmetry such as the "
-        "drive's phase. What that leaves unchanged, like the infidelity, has its gradient. A loss "
-        "that changes along it gets none through the pulse, unless you break the symmetry."
-    ] * bool(symmetric)
-    warn(" ".join(sentences), GradientWarning)
+        f"{'; '.join(counted)}.",
+        GradientWarning,
+    )

@@ -1,6 +1,9 @@
-"""The inverse of the exact Hessian H at a minimum, which may be flat along a symmetry.
+"""The inverse of the exact Hessian H at a minimum, which may be flat in some directions.
 
-With the damping's metric M, let S = (H + εM)⁻¹ and T = εSM. T is 1 along the symmetry, and ε/λ
+A symmetry makes it so, or the want of a running cost. The optimum then moves by the least change
+that keeps it optimal, as a solve from there does.
+
+With the damping's metric M, let S = (H + εM)⁻¹ and T = εSM. T is 1 in the flat directions, and ε/λ
 where H has the eigenvalue λ. So (1 + T − 2T²) S is the pseudo-inverse, to the order (ε/λ)².
 """
 
@@ -14,14 +17,14 @@ import torch
 from torch import Tensor
 
 from torch_qpronto._torch_private import is_batched
-from torch_qpronto.linalg.batch import dot, map_tensors, per_member, tensors_of
+from torch_qpronto.linalg.batch import map_tensors, per_member, tensors_of
 from torch_qpronto.linalg.lq.dynamics import Factorisation
 
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
 FLATNESS = (2e-9, 2e-7, 2e-5)  # ε. Only the rounding of limits' stiff springs needs the later ones
-INVARIANCE = 1e-3  # a gradient with a larger share along the symmetry is that of no invariant
+MARGIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,21 @@ class InverseHessian:
         metric: Tensor,
         candidates: Tensor,
         dampings: Sequence[float],
+        margin: float = 1.0,
+        convex: bool = False,
     ) -> InverseHessian:
-        """Each of the `candidates` whose H is not definite takes the first ε that makes it so."""
+        """Each of the `candidates` whose H is not definite takes the first ε that makes it so.
+
+        With a `margin`, that must hold for an ε which is so many times smaller. A `convex`
+        model is taken as flat, since its factors allow no negative damping.
+        """
         damping = metric.new_zeros(len(candidates))
-        strict = factorise(damping - STRICTNESS).definite & candidates
+        strict = candidates & (not convex and factorise(damping - STRICTNESS).definite)
         for trial in dampings:
             if (doubtful := candidates & ~strict & (damping == 0)).any():
-                damping = damping.masked_fill(doubtful & factorise(damping + trial).definite, trial)
+                damping = damping.masked_fill(
+                    doubtful & factorise(damping + trial / margin).definite, trial
+                )
         return cls(factorise(damping), metric, strict, damping)
 
     @property
@@ -56,17 +67,14 @@ class InverseHessian:
         return _NewtonStep.apply(self, False, gradient)
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """−H⁻¹γ. Zero if γ changes along a symmetry, since then no one answer is right."""
+        """−H⁺γ."""
         step = self.factors.solve(gradient)
         if not self.flat.any():
             return step
-        metric = self.metric[:, None]
-        shift = per_member(self.damping, step) * metric
+        shift = per_member(self.damping, step) * self.metric[:, None]
         once = -self.factors.solve(shift * step)
         twice = -self.factors.solve(shift * once)
-        along = shift * twice
-        varies = dot(along, along / metric) > INVARIANCE**2 * dot(gradient, gradient / metric)
-        return (step + once - 2 * twice).masked_fill(per_member(varies, step), 0)
+        return step + once - 2 * twice
 
 
 class _NewtonStep(torch.autograd.Function):

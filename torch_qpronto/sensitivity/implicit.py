@@ -27,7 +27,7 @@ from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.results.status import Status
-from torch_qpronto.sensitivity.hessian import FLATNESS, InverseHessian
+from torch_qpronto.sensitivity.hessian import FLATNESS, MARGIN, InverseHessian
 from torch_qpronto.sensitivity.ties import Ties
 from torch_qpronto.solver.barrier.primal_dual import InteriorPoint, barrier_at
 from torch_qpronto.solver.state import SolverState
@@ -35,6 +35,7 @@ from torch_qpronto.solver.state import SolverState
 # An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
 # and a stiffer one swamps the rest of H.
 LEAST_SLACK = 1e-8
+EXACT_FIT = 1e-7  # an infidelity
 BALANCING = 1e-5  # a damping that is slight beside the springs
 
 
@@ -52,13 +53,15 @@ class Minimum:
     @classmethod
     @torch.no_grad()
     def at(cls, engine: Engine, trajectory: Trajectory, state: SolverState, costs: bool) -> Minimum:
-        """Without running `costs`, a flat minimum is a want of them, and no symmetry."""
+        """Without running `costs`, what is left of the target's error blurs the flat directions."""
         limits, barrier = engine.instance.limits, state.barrier
         converged = state.status == Status.CONVERGED
-        dampings = FLATNESS[: 1 if barrier is None else None] if costs else ()
+        dampings = FLATNESS[: 1 if costs and barrier is None else None]
         extra, pulls, stiffness = Expansion(), None, None
         ties = Ties.of(engine.instance, trajectory, barrier)
-        if limits is not None and barrier is not None:
+        # Where the cost vanishes no limit pulls, and the convex model is exact and exactly flat.
+        exact_fit = not costs and bool(fits_exactly(engine, trajectory.infidelity, state).all())
+        if limits is not None and barrier is not None and not exact_fit:
             interior = cast(InteriorPoint, barrier_at(limits, barrier))
             pulls, ties = _balanced(engine, trajectory, interior, ties)
             stiffness = _stiffness(trajectory, replace(interior, multipliers=pulls))
@@ -66,8 +69,9 @@ class Minimum:
         elif ties is not None:
             ties = _balancing_step(engine, trajectory, extra, ties)[2]
         model = engine.linearise(trajectory, _with_ties(engine, extra, ties))
-        factorise = model.newton(OPEN_LOOP).factorise
-        inverse = InverseHessian.of(factorise, model.metric, converged, dampings)
+        factorise = model.quasi_newton if exact_fit else model.newton(OPEN_LOOP).factorise
+        margin = 1 if costs or exact_fit else MARGIN
+        inverse = InverseHessian.of(factorise, model.metric, converged, dampings, margin, exact_fit)
         kept = model if isinstance(engine, MatrixFreeEngine) else None
         return cls(trajectory, kept, inverse, pulls, stiffness, ties)
 
@@ -113,6 +117,13 @@ class Minimum:
     def _step(self, instance: BoundProblem, gradient: Tensor) -> Tensor:
         limits = instance.limits
         return self.inverse.step(gradient if limits is None else limits.unpinned(gradient))
+
+
+def fits_exactly(engine: Engine, infidelity: Tensor | None, state: SolverState) -> Tensor:
+    """Whose closed system meets its target."""
+    if infidelity is None or not engine.instance.space.unitary:
+        return torch.zeros_like(state.fresh)
+    return infidelity < EXACT_FIT
 
 
 def held(

@@ -22,15 +22,15 @@ WITH_LIMITS = 1e-13  # the tolerance that decides how much of the barrier is lef
 
 
 def polish(
-    engine: Engine, state: SolverState, options: Options, same_model: bool
+    engine: Engine, state: SolverState, options: Options, same_model: bool, stays: Tensor
 ) -> tuple[Own, SolverState]:
     """Members that get there have the status `CONVERGED`, and the others stay where they were.
 
     `same_model` says that `state` was solved on this grid and in this precision. The `options`
-    are those of the damped method, without a goal.
+    are those of the damped method, without a goal. Those that `stays` marks need no steps.
     """
     limited = state.barrier is not None
-    done = _settled(state) & (same_model and not limited)
+    done = _settled(state) & (same_model and not limited) | stays
     if done.all():
         return engine.rollout(state.controls), state
 

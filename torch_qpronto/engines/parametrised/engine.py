@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.engines.interface import Engine
+from torch_qpronto.engines.parametrised.by_line import ByLineEngine
 from torch_qpronto.engines.parametrised.chain import Chain
 from torch_qpronto.engines.parametrised.limits import VariableLimits
 from torch_qpronto.engines.parametrised.model import (
@@ -68,9 +69,10 @@ class ParametrisedEngine(OftenShared):
             "unit": problem.played.unit.new_ones(1, 1),
             "limits": VariableLimits.of(problem),
         }
-        return cls(
-            InVariables(**own, whole=problem), engine_of(problem.plant), _constant_chain(problem)
-        )
+        inner: Any = engine_of(problem.plant)
+        if problem.wiring.by_line:
+            inner = ByLineEngine.around(inner, problem.wiring)
+        return cls(InVariables(**own, whole=problem), inner, _constant_chain(problem))
 
     @property
     def problem(self) -> ParametrisedProblem:

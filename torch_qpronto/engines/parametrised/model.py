@@ -58,7 +58,9 @@ class ReducedModel:
         errors: Array | None,
     ) -> ReducedModel:
         jacobian, instance = chain.jacobian, plant.instance
-        extra = _on_plant(running, chain.wiring, trajectory.states.shape[1], instance.grid.smooth)
+        extra = _on_plant(
+            running, chain.wiring.narrow, trajectory.states.shape[1], instance.grid.smooth
+        )
         inner = plant.linearise(trajectory.inner, extra, errors)
         gradient = chain.lower(inner.gradient.unsqueeze(1))
         if running.control_gradient is not None or running.border is not None:

@@ -131,17 +131,24 @@ class SampledModel:
 
     def newton(self, feedback: Feedback) -> LQProblem:
         """Add S̃_j = χ_{j+1} ∂U_j† and R̃_j = ⟨χ_{j+1}, x_j ∂²U_j⟩ for the closed-loop costate χ."""
-        engine, frame, weights = self.engine, self.trajectory.frame, self.weights
-        if weights.slopes is not None:
-            bends = engine.pieces.read(engine.instance.generator.hessian, self.trajectory.controls)
-            weights = replace(weights, bends=bends)
-        costates = frame.unreduced.outward(
-            feedback.costates(self).expand(-1, self.dynamics.nodes, -1)
-        )
-        cross, control = engine.stepper.curvature(weights, frame, costates, self.errors)
+        frame, costates = self.trajectory.frame, self.in_full(feedback.costates(self))
+        stepper = self.engine.stepper
+        cross, control = stepper.curvature(self.with_bends(), frame, costates, self.errors)
         state = self._state if self.running.convexified is None else self._framed(self.running)
-        hessian = self._hessian(self.running, self.terminal.exact, state, control, cross)
+        hessian = self.hessian_of(self.running, self.terminal.exact, state, control, cross)
         return LQProblem(self.dynamics, hessian, self.metric)
+
+    def with_bends(self) -> Weights:
+        if self.weights.slopes is None:
+            return self.weights
+        engine, controls = self.engine, self.trajectory.controls
+        return replace(
+            self.weights, bends=engine.pieces.read(engine.instance.generator.hessian, controls)
+        )
+
+    def in_full(self, costates: Tensor) -> Tensor:
+        """In the laboratory, on every node."""
+        return self.trajectory.frame.unreduced.outward(costates.expand(-1, self.dynamics.nodes, -1))
 
     @cached_property
     def effects(self) -> Tensor:
@@ -150,7 +157,7 @@ class SampledModel:
 
     @cached_property
     def _convex(self) -> Hessian:
-        return self._hessian(self.running.convex, self.terminal.convex, self._state)
+        return self.hessian_of(self.running.convex, self.terminal.convex, self._state)
 
     @cached_property
     def _state(self) -> Tensor | None:
@@ -160,7 +167,7 @@ class SampledModel:
         frame, nodes = self.trajectory.frame, self.dynamics.nodes
         return None if running.state is None else frame.blocks(running.state, nodes)
 
-    def _hessian(
+    def hessian_of(
         self,
         running: Expansion,
         terminal: Curvature,

@@ -168,7 +168,9 @@ class _RunningTerm:
         """Without negative eigenvalues, which are found in natural units of the inputs."""
         scale = torch.nn.functional.pad(self.unit, (self.function.size, 0), value=1.0)
         scale = (scale[:, :, None] * scale[:, None])[:, None, None]
-        values, vectors = eigh((hessians * scale).nan_to_num(0.0, 0.0, 0.0))
+        scaled = (hessians * scale).nan_to_num(0.0, 0.0, 0.0)
+        rounding = torch.finfo(scaled.dtype).eps ** 2 * scaled.abs().amax((-1, -2), keepdim=True)
+        values, vectors = eigh(scaled * (scaled.abs() > rounding))  # LAPACK fails on underflow
         return (vectors * values.clamp(min=0).unsqueeze(-2)) @ vectors.mT / scale
 
     def _split(self, gradients: Tensor, hessians: Tensor) -> Expansion:

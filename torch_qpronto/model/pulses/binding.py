@@ -81,7 +81,14 @@ def bind_parametrised(
     names.update(system.free if system else (), terminal.free, *(cost.free for cost in costs))
     seen = tuple(sorted({constants.columns[name] for name in names}))
     mixed_cost = any(isinstance(cost, RunningCost) for cost in problem.costs)
-    wiring = Wiring(hold, problem.inputs, lines, seen, mixed_cost and bool(line))
+    wiring = Wiring(
+        hold,
+        problem.inputs,
+        lines,
+        seen,
+        mixed_cost and bool(line),
+        lines > 1 and not batch.matrix_free,
+    )
     plant = plant_of(played, wiring, constants)
 
     ones = units = torch.ones_like(constants.initial)
@@ -117,12 +124,12 @@ def keep_if_constant(
         _CONSTANT[problem] = batch, bound, Snapshot(problem)
 
 
-def plant_sizes(problem: Problem, intervals: int) -> tuple[int, int]:
-    """Its pieces, and at most how many inputs it has, without binding anything."""
+def plant_sizes(problem: Problem, intervals: int, by_line: bool = False) -> tuple[int, int]:
+    """Its pieces, and at most how many inputs it has, or a system has `by_line`."""
     line, copies = problem.line, 1
     if line is not None:
         intervals = line.hold(problem.duration, intervals).pieces(intervals)
-        copies = math.prod(problem.ensemble_shape) if line.batch_shape else 1
+        copies = math.prod(problem.ensemble_shape) if line.batch_shape and not by_line else 1
         copies += any(isinstance(cost, RunningCost) for cost in problem.costs)
     acting = free_in((problem.system, problem.target, problem.costs))
     constants = len({name for named in acting for name in named}) + ("duration" in problem.free)
@@ -202,6 +209,7 @@ def _units(
         controls = plant.unit[:, None].clone()
         controls[..., places] = 0
         times = plant.grid.duration[:, None] * controls.new_tensor(PROBE_TIMES)
+        places = slice(wiring.narrow.first_offset, wiring.narrow.first_offset + len(wiring.seen))
         turns = generator.strengths()[:, places]
         if (jacobian := generator.jacobian(controls, times)) is not None:
             rates = jacobian[..., places, :] * generator.strengths()[:, None, None, None]

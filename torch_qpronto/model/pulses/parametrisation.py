@@ -198,6 +198,20 @@ class Jacobian:
         leading = max(map(len, parts)), flat.shape[1], -1
         return torch.cat([part.expand(leading) for part in parts], 2)
 
+    def vjp_by_line(self, gradient: Tensor, offsets: Tensor) -> Tensor:
+        """`vjp` of each line's own part: (members, directions, lines, P).
+
+        `gradient` is in the last signal, and `offsets` (members, directions, lines, q) in those.
+        """
+        for tangent, column in zip(reversed(self.maps), reversed(self.columns), strict=True):
+            if column is not None:
+                column = column.expand(len(gradient), -1, gradient.shape[2], -1, -1)
+                offsets = offsets + torch.einsum("bdlvm,bqlvm->bdlq", gradient, column)
+            gradient = tangent.vjp(gradient)
+        return torch.cat(
+            [offsets * self.parametrisation.scales[:, None, None], gradient.flatten(3)], 3
+        )
+
     def curvature(self, gradient: Signals) -> MapCurvature:
         """The second derivatives of the chain, weighted with the cost's `gradient`."""
         constants, offsets = self.parametrisation.constants, self.point.offsets[:, 0]

@@ -39,6 +39,24 @@ class Wiring:
     lines: int  # how many different pulses are delivered
     seen: tuple[int, ...]  # the constants that act on the states, or are weighed with them
     copies_played: bool  # for a cost that weighs the played pulse with the states
+    by_line: bool = False  # whether each system is differentiated in its own line's inputs alone
+
+    @property
+    def narrow(self) -> Wiring:
+        """That of the inputs in which one system is differentiated."""
+        return replace(self, lines=1, by_line=False) if self.by_line else self
+
+    def to_systems(self, inputs: Tensor, systems: int) -> Tensor:
+        """From (..., width) to what each system sees: (..., systems, narrow width)."""
+        own = inputs[..., : self.first_offset].unflatten(-1, (self.lines, -1))
+        shared = inputs[..., None, self.first_offset :].expand(*own.shape[:-1], -1)
+        return torch.cat([own, shared], -1).repeat_interleave(systems // self.lines, -2)
+
+    def from_systems(self, gradients: Tensor) -> Tensor:
+        """The adjoint of `to_systems`."""
+        by_line = gradients.unflatten(-2, (self.lines, -1)).sum(-2)
+        own, shared = by_line[..., : self.inputs], by_line[..., self.inputs :]
+        return torch.cat([own.flatten(-2), shared.sum(-2)], -1)
 
     @property
     def first_offset(self) -> int:
@@ -78,13 +96,40 @@ def plant_of(played: BoundProblem, wiring: Wiring, constants: Constants) -> Boun
         grid = replace(grid, times=grid.times - hold.before * length[:, None])
     generator = played.generator
     if wiring.width > wiring.inputs:
-        generator = _widened(generator, wiring, constants, played.mixture.shape[1])
+        if wiring.narrow.width > wiring.inputs:
+            generator = _widened(
+                generator, wiring.narrow, constants, played.mixture.shape[1], wiring.by_line
+            )
+        if wiring.by_line:
+            generator = _ByLine(**vars(generator), wiring=wiring)
         ones = unit.new_ones(len(unit), len(wiring.seen))
         unit = torch.cat([unit] * wiring.lines + [ones] + [unit] * wiring.copies_played, 1)
     return replace(played, grid=grid, generator=generator, unit=unit, costs=(), limits=None)
 
 
-def _widened(generator: Generator, wiring: Wiring, constants: Constants, systems: int) -> Generator:
+@dataclass(frozen=True)
+class _ByLine(Generator):
+    """It takes the inputs of all lines, and each system reads those of its own.
+
+    Its derivatives are in the inputs that a system reads, so that nothing grows as lines².
+    """
+
+    wiring: Wiring
+
+    def amplitudes(self, controls: Tensor, times: Tensor) -> Tensor:
+        own = self.wiring.to_systems(controls, self.drift.shape[1])
+        return own if self.function is None else self._map(0, controls, times)
+
+    def _map(self, order: int, controls: Tensor, times: Tensor) -> Tensor:
+        assert self.function is not None
+        own = self.wiring.to_systems(controls, self.drift.shape[1])
+        return self.function.map(self.transform, own, times[:, :, None], order=order)
+
+
+def _widened(
+    generator: Generator, wiring: Wiring, constants: Constants, systems: int, plain: bool
+) -> Generator:
+    """Unless it must stay a `plain` function, one that is affine gets a closed form."""
     own, like = generator.function, constants.initial
     places = {
         name: wiring.first_offset + wiring.seen.index(column)
@@ -93,7 +138,7 @@ def _widened(generator: Generator, wiring: Wiring, constants: Constants, systems
     }
     duration = like[:, constants.columns["duration"]] if "duration" in places else None
     arguments = [(like.new_ones(wiring.inputs), AFFINE), (like.new_ones(()), OTHER)]
-    if type(generator) is not Generator or not (own is None or is_affine(own, arguments)):
+    if plain or type(generator) is not Generator or not (own is None or is_affine(own, arguments)):
         return _wrapped(generator, wiring, places, duration, systems, like)
     wrapped = _wrapped(generator, wiring, places, None, systems, like)
     linear = _as_linear(wrapped)
