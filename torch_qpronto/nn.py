@@ -28,11 +28,26 @@ _NOT_FOR_LAYERS = {
 
 
 class OptimalPulse(torch.nn.Module):
-    """Returns the optimal `controls` of the problem `build(*inputs)`, with their gradient.
+    """A layer that returns the optimal `controls` of the problem `build(*inputs)`.
 
-    If `build` is a module, its parameters are this one's too. `options` go to `solve`; with
-    several starts, each problem's best is returned. `solution` is the last call's result, detached.
-    With `warm_start`, each call starts from the last one's pulses, and so stays in their minima.
+    With several starts, it returns each problem's best. The output has the dtype of the inputs, or
+    failing those of the parameters. Use `samples=N` for a fixed shape, since a continuous pulse's
+    nodes can change from call to call.
+
+    Under `no_grad` nothing is spent on gradients. The layer never communicates, and gives zero
+    where there is no gradient, so no rank of `DistributedDataParallel` waits. Ctrl-C raises
+    `KeyboardInterrupt`, or with `callbacks` only ends that solve.
+
+    Args:
+        build: Returns a `Problem`. If it is a module, its parameters are this one's too.
+        warm_start: Whether each call starts from the last one's pulses, row by row, and so stays in
+            their minima. `starts` and the layer's own `guess` then serve only the first call, and
+            any whose batch shape is new or that follows a NaN.
+        **options: Those of `solve`, but for `checkpoint`. Nothing is printed without
+            `progress=True`. Your own `SummaryWriter` is never closed, and is left out of a pickle.
+
+    Attributes:
+        solution: The last call's `Solution`, detached. Set it to `None` to start afresh.
     """
 
     warm_start = False

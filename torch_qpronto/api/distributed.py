@@ -26,10 +26,24 @@ from torch_qpronto.runtime.communicator import Communicator, Ranks
 def solve_distributed(
     problem: Problem, guess: Any = None, *, group: dist.ProcessGroup | None = None, **options: Any
 ) -> Solution:
-    """`solve`, with the members shared among the ranks of `group`. Each gets the whole result.
+    """`solve`, with the members shared among the ranks. In a lone process it is just `solve`.
 
-    All ranks must make the same call. Only rank 0 logs, calls back and keeps the checkpoint. Under
-    `torchrun` a process group is set up if there is none; in a lone process this is just `solve`.
+    The starts and results are those of one process. All ranks must make the same call, or all
+    raise. They exchange their pulses after each iteration, and only rank 0 logs, calls back and
+    keeps the checkpoint. An error or a death on one rank raises on the others, and Ctrl-C on one
+    stops them all. A machine that vanishes is noticed at the group's timeout, 30 minutes by
+    default.
+
+    Args:
+        problem: The `Problem`.
+        guess: As for `solve`.
+        group: By default the default process group. Under `torchrun`, one is set up with gloo if
+            there is none.
+        **options: Those of `solve`. Pass each rank its own `device`, which is made the current one
+            during the call, as NCCL needs. `memory` is each rank's.
+
+    Returns:
+        The whole `Solution`, on every rank.
     """
     communicator = join_team(group)
     with _on_own_gpu(problem, options.get("device")), communicator.together():

@@ -20,11 +20,21 @@ SMOOTH_INTERVALS = 1024  # stands in for the samples of a continuous problem
 
 @transparent
 def filter_function(solution: Any, problem: Problem, operator: Any, frequencies: Any) -> Tensor:
-    """F(ω) = ‖∫ e^{iωt} U†VU dt‖² on the k initial kets, less the part that is a global phase.
+    """How a pulse responds to a disturbance ε(t) V of each angular frequency.
 
-    `solution` is anything that `evaluate` scores, and `operator` is V: a matrix, or a torch
-    function of the inputs u. The result is (*solution.shape, *ensemble, *frequencies.shape). Noise
-    with the two-sided spectrum S causes the infidelity ∫ S F dω / (2πk).
+    With A = ∫ e^{iωt} U†VU dt and the k initial kets, F(ω) = Σ‖Aψ_i‖² − |Σ⟨ψ_i|A|ψ_i⟩|² / k. The
+    second term removes the global phase. For a full gate and a traceless V, this is the F of the
+    `filter_functions` package. Noise with the two-sided spectrum S causes the infidelity ∫ S F dω /
+    (2πk), to second order.
+
+    Args:
+        solution: Anything that `evaluate` scores.
+        problem: A closed one, with kets.
+        operator: V, a matrix or a torch function of the inputs u.
+        frequencies: The values of ω.
+
+    Returns:
+        F as `(*solution.shape, *ensemble, *frequencies.shape)`, differentiable like `evaluate`.
     """
     if not isinstance(problem, Problem):
         raise TypeError(

@@ -46,12 +46,26 @@ def shortest(
     precision: float | None = None,
     **options: Any,
 ) -> Solution:
-    """The solution of least duration, up to the problem's, that reaches `infidelity`.
+    """The solution of least duration, up to the problem's, that reaches an infidelity.
 
-    `keep="samples"` shrinks the samples, and finds the duration to a relative `precision`, by
-    default 0.002. `keep="dt"` drops samples instead. Other `options` go to `solve`. If every
-    duration fails, a warning says so, and the best pulse comes back with `reached` false.
-    The result carries no gradient.
+    The search is local, so the result is an upper bound on the speed limit, which more starts
+    tighten. Without limits on the inputs there may be no least duration. With decay, long pulses
+    may fail where short ones succeed, so the search goes on around the least infidelity.
+
+    Args:
+        problem: A sampled problem.
+        infidelity: The goal.
+        keep: With `"samples"` they shrink: each round solves eight durations as one batch, and each
+            problem gets its own duration. With `"dt"` they keep their length, as a generator's
+            clock demands, and are dropped: this bisects, for one problem at a time. So does a
+            padded line.
+        guess: As for `solve`.
+        precision: Of the duration with `keep="samples"`, relative. By default 0.002.
+        **options: Those of `solve`. `starts` is 4 by default.
+
+    Returns:
+        The `Solution`, with no gradient. If every duration fails, a warning says so, and the best
+        pulse comes back with `reached` false.
     """
     _check(problem, as_choice(keep, "keep", ("samples", "dt")), precision, options)
     infidelity = as_number(infidelity, "infidelity")

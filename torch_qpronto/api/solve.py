@@ -73,32 +73,51 @@ def solve(
 ) -> Solution:
     """Optimise the pulse of every start of every problem in the batch.
 
-    Args:
-        guess: An array (..., N, m), a function of t, a `Pulse`, a `Solution` or a `Curve`. `None`
-            takes a device's own guess, or else draws smooth random pulses.
-        starts: A count or a range. With one guess, start 0 is the guess and the others perturb it.
-        keep: Return only so many starts of each problem, best first, with their indices in
-            `solution.starts`. Memory then does not grow with `starts`.
-        seed: With its own index, decides a start.
-        method: "damped", or the "paper"'s algorithm.
-        regulator: A `Regulator` or its name. `None` picks by method and problem.
-        tol: A member converges when −Dg is below it: by default 1e-8, or 1e-5 in float32.
-        infidelity: A goal at which a member stops.
-        max_iterations: Per member, resumed iterations included. By default it is 200, and 200
-            more each time that the solver has to go on on a finer grid.
-        integrator: An `Integrator` or a torchdiffeq method, for continuous problems.
-        tensorboard: A folder for the events, or a `SummaryWriter`, whose names `tag` prefixes.
-        callbacks: Each gets a `Record` per iteration, and stops the solve by returning `True`.
-        progress: Whether to show a bar; by default, on a terminal.
-        checkpoint: A file to save the solve in, and to continue it from.
-        batch_size: How many members to work on at once; by default, what fits in `memory` bytes,
-            or else in the device's free memory.
-        device: By default that of the problem's tensors.
-        dtype: `torch.float64` or `torch.float32`.
-        backend: "compiled" for the kernels, "torch", or "auto" for the faster that can run.
+    If a tensor of the problem requires grad, the result carries the gradient of the optimum. Ctrl-C
+    returns the best pulses so far.
 
-    If a tensor of the problem requires grad, the result carries the gradient of the optimum.
-    Ctrl-C returns the best pulses so far.
+    Args:
+        problem: The `Problem`.
+        guess: `None` takes a device's own guess, or else draws smooth random pulses that turn the
+            state by a few radians. An array is `(..., N, m)`, and one axis in front of the batch
+            axes counts starts. A function of t returns `(m,)`, or one number for all inputs. A
+            `Pulse` is resampled and stretched to the duration. A `Solution` gives its pulses and
+            `variables`, and its starts remain starts. A `Curve` gives the path.
+        starts: A count or a `range`. With one guess, start 0 is the guess and the others add a
+            random pulse to it. `range(100, 200)` extends an earlier `starts=100`.
+        keep: Return only so many starts of each problem, best first, with their indices in
+            `solution.starts`. Memory then does not grow with `starts`. Callbacks and curves cover
+            the best so far and the current wave of starts, and a stop ends the whole search.
+        seed: With its own index, which must be below 2⁶³, it alone decides a start: a series of 24
+            cosines for each input. No global generator is used, and every device gives the same.
+        method: `"damped"`, or the `"paper"`'s algorithm, which needs a cost that is strictly convex
+            in u, such as `Effort`.
+        regulator: A `Regulator` or its kind. `None` picks by method and problem.
+        tol: A member converges when −Dg, the rate at which the cost falls along the Newton step, is
+            below it: by default 1e-8, or 1e-5 in float32. It does not stop a member that is still
+            closing in on its goal.
+        infidelity: A goal at which a member stops.
+        max_iterations: For each member, on all grids together and resumed iterations included. By
+            default it is 200, and 200 more for each move to a finer grid.
+        integrator: An `Integrator` or a torchdiffeq method, for continuous problems.
+        tensorboard: A folder for the events, or your own `SummaryWriter`, which is left open.
+        tag: A prefix for TensorBoard's names.
+        callbacks: Each gets a `Record` per iteration, and stops the solve by returning `True`.
+        progress: Whether to show a bar. By default, only on a terminal.
+        checkpoint: A file to save the solve in, and to continue it from. It is written before the
+            first iteration, at the end, and in between at most every 0.25 s and for 5% of the time.
+            If it or the events cannot be written, the solve warns once and goes on.
+        batch_size: How many members to work on at once. By default, what fits in `memory`.
+        memory: A budget in bytes, of which 0.6 GB, or a quarter if that is less, is left to Python
+            and torch. By default 70% of what is free, within any quota or `ulimit`.
+        device: By default that of the problem's tensors.
+        dtype: `torch.float64`, the default, or `torch.float32`. The inputs' precision and autocast
+            have no effect, and the reported figures are always computed in double precision.
+        backend: `"auto"` runs the compiled kernels where it can. `"compiled"` insists on them, and
+            refuses a continuous problem. `"torch"` runs their plain reference, on any device.
+
+    Returns:
+        The `Solution`.
     """
     return SolveRequest.checked(**locals()).run(Communicator())
 

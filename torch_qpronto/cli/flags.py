@@ -74,7 +74,7 @@ def _add_search_flags(run: ArgumentParser) -> None:
 def _add_machine_flags(run: ArgumentParser) -> None:
     add = run.add_argument_group("the machine").add_argument
     add("--device", help="such as cpu or cuda:0. Under torchrun, each rank takes its own GPU")
-    add("--backend", choices=BACKENDS, help="default: auto, the C++ kernels where they can run")
+    add("--backend", choices=BACKENDS, help="default: auto, the kernels where they can run")
     add("--dtype", choices=("float64", "float32"), help="default: float64")
     add("--batch-size", type=int, metavar="N", help="members to work on at once")
     add(

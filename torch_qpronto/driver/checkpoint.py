@@ -1,4 +1,30 @@
-"""Save a running solve, and continue it. docs/files.md describes the format."""
+"""Save a running solve, and continue it.
+
+A checkpoint is an archive of the kind `checkpoint`, in version 3. Its members are flattened, with
+starts in front of the problem's batch axes.
+
+- `state.controls` is `(members, values, m)`, padded with zeros where the members' grids differ.
+  With a basis, a line or a `Free` it is `(members, unknowns, 1)`, in the solver's coordinates.
+- `state.*` are the other fields of `SolverState`, by name, and `state.barrier.*` the multipliers.
+- `history.*` are as in a solution, with spare columns.
+- `starts`, with `keep`, has each member's index. The last is the latest that was begun.
+- `signature.*` digest the duration, the limits, the `Free` constants and the guess, in three
+  numbers each. Functions of time are read at `facts.probe_samples` samples.
+- `facts.settings` are the sizes, the starts and the options that decide the path, and
+  `facts.defaults` those that had their default values.
+- `facts.refinement` says how often each grid was refined, and `facts.rounds` is the last step of
+  TensorBoard's curves.
+
+Signatures must agree to 1e-10, and a guess's to 1e-6. The rest of the problem is checked by scoring
+the stored pulses anew, so an edit inside a user's function shows, though no code is stored. The
+scores must agree to 1e-9 for a sampled member that has ended, to 1e-4 for any other, and to 1e-3 in
+float32.
+
+A field of the state that a file lacks starts as in a new solve, an unknown one is ignored, and a
+setting left to its default follows the new default. So a newer release may take other steps from a
+checkpoint than the one that wrote it. Versions 1 and 2 have more signatures and a `probe`, which
+are passed over.
+"""
 
 from __future__ import annotations
 

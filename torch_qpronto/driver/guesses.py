@@ -25,9 +25,14 @@ from torch_qpronto.results.solution import Solution
 
 @dataclass(frozen=True)
 class Curve:
-    """A guess of `states(t)` and `controls(t)`, which need obey neither the dynamics nor the norm.
+    """A guess of the path, which need obey neither the dynamics nor the norm.
 
-    The regulator turns it into a trajectory. States are kets (n,) or (n, k), or a `Density`.
+    The regulator turns it into a trajectory. It tracks the states more tightly with a small
+    `control_weight`, and not at all if it is `"none"`.
+
+    Args:
+        states: A function of t that returns kets `(n,)` or `(n, k)`, or a `Density`.
+        controls: A function of t that returns `(m,)`.
     """
 
     states: Callable[[float], Any]

@@ -61,22 +61,32 @@ _CONSTANT: WeakKeyDictionary[Problem, tuple[BoundProblem, Snapshot]] = WeakKeyDi
 class Problem(Part):
     """Steer `system` to `target` in `duration`, at the least cost and within `constraints`.
 
-    With `samples=N` the pulse is N constant pieces; where H depends on t, each is integrated in
-    `substeps` parts. With `samples=None` the pulse is a smooth function of time. Leading axes of
-    all tensors broadcast to `batch_shape`.
+    The cost is the target's terminal cost plus all of `costs`. A problem has its arguments as
+    attributes, with the values that its tensors had when it was made. The solver checks every
+    result on a finer grid, and goes on there until the figures stand still. `solution.resolution`
+    says where it ended, and the problem's next solve starts there.
 
-    A `basis` restricts the pulse, and a `line` stands between it and the system. If `duration` is
-    `Free`, the attribute holds its initial value.
+    Args:
+        system: A `System` or an `Ensemble`.
+        target: The initial states and the terminal cost, or for an ensemble a list of targets.
+        duration: A number, a batch of them, or a `Free`, of which the attribute holds the initial
+            value.
+        samples: The pulse is so many constant pieces, at whose middles weights, bounds, bases and
+            guesses are read. With `None` it is a smooth function of time.
+        substeps: If H depends on t, the parts of each sample that the solver starts with. Otherwise
+            a sample's propagator is exact, however long it is.
+        costs: Running costs.
+        constraints: Hard limits.
+        basis: Restricts the pulse. By default every sample is an unknown.
+        line: A `Line` between the generator and the system.
+        finer: A function without arguments that returns this problem, with the same unknowns, on a
+            finer model, as in `finer=lambda: transmon(levels + 1)`. If it is or returns `None`, the
+            model is taken as exact.
 
-    `substeps` is only where the solver starts: it checks every result on a finer grid, and goes on
-    there until the figures stand still. `finer` lets it do the same with the model. That is a
-    function without arguments, which returns this problem with the same unknowns on a finer model,
-    such as one with another level, and with a `finer` of its own if there are more:
-
-        def transmon(levels):
-            return Problem(..., finer=lambda: transmon(levels + 1))
-
-    `solution.resolution` says where the solver ended. The problem's next solve starts there.
+    Attributes:
+        batch_shape: To which the leading axes of all parts broadcast.
+        inputs: The number m of inputs.
+        device: That of its tensors.
     """
 
     finer: Finer | None = None

@@ -12,9 +12,20 @@ KINDS = (*TRACKING, "optimal", "none")
 
 @dataclass(frozen=True)
 class Regulator:
-    """ "global" and "phase-free" minimise ½ ∫ (‖δψ‖² + control_weight ‖δu‖²) dt, plus
-    ½ terminal_weight ‖δψ(T)‖²; the second ignores errors of the global phase. "optimal" reuses
-    the quasi-Newton model, and "none" applies no feedback."""
+    """The feedback of the projection operator, which keeps a step near its plan.
+
+    | Kind | Feedback |
+    |---|---|
+    | `"global"` | Minimises ½ ∫ (‖δψ‖² + c_R ‖δu‖²) dt + ½ c_P ‖δψ(T)‖², as in the paper |
+    | `"phase-free"` | The same, but blind to the global phase |
+    | `"optimal"` | Minimises the quasi-Newton model, and so reuses its factorisation |
+    | `"none"` | The pulse is propagated open-loop |
+
+    Args:
+        kind: One of these. Only the first two take weights.
+        control_weight: c_R.
+        terminal_weight: c_P.
+    """
 
     kind: str
     control_weight: float = 1.0

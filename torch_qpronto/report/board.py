@@ -1,6 +1,43 @@
 """What TensorBoard shows of a solve, of a layer's calls and of a search for the shortest pulse.
 
-It sorts the charts by name. Those that a user looks for first have names that sort first.
+It sorts the charts by name, so those that a user looks for first have names that sort first.
+
+## A solve
+
+Each number is that of the best start, averaged over a batch of problems. A step is an iteration.
+
+| Name | Meaning |
+|---|---|
+| `convergence/*` | The first screen: `log10_infidelity` and `log10_dg`, from the guess at step 0 |
+| `cost`, `infidelity`, `log10/infidelity` | After the iteration |
+| `dg`, `log10/dg`, `step_size`, `newton` | Of its step, as in a `Record` |
+| `cost_spread/*`, `infidelity_spread/*` | `min`, `median` and `max` over several starts |
+| `running` | The members that have not finished |
+| `final/*` | `cost`, `infidelity`, `iterations`, `duration`, `seconds` and `succeeded` |
+| `variables/*` | The last value of each `Free` constant |
+| `pulse` | A sketch of the first problem's best pulse, with its bounds |
+
+The HParams tab has one row for each solve, with its options, its sizes, and each single number
+among its duration, parameters, costs and limits.
+
+## Runs and tags
+
+The first solve into a folder logs to the folder itself, and later ones with the same `tag` to its
+subfolders `run-2`, `run-3` and so on. A solve that resumes continues the run that it began. Tags
+share a run, with `tag/` before each name. A run holds one row of HParams, so with a tag or your own
+`SummaryWriter`, that row and the final figures go to a subfolder.
+
+## A layer
+
+A step is the number of the layer's earlier calls in training mode. `by_step/*` has each call's
+`log10_infidelity`, `cost`, `iterations`, `succeeded` and `variables/*`. After `layer.eval()` they
+go to `by_step_eval/*`, and the step stands still. A solve's other curves run on through the
+iterations of all calls. Copies of a layer share its curves, and a pickled one continues them.
+
+## The shortest pulse
+
+A step is a round of the search. `duration` is the least that has reached the goal so far, and
+`log10/infidelity` the least of that round. `pulse` and `final/*` are those of the result.
 """
 
 from __future__ import annotations

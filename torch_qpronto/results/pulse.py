@@ -105,7 +105,18 @@ class Pulse:
         return replace(self, controls=self.controls[..., halves // (2 * samples), :])
 
     def save(self, path: str | PathLike[str], samples: int | None = None) -> None:
-        """Write a CSV file, resampled to `samples` if given. A smooth pulse is sampled finely."""
+        """Write one finite pulse as CSV, which `Pulse.load` reads back bit for bit.
+
+        The header is `t,u0,u1,…`. Each row is one constant sample with its left edge, so the last
+        row lasts one step too. Comment lines may follow: `# duration = 2.5` if the times do not
+        give it exactly, `# variable NAME = 0.25` for each `Free` constant, and
+        `# q_sign u0 u1 = -1`, `# phase u0 = yes` or `# nonlinear u0 = yes` for exports.
+
+        Args:
+            path: The file.
+            samples: Resample first. By default a smooth pulse gets 16 samples for each interval
+                between its nodes, at least 1,000 and at most 500,000.
+        """
         self._check_playable()
         if samples is None and self.smooth:
             fine = _SAVED_SAMPLES_PER_INTERVAL * self._intervals
@@ -128,20 +139,28 @@ class Pulse:
     ) -> Pulse:
         """Write an instrument's file, and return this pulse's inputs as the file rounds them.
 
-        Nothing is clipped, padded or resampled: a pulse that the instrument cannot play is refused.
+        Nothing is clipped, padded or resampled, since each changes the gate. What the instrument
+        cannot play is refused with the remedy, and nothing is written: a value over `full_scale` by
+        more than 1e-6 of it, a wrong number or rate of samples, a smooth pulse, a batch, or an
+        input that `coefficients` turn into a phase.
 
         Args:
+            path: The file.
             format: "openpulse", "bruker", "qblox", "zurich", "qua", "pulser" or "pulseq".
             time_unit: The problem's unit of time, in seconds. Qblox and the last three need it.
             full_scale: The value of u at full output, or one for each input. By default it is 1,
-                and for Bruker the pulse's peak.
-            pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own.
-            names: One for each channel, or for each input.
-            bits: Round to a converter of this resolution.
+                and for Bruker, Pulser and Pulseq the pulse's peak.
+            pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own. For
+                Bruker and Pulseq, two inputs are a pair by default.
+            names: One for each channel, or for each input. By default `d0`, `d1` and so on. Where a
+                format needs an identifier, other characters become `_`, and a comment holds the
+                name.
+            bits: Round to multiples of `full_scale` / (2^(bits − 1) − 1). A Bruker shape gets
+                2^bits amplitudes and as many phases.
             q_sign: +1 if a pair's second input is the Q of a mixer that plays I cos ωt − Q sin ωt,
-                and −1 if it is minus that. One for all pairs, or one for each. A solved pulse
-                knows it if the pair drives a + a† and ±i(a − a†), with the levels in rising order.
-                A Bruker shape needs none: its phase is that of the first input + i · the second.
+                and −1 if it is minus that. One for all pairs, or one for each. A solved pulse knows
+                it if the pair drives a + a† and ±i(a − a†), with the levels in rising order. Bruker
+                and Pulseq need none: their phase is that of the first input + i · the second.
         """
         format = as_choice(format, "format", FORMATS)
         self._check_playable()
@@ -179,10 +198,17 @@ class Pulse:
         """Read a table of numbers, or a Bruker or Varian shape, as float64 on the CPU.
 
         Args:
-            duration: For a file that has no times.
-            grid: Whether the rows stand at the left "edges" of constant pieces (the default), at
-                their "middles", or at the "nodes" of a smooth pulse, from 0 to the duration.
-            columns: The names of the inputs in the file's header, in the order that is wanted.
+            path: The file.
+            duration: For a file of amplitudes alone. If it has times too, they must agree.
+            grid: Whether the rows stand at the left `"edges"` of constant pieces (the default), at
+                their `"middles"`, or at the `"nodes"` of a smooth pulse from 0 to the duration, as
+                krotov and Quandary write. Nodes that are read as edges give one piece too many,
+                which `evaluate` refuses and `solve` warns of.
+            columns: The names of the inputs in the file's header, in the order that is wanted. This
+                also confirms columns that are polar or have units.
+
+        Raises:
+            ValueError: With the file, the cause and the line, if it is no pulse or is ambiguous.
         """
         duration = None if duration is None else as_number(duration, "duration")
         grid = as_choice("edges" if grid is None else grid, "grid", GRIDS)

@@ -12,9 +12,22 @@ from torch_qpronto.linalg.batch import map_tensors
 
 @dataclass(frozen=True)
 class Record:
-    """The batch after an iteration. Tensors are (starts, problems), with the batch axes flattened.
+    """What a callback gets after each iteration.
 
-    Members that have finished keep their last values.
+    Tensors are `(starts, problems)`, with the batch axes flattened. Members that have finished keep
+    their last values.
+
+    Attributes:
+        iteration: Counted from 1.
+        cost: After the step.
+        infidelity: After the step, if the target has one.
+        dg: −Dg, the rate at which the cost falls along the step. Near a minimum it is twice what is
+            left to gain.
+        step_size: σ, the share of the full step that was taken.
+        newton: Whether the step used the exact Hessian.
+        running: Whether the member goes on.
+        feasible: Whether all limits hold.
+        reached: Whether the goal is met, if there is one.
     """
 
     iteration: int  # from 1
@@ -59,9 +72,10 @@ def _classes(scores: Tensor, feasible: Tensor, reached: Tensor | None) -> Tensor
 
 @dataclass(frozen=True)
 class History:
-    """Each member's iterations, on the last axis.
+    """The `cost`, `dg`, `step_size` and `newton` of each `Record`, as `(..., iterations)`.
 
     After a member has finished, `cost` and `dg` keep their last values, and `step_size` is zero.
+    The cost may rise where the grid is refined, and under limits, whose barrier it never includes.
     """
 
     cost: Tensor  # after the iteration

@@ -33,10 +33,39 @@ FORMAT_VERSION = 3  # the fields that earlier versions lack take their defaults
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """Pulses with their scores. Tensors start with `shape`, which is (starts, *batch_shape).
+    """Pulses with their scores, which come from propagating them in double precision.
 
-    `states` are kets (..., *ensemble, N + 1, n, k), or density matrices (..., N + 1, k, n, n).
-    Attributes that do not apply to the problem are `None`.
+    Tensors start with `shape`, written `...` here. What does not apply to the problem is `None`.
+    Indexing, `len` and iteration work as for a tensor of that shape.
+
+    Attributes:
+        shape: `(starts, *batch_shape)`, without the first axis unless there are starts.
+        controls: `(..., N, m)`. For a continuous pulse, its values at `times`.
+        times: The N + 1 nodes, with batch axes if `duration` has them.
+        states: Kets `(..., *ensemble, N + 1, n, k)`, or density matrices
+            `(..., *ensemble, N + 1, k, n, n)`. If they would take over 200 MB or a twentieth of the
+            memory, and carry no gradient, they are propagated when first read, as by `save`,
+            `populations`, `distinct` or pickling. That fails if a function of the problem has
+            changed.
+        cost: The terminal cost plus the running costs.
+        infidelity: As the target defines it. For an ensemble, as its `combine` says.
+        infidelities: `(..., *ensemble)`, of each system of an ensemble.
+        terminal_costs: The same for a target that has no infidelity.
+        average_gate_fidelity: For a `Gate`, (Tr MM† + |Tr M|²) / (k² + k) with M_ij = ⟨τ_i|ψ_j⟩, so
+            leakage counts.
+        leakage: For a `Gate`, the mean population that ends outside its subspace.
+        z_angles: `(..., qudits)`, the angles θ of a virtual-Z gate, in [−π, π).
+        variables: Each `Free` by its name, `"duration"` included, and a linear basis's `"weights"`.
+        status: The values of `Status`.
+        reached: Whether the `goal` is met.
+        feasible: Whether all limits hold.
+        goal: The infidelity that was asked for.
+        iterations: Of each member.
+        history: The `History` of those iterations.
+        resolution: The grids that the solver chose, by name.
+        starts: With `keep`, the index of each member's start.
+        counts: After `distinct`, how many starts found each minimum.
+        backend: `"compiled"` or `"torch"`: which ran. A continuous problem reports `"torch"`.
     """
 
     controls: Tensor  # (..., N, m), or (..., N + 1, m) at `times` if the pulse is smooth
@@ -202,10 +231,14 @@ class Solution:
         return self._select(self._members().gather(0, chosen[None])[0], has_starts=False)
 
     def distinct(self, tolerance: float = 0.02) -> Solution:
-        """The best start of each local minimum, by rising cost. `counts` says how many found it.
+        """The best start of each local minimum of one problem, by rising cost, with `counts`.
 
-        Only starts that converged or reached the goal count. Two share a minimum if their pulses
-        differ by less than `tolerance`, relative to their size.
+        Only starts that converged or reached the goal count. Without a running cost, or under a
+        symmetry such as the free phase of an I/Q drive, minima are rarely isolated, and each start
+        is its own.
+
+        Args:
+            tolerance: Two share a minimum if their pulses differ by less than this of their size.
         """
         tolerance = as_number(tolerance, "tolerance")
         if len(self.shape) > self.has_starts and self.shape != (0,):
@@ -229,7 +262,13 @@ class Solution:
         return replace(self._select(left.new_tensor(leaders), True), counts=left.new_tensor(counts))
 
     def plot(self, spectrum: bool = False) -> StandaloneFigure:
-        """The best start's pulse, populations and convergence, and if asked its `spectrum`."""
+        """A matplotlib figure of the best start's pulse, populations and convergence.
+
+        Call its `show()` or `savefig(path)`.
+
+        Args:
+            spectrum: Whether to add the pulse's spectrum.
+        """
         from torch_qpronto.plots.panels import plot_solution
 
         best = self.best()
@@ -241,7 +280,14 @@ class Solution:
         return plot_solution(best.first(), spectrum)
 
     def plot_robustness(self, x: Any, y: Any = None) -> StandaloneFigure:
-        """Each system's infidelity or terminal cost, against the values of the ensemble's axes."""
+        """A figure of the best start's `infidelities` or `terminal_costs` over its ensemble.
+
+        To look between the systems, `evaluate` the pulse on a finer `Ensemble` and plot that.
+
+        Args:
+            x: The values along the ensemble's first axis, bare or as `{label: values}`.
+            y: Those along its second. Without them, each entry of that axis gets a curve.
+        """
         from torch_qpronto.plots.robustness import plot_robustness
 
         best = self.best()
@@ -250,7 +296,16 @@ class Solution:
         return plot_robustness(best.infidelities, best.shape, x, y, "infidelity")
 
     def to_qutip(self, problem: Problem) -> Any:
-        """The `QobjEvo` of H under this pulse, for `sesolve` or `mesolve`. It holds no jumps."""
+        """The `QobjEvo` of H under this pulse, for one member and one system. It holds no jumps.
+
+        Constant pieces stay steps, so give QuTiP tight tolerances and a `max_step` below a sample's
+        length. `Free` constants have their optimal values. Behind a `Line` the pulse is
+        `delivered`, so integrate from 0 to its duration.
+
+        Args:
+            problem: The one that was solved. For one system of an ensemble, pass
+                `problem.replace(system=...)`.
+        """
         from torch_qpronto.results.qutip_replay import as_qobjevo
 
         return as_qobjevo(self, problem)
@@ -260,13 +315,33 @@ class Solution:
         return self[(0,) * len(self.shape)]
 
     def to(self, device: torch.device | str) -> Solution:
+        """This solution on another device."""
         return self._map(lambda tensor: tensor.to(device))
 
     def detach(self) -> Solution:
+        """This solution without its gradients."""
         return self._map(Tensor.detach)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a file that `qp.load` opens on any device."""
+        """Write a file that `qp.load` opens on any device. It holds results, not the problem.
+
+        It is an archive of the kind `solution`, in version 3. Its tensors are those of this class's
+        fields that apply, each starting with `shape`. The entries of `history` and of dicts have
+        dotted names, such as `variables.NAME`. These differ from the attributes:
+
+        - `durations` has one for each member.
+        - `end_states` are the `final_states`, where `states` cannot give them.
+        - `single_qubit_gates` are the `local_gates`, stacked, and `optimal` is `has_gradient`.
+        - `range_values.NAME` are the `points`.
+        - `line.delivered` are the fine pieces, and `line.span` their start and duration.
+        - `limits.lower`, `limits.upper`, `limits.amplitude A B` and `limits.slew` are the limits on
+          the inputs. If constraint I is a `PopulationLimit`, `limits.population I` is that limit,
+          and `limits.occupied I` the populations on its nodes.
+
+        The other fields are facts: `smooth`, `mixed`, `has_starts`, `shared_duration`, `backend`,
+        `goal`, `resolution`, `roles` and `labels`. Those that an earlier version lacks take their
+        defaults.
+        """
         values = {each.name: getattr(self, each.name) for each in fields(self)}
         facts: dict[str, Any] = {k: v for k, v in values.items() if isinstance(v, bool | str)}
         facts |= {"roles": asdict(self.roles), "goal": self.goal, "resolution": self.resolution}

@@ -8,7 +8,22 @@ from torch_qpronto.model.systems import gain
 
 
 class Status(IntEnum):
-    """The values of `Solution.status`. Files store the numbers, so they never change."""
+    """The values of `Solution.status`. Files store the numbers, so they never change.
+
+    Attributes:
+        CONVERGED: At a feasible local minimum.
+        REACHED: Stopped at the goal.
+        MAX_ITERATIONS: Out of iterations.
+        STALLED: No step lowers the cost.
+        NOT_FINITE: The cost or its gradient is NaN or infinite.
+        INTERRUPTED: Stopped by a callback or Ctrl-C, with the pulse of its last whole iteration.
+        INFEASIBLE: No pulse nearby keeps a `PopulationLimit`.
+        UNRESOLVED: The figures still move on the finest grid within the size limit.
+        GAINED_NORM: With `hermitian=False`, a state grew. It has no fidelity, and is not feasible.
+        KINK: At a kink of a user's function, as abs(u) has at zero. It need not be a minimum.
+        EVALUATED: Scored by `evaluate`.
+        RUNNING: Not ended. No solution holds it.
+    """
 
     RUNNING = 0
     CONVERGED = 1

@@ -4,11 +4,15 @@ from torch_qpronto.model.warn import warn as warn
 
 
 class ReplayWarning(UserWarning):
-    """No grid within the size limit resolves some members."""
+    """Some members are `UNRESOLVED`: no grid within the size limit resolves them."""
 
 
 class FarFromTargetWarning(UserWarning):
-    """The optimum is to do little or nothing."""
+    """No start reached the target, for a reason that the message names.
+
+    It also comes if a problem has running costs, and all its starts converged at an infidelity
+    above 0.1, or 0.4 with decay. The weights may then be so large that doing nothing is best.
+    """
 
 
 class GradientWarning(UserWarning):
@@ -16,4 +20,4 @@ class GradientWarning(UserWarning):
 
 
 class SlowBackendWarning(UserWarning):
-    """The C++ kernels are missing."""
+    """Never raised, since the kernels need no installed compiler. Filters on it stay valid."""

@@ -1,6 +1,23 @@
 """The container of solutions and checkpoints: safetensors, with a checksummed JSON manifest.
 
-Neither part can hold code. docs/files.md describes the layout.
+Nothing is unpickled, so loading cannot run code. Tensors are stored without their device or
+gradients. The header's metadata has one key, `torch_qpronto`, whose value is the manifest:
+
+| Field | Meaning |
+|---|---|
+| `kind` | What the file holds |
+| `version` | The format version of that kind |
+| `complex` | The names of the complex tensors, which are stored with a last axis of (re, im) |
+| `facts` | Everything that is not a tensor. Numbers may be `NaN` or `Infinity` |
+| `sha256` | A checksum of these fields, and of each tensor's name, dtype, shape and bytes |
+
+A file that is truncated, fails its checksum, comes from another program, holds another kind or has
+a newer version gets a `ValueError` that says which.
+
+Every release opens the files of all earlier ones. A file that lacks a field of the first release is
+refused as damaged. A change that defaults cannot cover needs a higher `FORMAT_VERSION`, and code
+that reads the old one. `python tests/stored_files.py` then adds small files of the new version to
+`tests/data/`, where the tests open those of every version.
 """
 
 from __future__ import annotations

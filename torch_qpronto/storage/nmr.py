@@ -1,4 +1,16 @@
-"""Read the shapes of Bruker and Varian spectrometers, as I and Q."""
+"""The shapes of Bruker and Varian spectrometers, read as I = A cos φ and Q = A sin φ.
+
+- **Bruker, in JCAMP-DX:** rows of the amplitude in percent and the phase in degrees. A is 1 at
+  100%. Without a `duration`, `##$SHAPE_LENGTH` gives it, turned from µs into seconds.
+- **Bruker, from Spinach:** A is in Hz. Multiply by 2π for an angular frequency.
+- **Bruker, from `Pulse.export`:** the units, inputs and duration of the exported pulse.
+- **Varian:** rows of the phase in degrees, the amplitude, a whole relative length and perhaps a
+  gate, of which 0 means no output. A is 1 at 1023, or at the amplitude of a row of length 0. It
+  needs a `duration`, and is known by the suffix `.RF`, its comments, or bare rows with a whole
+  number in third place. `.DEC` and `.GRD` files are refused.
+
+To scale a shape, use `Pulse(scale * pulse.controls, pulse.duration)`.
+"""
 
 from __future__ import annotations
 

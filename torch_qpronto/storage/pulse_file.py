@@ -1,6 +1,34 @@
-"""The pulse CSV: a header `t,u0,u1,…`, then one row for each sample, at its left edge.
+"""A pulse as a table: one row for each sample, as we write it or as other programs do.
 
-Other programs' files may hold other times, or none.
+`Pulse.load` accepts:
+
+- **Delimiters:** comma, semicolon, tab, spaces or a vertical bar. Cells may be padded or quoted,
+  and rows may end with a delimiter.
+- **Numbers:** decimal points, or decimal commas if the delimiter or quotes set them apart.
+  Exponents with `e` or `d`, and a typographic minus.
+- **Encodings:** UTF-8 or UTF-16 with or without a BOM, UTF-32 with one, and Windows-1252. Titles
+  may be in any code page, and lines may have any ends.
+- **A header** in any letter case, also commented out. Without one, the time comes first.
+- **Times** under `t` or `time`, anywhere. They must be even to their last printed digit or to
+  single precision, and to 5% of a step at most. Units are not converted, and those of inputs bring
+  a warning.
+- **Lengths** of the rows under `duration`, `length` or `dt`. The pulse gets the coarsest even grid
+  that fits them all.
+- **Inputs.** `u0, u1, …`, `I, Q`, `x, y, z`, `Re, Im` and `ch1, ch2` go by their names, also within
+  longer ones. Others go by their places.
+
+It skips titles and units above the numbers, blank rows, lines that start with `#`, `%` or `//`, the
+rest of a line after `#`, a first column of row numbers, and columns of text beside `u0`.
+
+It refuses:
+
+- Ragged rows, empty cells, NaN, infinity, and text among the numbers.
+- Times that repeat, go back, are uneven, or contradict `grid` or `duration`.
+- Ambiguous numbers: both decimal marks in one file, or `1,250` between tabs and `1.250` between
+  semicolons unless another number shows that the mark is a decimal one.
+- Ambiguous columns: a header that does not fit the rows, no times and no duration, `u0, u2`,
+  unknown numbers beside `u0`, and an amplitude with a phase, which would be played as I and Q.
+- Over 128 MiB, 1,048,576 lines, 8,388,608 cells, 100,000 characters on a line, or 1,000 titles.
 """
 
 from __future__ import annotations

@@ -1,4 +1,26 @@
-"""Say why no start reached a target, where that can be known."""
+"""Say why no start reached a target, where that can be known.
+
+Most reasons are proofs, with a floor on the infidelity that no pulse can beat. Silence does not
+show that a target can be reached.
+
+- **Purity or overlaps.** Without decay, ρ keeps its eigenvalues, and kets their overlaps.
+- **A conserved quantity.** The target moves kets between sectors that no operator couples.
+- **The determinant.** Traceless controls leave det U to the drift. This needs a fixed phase, on all
+  levels.
+- **No controllability.** The dynamical Lie algebra conserves a quadratic quantity, as uncoupled
+  qubits do their entanglement. This needs no decay, and at most 16 levels.
+- **Too little time.** In the drift's frame, a ket turns no faster than half the spread of the
+  controls' energies. This needs one closed system, with linear and bounded inputs.
+- **Too few unknowns,** fewer than the dimension of the reachable states. This gives no floor, and
+  needs one closed system of at most 16 levels, with no running cost.
+- **Pressed limits.** The best pulse lies on its limits for half of the duration. This is a hint,
+  for one closed system with no running cost.
+
+All are for `StateTransfer` and `Gate` with a free or fixed phase, on up to 256 levels. A problem is
+examined if all its starts miss the goal, and one converged, stalled or ran out of 50 or more
+iterations. Without a goal, a miss is an infidelity above 1e-4, or above 0.05 with running costs,
+decay or an ensemble. In a batch the first four such problems are examined.
+"""
 
 from __future__ import annotations
 

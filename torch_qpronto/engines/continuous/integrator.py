@@ -36,11 +36,28 @@ Field = Callable[[Tensor, Tensor], Tensor]
 
 @dataclass(frozen=True)
 class Integrator:
-    """The torchdiffeq `method` and tolerances of a continuous solve.
+    """The torchdiffeq method and the tolerances of a continuous solve.
 
-    `rtol` (1e-6, or 1e-4 in float32) also sets how fine the pulse's grid becomes. `atol` (by
-    default the same) is relative to the natural size of what is integrated.
-    Fixed-step methods step from node to node of that grid.
+    The ODEs only propose steps, so the method decides how fast a solve converges, and `rtol` alone
+    how accurate its figures are. A member ends only on a grid that passes these checks:
+
+    - The final states move by under `rtol` / 40 when each interval is propagated in two halves. So
+      a replay gives the infidelity to about `rtol` / 10. This holds even if the solve is cut short.
+    - Up to 2,048 intervals, a grid twice as fine moves the final states by under `rtol`, and the
+      cost by under `rtol` times 0.01 + its size.
+    - Up to 2,048 intervals, interpolation errs by under √`rtol` / 30 of the pulse's size.
+
+    The first grid has at least 128 intervals, and one for each radian of the fastest free motion in
+    the batch, without any energy that all levels share. Each member refines its own, up to 16,384,
+    and the solution gives all on the finest. A batch shares adaptive step sizes, so a start ends
+    the same alone and in a batch to the tolerance, and not to rounding.
+
+    Args:
+        method: Adaptive: `"dopri5"`, `"dopri8"`, `"bosh3"`, `"fehlberg2"` or `"adaptive_heun"`.
+            From node to node: `"rk4"`, `"heun3"`, `"heun2"`, `"midpoint"` or `"euler"`.
+        rtol: Of each adaptive step and of the pulse's grid. By default 1e-6, or 1e-4 in float32.
+        atol: Of each adaptive step, relative to the natural size of what is integrated. By default
+            `rtol`. Fixed-step methods refuse it.
     """
 
     method: str = "dopri5"

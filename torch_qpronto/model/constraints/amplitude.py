@@ -24,7 +24,12 @@ from torch_qpronto.model.time_function import TimeFunction, not_negative
 
 
 class AmplitudeLimit(ScheduledConstraint):
-    """√(u_a² + u_b²) ≤ limit for the I/Q `pair` of inputs (a, b)."""
+    """√(u_a² + u_b²) ≤ limit for an I/Q pair of inputs. Add one for each pair.
+
+    Args:
+        limit: A number or `(..., 1)`.
+        pair: The inputs (a, b).
+    """
 
     def __init__(self, limit: Any, pair: tuple[int, int] = (0, 1)) -> None:
         self.limit = TimeFunction(limit, "AmplitudeLimit's limit", not_negative, infinite=True)

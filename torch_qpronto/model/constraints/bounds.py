@@ -28,7 +28,13 @@ WIDEST = 4  # input units: slack is measured against no more, however far apart 
 
 
 class Bounds(Constraint):
-    """lower ≤ u ≤ upper for each input. `None` or an infinite entry leaves that side open."""
+    """lower ≤ u ≤ upper for each input, read in the middle of each sample.
+
+    Args:
+        lower: A number or `(..., m)`. `None` leaves this side open, for all inputs or as one entry
+            of a list.
+        upper: The same. Equal bounds pin an input.
+    """
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         if lower is None and upper is None:

@@ -14,7 +14,11 @@ from torch_qpronto.model.operators import as_indices, check_indices
 
 
 class ZeroEnds(Constraint):
-    """The first and last samples of `inputs`, by default all of them, are zero."""
+    """The first and last samples are zero.
+
+    Args:
+        inputs: Of which inputs, by default all.
+    """
 
     inputs: list[int] | None = None
 

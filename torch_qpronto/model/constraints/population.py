@@ -24,7 +24,16 @@ LEAST_SCALE = 1e-3  # an excess counts relative to the limit, or to this if that
 
 
 class PopulationLimit(ScheduledConstraint):
-    """Each ket's population of the levels or kets `states` is at most `limit`, at every node."""
+    """Each ket's population of some levels is at most `limit`, from 0 to the duration.
+
+    It may be broken while the solver works, which `feasible` tells. A member that has converged or
+    reached its goal exceeds it on the nodes by at most 1e-9 (1e-4 in float32). If no nearby pulse
+    keeps it, the member ends as `INFEASIBLE`. It does not watch a line's padding.
+
+    Args:
+        states: The levels or kets.
+        limit: A number or `(..., 1)`. One below 5e-9, such as zero, counts as 5e-9.
+    """
 
     def __init__(self, states: Any, limit: Any) -> None:
         self.states = Subspace(states, "PopulationLimit's states")

@@ -21,7 +21,16 @@ INSIDE = 1 - 1e-9
 
 
 class SlewLimit(ScheduledConstraint):
-    """abs(u_{j+1} − u_j) / dt ≤ limit for each input. A limit of zero holds it constant."""
+    """abs(u_{j+1} − u_j) / dt ≤ limit for each input, read where two samples meet.
+
+    A limit of zero holds an input constant, for the whole pulse or for a flat top. While the solver
+    works, it may move in each sample by a millionth of the value that turns the state by a radian,
+    and the returned pulse is exactly flat. The same goes for any limit below that. Zero needs
+    float64, and no basis, line or `Free` constant.
+
+    Args:
+        limit: A number or `(..., m)`.
+    """
 
     def __init__(self, limit: Any) -> None:
         self.limit = TimeFunction(limit, "SlewLimit's limit", not_negative, infinite=True)

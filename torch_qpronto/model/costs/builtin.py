@@ -28,7 +28,12 @@ class Cost(Part, ABC):
 
 
 class Effort(Cost):
-    """½ ∫ uᵀRu dt, with R = diag(`weight`) or a symmetric `matrix`. Either may depend on t."""
+    """½ ∫ uᵀRu dt, which prefers a weak pulse.
+
+    Args:
+        weight: The diagonal of R: a number, `(..., m)`, a function of t or a `PerSample`.
+        matrix: Or else R itself, a positive semidefinite `(..., m, m)`, which may depend on t.
+    """
 
     def __init__(self, weight: Any = None, *, matrix: Any = None) -> None:
         if (weight is None) == (matrix is None):
@@ -77,9 +82,12 @@ class EffortTerm:
 
 
 class Population(Cost):
-    """½ ∫ weight Σ_i ⟨ψ_i|Γ|ψ_i⟩ dt, with Γ the projector on the levels or kets `states`.
+    """½ ∫ weight Σ_i ⟨ψ_i|Γ|ψ_i⟩ dt, which keeps the state out of some levels on its way.
 
-    The sum runs over `columns` of the initial state, by default all of them.
+    Args:
+        states: The levels or kets on which Γ projects.
+        weight: A number, `(..., 1)` or a function of t.
+        columns: The initial kets i that count, by default all.
     """
 
     def __init__(self, states: Any, weight: Any, columns: Any = None) -> None:
@@ -129,7 +137,13 @@ class PopulationTerm:
 
 
 class Smoothness(Cost):
-    """½ ∫ weight ‖du/dt‖² dt, from the differences of neighbouring samples."""
+    """½ ∫ weight ‖du/dt‖² dt, from the differences of neighbouring samples.
+
+    It does not see the jumps from and to zero at the ends, so combine it with `ZeroEnds`.
+
+    Args:
+        weight: A number, `(..., m)` or a function of t.
+    """
 
     needs_samples = True
 

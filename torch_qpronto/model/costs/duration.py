@@ -14,7 +14,11 @@ from torch_qpronto.model.time_function import TimeFunction, not_negative
 
 
 class Duration(Cost):
-    """weight · T, which shortens a `Free` duration. The weight is a number or (..., 1)."""
+    """weight · T, which shortens a `Free` duration. `solve` refuses it on one fixed duration.
+
+    Args:
+        weight: A number or `(..., 1)`.
+    """
 
     def __init__(self, weight: Any) -> None:
         self.weight = TimeFunction(weight, "Duration's weight", not_negative)

@@ -29,10 +29,25 @@ from torch_qpronto.model.time_function import not_negative
 
 
 class Sensitivity(Cost):
-    """`weight` times the coefficient of ε² in the infidelity that H + ε·`operator` causes.
+    """The coefficient of ε² in the infidelity that H + ε·operator causes, or that under noise.
 
-    `operator` is a matrix, or a torch function of the inputs u. With a two-sided `spectrum(ω)`, the
-    cost is `weight` times the infidelity under that noise, by trapezoids over `frequencies`.
+    It is for closed systems with kets, and any guess but a `Curve`. A goal stops a solve whatever
+    its sensitivity is, so let it converge instead.
+
+    Each ket is propagated with its first-order response, as a system of 2n levels, so the integrals
+    over time are exact. The work grows with the disturbances and the frequencies. Many frequencies
+    are replaced by a Gauss rule of about T (ω_max − ω_min) / 4 + 15, unless the spectrum is batched
+    or requires grad, or the duration is `Free` with no upper bound.
+
+    Args:
+        operator: A Hermitian matrix, or a torch function of the inputs u that returns one. The
+            systems of an ensemble share it.
+        weight: A number or `(..., 1)`. With the variance of ε, the cost is the expected infidelity.
+        spectrum: The two-sided spectrum S of ε(t): a function of one ω, or its values
+            `(..., frequencies)`. The cost is then weight · ∫ S F dω / (2πk), with the
+            `filter_function` F.
+        frequencies: Rising angular frequencies, over which the trapezoid rule integrates. For a
+            full gate F is even, so positive ones with twice the weight will do.
     """
 
     reported = False  # whether the solution gets F at each frequency

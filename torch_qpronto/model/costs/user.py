@@ -117,10 +117,14 @@ def _ordinary_state(layout: Layout) -> Tensor:
 
 
 class RunningCost(Cost):
-    """∫ fn(psi, u, t) dt, written in torch for one member at one time.
+    """∫ fn(psi, u, t) dt, for any function.
 
-    `psi` is (n, k), or the density matrices (k, n, n) if those are propagated. With `parameters`,
-    the function is fn(psi, u, t, p).
+    It keeps a dense Hessian in the state on every node, so prefer `Population` where that will do.
+
+    Args:
+        fn: A torch function for one member at one time, which returns a real number. `psi` is
+            `(n, k)`, or the density matrices `(k, n, n)` if those are propagated.
+        parameters: Batched or `Free` values by name, of which `fn(psi, u, t, p)` gets one member's.
     """
 
     def __init__(self, fn: Callable[..., Any], parameters: Mapping[str, Any] | None = None) -> None:

@@ -194,7 +194,12 @@ def _by_input(matrices: Tensor, signal: Tensor) -> Tensor:
 
 
 class Fourier(LinearBasis):
-    """Σ w_j sin(πjt/T) for j = 1…terms, or with `ends="free"` Σ w_j cos(πjt/T) from j = 0."""
+    """A linear basis: Σ w_j sin(πjt/T) for j = 1…terms.
+
+    Args:
+        terms: How many functions each input has.
+        ends: `"zero"`, or `"free"` for Σ w_j cos(πjt/T) with j = 0…terms − 1.
+    """
 
     def __init__(self, terms: int, ends: str = "zero") -> None:
         self.terms = as_count(terms, "Fourier's terms")
@@ -212,10 +217,13 @@ class Fourier(LinearBasis):
 
 
 class Splines(LinearBasis):
-    """`count` clamped B-splines of this `degree` on even knots.
+    """A linear basis of clamped B-splines on even knots.
 
-    With `carriers`, which are angular frequencies ω, there are `count` of them times cos ωt and
-    then `count` times sin ωt, carrier after carrier. ω = 0 has no sine.
+    Args:
+        count: How many splines each input has.
+        degree: Of the polynomials.
+        carriers: Angular frequencies ω. There are then `count` splines times cos ωt and `count`
+            times sin ωt, carrier after carrier. ω = 0 has no sine.
     """
 
     def __init__(self, count: int, degree: int = 3, carriers: Any = None) -> None:
@@ -275,7 +283,14 @@ def _b_splines(fractions: np.ndarray, count: int, degree: int) -> np.ndarray:
 
 
 class Basis(LinearBasis):
-    """Any linear basis: `matrix` (..., N, count) has one row for each sample."""
+    """Any linear basis, for a sampled problem.
+
+    As for every linear basis, the functions may depend on each other and have any scale, a guess is
+    fitted by least squares, and `solution.variables["weights"]` is `(..., count, m)`.
+
+    Args:
+        matrix: `(..., N, count)`, with one row for each sample.
+    """
 
     needs_samples = True
 

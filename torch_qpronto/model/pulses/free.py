@@ -17,13 +17,22 @@ MOST_ENTRIES = 1000  # of a vector, each of which is a direction of differentiat
 
 
 class Free(Part):
-    """A real constant to optimise, from `initial` and within `lower` and `upper`.
+    """A real constant to optimise together with the pulse.
 
-    It stands as a value in any `parameters` dict, or as a problem's `duration`. One `Free` that
-    stands in several places is one unknown. With batch axes, each problem has its own values.
+    It stands as a value in any `parameters` dict, or as a problem's `duration`, with which the
+    samples then stretch. One `Free` in several places is one unknown, and all systems of an
+    ensemble share it. Each problem of a batch has its own. `solution.variables` has its optimum.
 
-    With `vector`, the last axis counts unknowns instead. The function then gets them as one tensor,
-    and `solution.variables` has them on its last axis.
+    Start 0 takes the initial value, or that of a `Solution` as the guess. Later starts draw it
+    evenly between its bounds if it has both. If not, they move it by what turns the state by about
+    a radian, and a duration by about 25%.
+
+    Args:
+        initial: A number, or a batch of them.
+        lower: Its least value, if it has one.
+        upper: Its greatest value.
+        vector: If true, the last axis counts unknowns instead of problems, and the function gets
+            them as one tensor.
     """
 
     entries: tuple[Free, ...] = ()  # of a vector. They are what the solver sees, as name[index]

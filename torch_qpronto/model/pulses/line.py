@@ -47,11 +47,23 @@ class LineStage(Part, ABC):
 
 
 class Line(Part):
-    """`stages` that act in order on the played pulse, which is zero outside [0, T].
+    """The control line between the generator and the system, in a sampled problem.
 
-    The system evolves from −padding[0] to T + padding[1], on pieces `oversample` times shorter than
-    the generator's. Padding is rounded up to whole pieces. The solver splits the pieces further
-    until the figures stand still, and `solution.resolution["oversample"]` says how far.
+    The generator plays `controls`, and zero outside [0, T]. Each stage in turn takes a signal u
+    that is constant on fine pieces, and gives its exact output v at their middles, or for
+    `Response` its mean over each. The system sees `solution.delivered`.
+
+    Running costs, limits, `times` and `states` belong to the generator's samples. The terminal cost
+    and the infidelity are those after the padding. A stage's batch axes count as the system's, so
+    an `Ensemble` covers them. Each line that differs is one more set of inputs for the dynamics, so
+    the work grows faster than their number.
+
+    Args:
+        *stages: Filters, `Crosstalk` and `Distortion`, in order.
+        oversample: The fine pieces in each sample that the solver starts with. It splits them until
+            the figures stand still, and `solution.resolution["oversample"]` says how far.
+        padding: The system evolves from `−padding[0]` to `T + padding[1]`, rounded up to whole fine
+            pieces.
     """
 
     needs_samples = True
@@ -206,7 +218,11 @@ def _time(value: Any, name: str) -> tuple[str, Tensor, int]:
 
 
 class GaussianFilter(_Filter):
-    """Convolves with a Gaussian of unit area, whose standard deviation in time is `sigma`."""
+    """A stage of a `Line` that convolves with a Gaussian of unit area.
+
+    Args:
+        sigma: Its standard deviation in time.
+    """
 
     def __init__(self, sigma: Any) -> None:
         super().__init__(_time(sigma, "GaussianFilter's sigma"))
@@ -217,7 +233,11 @@ class GaussianFilter(_Filter):
 
 
 class Lowpass(_Filter):
-    """τ dv/dt = u − v, from v = 0."""
+    """A stage of a `Line` with τ dv/dt = u − v, from v = 0.
+
+    Args:
+        time_constant: τ.
+    """
 
     def __init__(self, time_constant: Any) -> None:
         super().__init__(_time(time_constant, "Lowpass's time_constant"))
@@ -228,7 +248,12 @@ class Lowpass(_Filter):
 
 
 class Response(_Filter):
-    """v(t) = Σ_j values[j] u(t − j dt): a causal impulse response, whose values sum to the gain."""
+    """A stage of a `Line` with a measured impulse response: v(t) = Σ_j values[j] u(t − j dt).
+
+    Args:
+        values: `(..., taps)`, which sum to the gain.
+        dt: The time between taps.
+    """
 
     def __init__(self, values: Any, dt: Any) -> None:
         taps = as_real_tensor(values, "Response's values")
@@ -257,7 +282,11 @@ class Response(_Filter):
 
 
 class Crosstalk(LineStage):
-    """v = matrix · u, for a real `matrix` (..., m, m)."""
+    """A stage of a `Line` that mixes the inputs: v = matrix · u.
+
+    Args:
+        matrix: A real `(..., m, m)`.
+    """
 
     def __init__(self, matrix: Any) -> None:
         self.matrix = as_real_tensor(matrix, "Crosstalk's matrix")
@@ -291,7 +320,12 @@ class _Mixing(Stage):
 
 
 class Distortion(LineStage):
-    """v = fn(u) at each time, in torch. With `parameters`, the function is fn(u, p)."""
+    """A stage of a `Line` without memory: v = fn(u) at each time.
+
+    Args:
+        fn: A torch function from `(m,)` to `(m,)`.
+        parameters: Batched or `Free` values by name, of which `fn(u, p)` gets one member's.
+    """
 
     def __init__(self, fn: Callable[..., Any], parameters: Mapping[str, Any] | None = None) -> None:
         self.function = UserFunction(fn, parameters, "Distortion's fn", "u")

@@ -14,7 +14,11 @@ from torch_qpronto.model.pulses.grid import Grid
 
 
 class PerSample(Part):
-    """A weight or limit with a value for each sample: (..., N, m), or (N,) for all inputs alike."""
+    """A weight or limit with a value for each sample. It stretches with a `Free` duration.
+
+    Args:
+        values: `(..., N, m)`, or `(N,)` for all inputs alike.
+    """
 
     def __init__(self, values: Any) -> None:
         values = as_real_tensor(values, "PerSample's values", infinite=True)

@@ -133,9 +133,14 @@ class Samples(Pointwise):
 
 
 class Shape(PulseBasis):
-    """The pulse u = fn(t, p), a formula in torch for one member at one time that returns (m,).
+    """A `basis` that is a formula, whose `Free` parameters are the unknowns.
 
-    The `Free` values in `parameters` are the unknowns.
+    A solve starts from their initial values, from a `Solution`'s `variables`, or from a local fit
+    to any other guess.
+
+    Args:
+        fn: A torch function `fn(t, p)` for one member at one time, which returns `(m,)`.
+        parameters: Its `Free` and fixed values, by name.
     """
 
     def __init__(self, fn: Callable[..., Any], parameters: Mapping[str, Any]) -> None:

@@ -29,7 +29,14 @@ INDEX = "the index in the list"  # a parameter beside the free ones of listed sy
 
 
 class Tail(Part):
-    """Combines an ensemble by the mean over its worst `fraction` of the weight."""
+    """Combines an ensemble by the mean over its worst systems (the conditional value at risk).
+
+    It suits sampled errors, where one outlier should not decide.
+
+    Args:
+        fraction: Of the weight that counts, with the system on the boundary counted in part.
+            `Tail(1)` is the mean.
+    """
 
     def __init__(self, fraction: float) -> None:
         self.fraction = as_number(fraction, "Tail's fraction")
@@ -44,11 +51,26 @@ class Tail(Part):
 
 
 class Ensemble(Part):
-    """One pulse for all systems along the last `axes` batch axes of `system` (all by default).
+    """Systems that share one pulse. It stands in for a `System`.
 
-    The cost is the mean over those systems with `weights`, which are normalised to sum to one.
-    With `combine="worst"` or a `Tail`, the terminal costs count by their worst instead. A list of
-    unbatched systems works too.
+    Each system has its own free global phase, but all share any Z angles and local gates. Limits
+    hold for every system, even one of weight zero. The batch axes of a line's stages count as the
+    system's.
+
+    A problem's target may be a list with one for each system, flat or nested like the ensemble.
+    Those may differ in kind and in their initial states, but propagate equally many. Either all or
+    none have `phase="virtual-z"`, and `phase="local"` takes one target for all. For many systems,
+    use `PerSystem`.
+
+    Args:
+        system: A batched system, or a list of unbatched ones with equal levels and inputs.
+        weights: One for each system, not negative. They are normalised, and their leading axes are
+            batch axes.
+        axes: How many of the last batch axes share a pulse, by default all. The others remain a
+            batch of problems.
+        combine: How the terminal costs and infidelities add up: `"mean"`, `"worst"` among the
+            systems whose weight is not zero, or a `Tail`. Running costs and `Sensitivity` stay
+            means, and `average_gate_fidelity` is that of the systems that count.
     """
 
     combine: str | Tail = "mean"

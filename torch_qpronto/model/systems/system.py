@@ -49,15 +49,27 @@ class Terms(NamedTuple):
 
 
 class System(Part):
-    """H = drift + Σ u_a operators[a], with ħ = 1.
+    """H = drift + Σ u_a operators[a], with ħ = 1, and any Lindblad decay.
 
-    With `coefficients=f` and `inputs=m`, H = drift + Σ f(u, t)[c] operators[c]. `parameters` are
-    batched tensors, of which `f(u, t, p)` gets one member's values. Matrices are (..., n, n).
-    Sparse ones stay sparse in `terms`. Reading `drift`, `operators` or `jumps` makes dense copies.
+    From 32 levels on, matrices are stored by their nonzeros if they come sparse, or are at least
+    three quarters zeros. Sparse ones are never made dense on the way. A dense tensor that requires
+    grad stays dense, since its zeros have gradients too. `terms` has the matrices as stored, and
+    reading `drift`, `operators` or `jumps` makes dense copies.
 
-    `jumps` are Lindblad operators L, or pairs (L, rate) in which the rate multiplies L's
-    dissipator. It is a number, or a torch function `rate(u, t)` or `rate(u, t, p)` that is never
-    negative. `hermitian=False` admits any matrices in H, such as a drift that decays.
+    Args:
+        drift: `(..., n, n)`.
+        operators: A sequence of `(..., n, n)`: one for each input, or for each coefficient.
+        coefficients: A torch function `f(u, t)` with one real value for each operator, for an H
+            that is nonlinear in the inputs or depends on time: H = drift + Σ f_c(u, t)
+            operators[c].
+        inputs: The number m of inputs that `coefficients` takes.
+        parameters: Batched or `Free` values by name, of which `f(u, t, p)` gets one member's.
+        jumps: Lindblad operators L, each with the square root of its rate. In a pair `(L, rate)`,
+            the rate multiplies L's dissipator. It is a number, or a torch function `rate(u, t)` or
+            `rate(u, t, p)` that is never negative.
+        hermitian: If false, H may be any matrix, and decays with −iγ/2 on the diagonal. A member
+            that gains norm has no fidelity, and ends as `GAINED_NORM`. Only `TerminalCost` and
+            `Expectation` allow gain.
     """
 
     precision = torch.float64
@@ -109,7 +121,15 @@ class System(Part):
         jumps: Any = None,
         hermitian: bool = True,
     ) -> System:
-        """Any H = h(u, t), written in torch for one member at one time."""
+        """Any H = h(u, t), for small systems: it needs dense propagators.
+
+        Args:
+            h: A torch function for one member at one time, which returns `(n, n)`.
+            inputs: The number m of inputs.
+            parameters: As for `System`.
+            jumps: As for `System`.
+            hermitian: As for `System`.
+        """
         system = cls.__new__(cls, jumps)
         function = UserFunction(h, parameters, "h", "u, t")
         system._assemble(None, [], function, inputs, jumps, _as_flag(hermitian), parameters)
@@ -126,11 +146,23 @@ class System(Part):
         args: Mapping[str, Any] | None = None,
         hermitian: bool = True,
     ) -> System:
-        """From a `Qobj`, a `QobjEvo` or QuTiP's list form, as `mesolve` takes them.
+        """From a model as QuTiP 5's `mesolve` takes it. Feedback from the state is refused.
 
-        The inputs drive each term `[op, None]`, and then `controls`. A term with a function of t
-        and `args`, or with an array on `tlist`, is a fixed drive. So may be a factor of one of
-        `c_ops`. The pulse begins at `tlist[0]` on their clock, as `mesolve` does.
+        Elsewhere a `Qobj` is read as a matrix or a ket. A list of them as a drift, a `QobjEvo` and
+        a superoperator are refused there, as are `dims` that order the factors differently within
+        one problem. Pass `.full()` to have only the numbers read.
+
+        Args:
+            H: A `Qobj`, a `QobjEvo`, or a list of terms that are added up. `[op, None]` is an
+                input. `[op, f]` is a fixed drive, with any function of t, a string, a QuTiP
+                coefficient or an array on `tlist`. Fixed drives may be complex if their sum is
+                Hermitian. A constant Liouvillian gives its Hamiltonian and its jumps.
+            c_ops: Jump operators or dissipators. `[L, f]` or a `QobjEvo` is the jump f(t) L.
+            controls: The operators of further inputs, which follow those in `H`.
+            tlist: The times of arrays, which QuTiP's cubic spline interpolates. The pulse begins at
+                `tlist[0]` on the fixed drives' clock.
+            args: For the fixed drives' functions.
+            hermitian: As for `System`.
         """
         from torch_qpronto.model.qutip.terms import system_arguments
 

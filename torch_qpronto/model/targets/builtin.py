@@ -40,7 +40,11 @@ from torch_qpronto.model.targets.virtual_z import VirtualZ, check_size, rotation
 
 
 class Density(Part):
-    """Marks `rho` (..., n, n) as a density matrix, where a ket could stand."""
+    """Marks a density matrix, where a ket could stand. A closed system accepts one too.
+
+    Args:
+        rho: `(..., n, n)`. It is stored dense, so a sparse one of over 4,096 levels is refused.
+    """
 
     def __init__(self, rho: Any) -> None:
         self.rho = hermitian_part(as_operator(rho, "Density's rho"), "Density's rho")
@@ -127,11 +131,28 @@ def _fidelity(target: Tensor, phase: str, layout: Layout) -> Any:
 
 
 class StateTransfer(Target):
-    """Steer `initial` to `final`: kets (n,), columns of kets (..., n, k), or a `Density`.
+    """Steer each column of `initial` to that of `final`. Several columns make a partial gate.
 
-    The columns share one global phase, which `phase` leaves "free" or holds "fixed". A traceless
-    `Density` as `final` is an operator, and 1 − infidelity is then the efficiency of the transfer:
-    Tr(ρ τ) / (‖ρ₀‖ ‖τ‖), where ρ₀ is the traceless part of `initial`.
+    With k final kets ψ_i and wanted kets τ_i, in the frame in which H is written, the overlap is o
+    = Σ⟨τ_i|ψ_i⟩ / k.
+
+    | Case | `infidelity` | Terminal cost |
+    |---|---|---|
+    | Free phase | 1 − abs(o)² | ½ (Σ‖ψ_i‖² − k abs(o)²) |
+    | Fixed phase | 1 − max(0, Re o)² | ½ Σ‖ψ_i − τ_i‖² |
+    | `hermitian=False` | As above | k (1 − abs(o)²) / 2, or k (1 − Re o) if fixed |
+    | Jumps, or a `Density` start | 1 − the process fidelity | k · infidelity / 2 |
+    | A `Density` target τ | ‖ρ − τ‖² / (2‖τ‖²) | infidelity / 2 |
+    | A traceless τ, as in NMR | 1 − Tr(ρτ) / (‖ρ₀‖ ‖τ‖) | infidelity / 2 |
+
+    The process fidelity of the channel E is Σ_ij ⟨τ_i|E(φ_i φ_j†)|τ_j⟩ / k², for the initial kets
+    φ, and ρ₀ is the traceless part of the initial state.
+
+    Args:
+        initial: A ket `(n,)`, columns of kets `(..., n, k)`, or a `Density`.
+        final: The same.
+        phase: The global phase, which the columns share: `"free"` or `"fixed"`. Density matrices
+            have none to fix.
     """
 
     def __init__(self, initial: Any, final: Any, phase: str = "free") -> None:
@@ -217,14 +238,22 @@ class _OnSubspace(Target):
 
 
 class Gate(_OnSubspace):
-    """Apply `unitary` (..., k, k) to the levels or kets `subspace`, by default to all levels.
+    """Apply a unitary to some levels. It is scored as the `StateTransfer` of their k kets.
 
-    `phase` is "free", "fixed", "virtual-z", which also frees a rotation exp(iθn) after each qudit,
-    or "local", which frees any single-qubit gates before and after a two-qubit gate.
+    Only those kets are propagated, and leakage counts as error. The best Z angles or local gates
+    are found anew for each pulse, and come back as the solution's `z_angles` or `local_gates`. That
+    work grows as 3^q with q qubits.
 
-    For virtual Z, `dims` lists the levels of each qudit, the most significant first. By default a
-    size of 2^q means qubits and one of 3^q qutrits, and so on for any prime. Other sizes need
-    `dims`, unless `unitary` is a `Qobj` that has them.
+    Args:
+        unitary: `(..., k, k)`. It is stored dense, so a sparse one of over 4,096 levels is refused.
+        subspace: Levels, or the orthonormal kets of a dressed basis, in the unitary's order. By
+            default all levels.
+        phase: `"free"` or `"fixed"` for the global phase. `"virtual-z"` also frees a rotation
+            exp(iθn) after each qudit. `"local"` frees any single-qubit gates before and after a
+            two-qubit gate.
+        dims: For virtual Z, the levels of each qudit, the most significant first. By default a size
+            of 2^q means qubits and one of 3^q qutrits, and so on for any prime. Other sizes need
+            `dims`, unless `unitary` is a `Qobj` that has them.
     """
 
     def __init__(
@@ -307,7 +336,16 @@ def _qudits(size: int, given: Any, factors: Any) -> tuple[int, ...]:
 
 
 class PerfectEntangler(_OnSubspace):
-    """Any gate on the four levels or kets `subspace` that can fully entangle a product state."""
+    """Any two-qubit gate that can make a product state maximally entangled.
+
+    It is scored as the nearest such `Gate`, and each system of an ensemble has its own. For a
+    unitary with the Weyl coordinates c, the infidelity is 1 − cos⁴(Δ / 4), where Δ is the largest
+    of 0, π/2 − c₁ − c₂, c₂ + c₃ − π/2 and c₁ − c₂ − π/2. The search for that gate starts from
+    Cartan's decomposition, which is exact without leakage or decay.
+
+    Args:
+        subspace: The four levels or kets of the qubits. By default all levels.
+    """
 
     kets, phase = 4, "free"
 
@@ -340,7 +378,12 @@ class _CostOfFinalState(Target):
 
 
 class Expectation(_CostOfFinalState):
-    """Minimise the final ⟨observable⟩, summed over the columns of `initial`."""
+    """Minimise the final ⟨observable⟩, as in cooling or a reset. It has no infidelity.
+
+    Args:
+        initial: Kets, over which the expectation is summed, or a `Density`.
+        observable: A Hermitian `(..., n, n)`, which may be sparse.
+    """
 
     def __init__(self, initial: Any, observable: Any) -> None:
         super().__init__(initial)
@@ -372,9 +415,15 @@ class Expectation(_CostOfFinalState):
 
 
 class TerminalCost(_CostOfFinalState):
-    """Minimise fn(psi) of the final state, or fn(psi, p) with `parameters`.
+    """Minimise any function of the final state. It has no infidelity.
 
-    `psi` is (n, k), or the density matrices (k, n, n) if those are propagated.
+    Its Hessian in the state is dense, so prefer `Expectation` for a large system.
+
+    Args:
+        initial: Kets or a `Density`.
+        fn: A torch function `fn(psi)` that returns a real number. `psi` is `(n, k)`, or the density
+            matrices `(k, n, n)` if those are propagated.
+        parameters: Batched or `Free` values by name, of which `fn(psi, p)` gets one member's.
     """
 
     has_function = True
