@@ -173,7 +173,11 @@ class SolveRequest:
         options = replace(options, follows_curve=True) if isinstance(guess, Curve) else options
         guess = problem.guess if guess is None else guess
         reporting = Reporting.checked(*watching)
-        work = options.regulator.kind, options.is_matrix_free(problem)
+        work = (
+            options.regulator.kind,
+            options.is_matrix_free(problem),
+            options.uses_kernels(problem),
+        )
         budget = Budget.checked(problem, options.dtype, options.device, batch_size, memory, *work)
         return cls(problem, guess, starts, checkpoint, options, reporting, budget)
 

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.driver.refinement import Refinement
-from torch_qpronto.engines.backend import uses_kernels
 from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.engines.continuous.engine import ContinuousEngine
 from torch_qpronto.engines.continuous.integrator import Integrator
@@ -50,7 +49,7 @@ class Grids:
     @classmethod
     def of(cls, problem: Problem, options: Options) -> Grids:
         batch = problem.batch(options.dtype, options.device, options.is_matrix_free(problem))
-        compiled = uses_kernels(options.backend, problem, options.device)
+        compiled = options.uses_kernels(problem)
         return cls(problem, batch, options.integrator, compiled)
 
     @property

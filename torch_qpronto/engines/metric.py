@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import numpy as np
 from torch import Tensor
 
+from torch_qpronto.kernels.jit import kernel
+from torch_qpronto.kernels.vectors import row_of
 from torch_qpronto.linalg.blocks import Curvature
+from torch_qpronto.linalg.host import Array, as_tensor, to_host
 from torch_qpronto.linalg.lq.dynamics import Dynamics
 from torch_qpronto.model.bound_problem import BoundProblem
 
@@ -19,10 +23,28 @@ def damping_metric(
     For one input the weight is N·mean‖B_j‖² times the terminal cost's curvature. A step of norm
     one then turns the state by about a radian, so damping is free of units.
     """
-    members, values, count, _ = dynamics.inputs.shape
-    systems, units = instance.mixture.shape[1], instance.unit.square()
-    curvature = terminal.mean_diagonal
-    response = (dynamics.strengths() * units).sum(1, keepdim=True)
-    response = response.clamp_(min=LEAST_RESPONSE * count * systems / values)
-    metric = response.mul_(curvature.unsqueeze(1)).div_(count) / units
-    return metric, (systems * curvature).expand(members)
+    _, values, count, _ = dynamics.inputs.shape
+    diagonal = terminal.blocks.diagonal(0, -2, -1)
+    strengths, unit, curvatures = to_host(dynamics.strengths(), instance.unit, diagonal)
+    systems = instance.mixture.shape[1]
+    metric, scale = np.empty_like(strengths), np.empty(len(strengths))
+    least = LEAST_RESPONSE * count * systems / values
+    _weigh(strengths, unit, curvatures.reshape(len(curvatures), -1), least, metric, scale)
+    return as_tensor(metric, diagonal), as_tensor(systems * scale, diagonal)
+
+
+@kernel(_nrt=False)
+def _weigh(
+    strengths: Array, units: Array, diagonals: Array, least: float, metric: Array, scale: Array
+) -> None:
+    for i in range(len(metric)):
+        unit, diagonal = row_of(units, i), row_of(diagonals, i)
+        response = curvature = 0.0
+        for a in range(len(unit)):
+            response += strengths[i, a] * unit[a] * unit[a]
+        for entry in diagonal:
+            curvature += entry / len(diagonal)
+        scale[i] = 1.0 if curvature <= 0 else curvature
+        response = least if response < least else response
+        for a in range(len(unit)):
+            metric[i, a] = response * scale[i] / (len(unit) * unit[a] * unit[a])

@@ -17,6 +17,7 @@ from torch import Tensor
 
 Tree = TypeVar("Tree")
 Members = Tensor | np.ndarray | None  # their indices; `None` stands for all of them
+_PLAIN = {type(None), bool, int, float, str}
 
 
 class OftenShared:
@@ -37,23 +38,27 @@ def map_tensors(function: Callable[..., Tensor], tree: Tree, *others: Tree) -> T
 
 def _map(function: Callable[..., Any], tree: Any, others: Sequence[Any], rows: bool = False) -> Any:
     """With `rows`, the function selects members: it gets arrays too, but nothing that is shared."""
-    if isinstance(tree, Tensor) or (rows and isinstance(tree, np.ndarray)):
+    kind: Any = type(tree)
+    if kind is Tensor or (rows and kind is np.ndarray):
         return function(tree, *others)
-    if tree is None or (others and any(other is None for other in others)):
-        return None
-    if rows and isinstance(tree, OftenShared) and tree.is_shared:
-        return tree
-    if type(tree) is tuple:
-        return tuple(_map(function, t, [o[i] for o in others], rows) for i, t in enumerate(tree))
+    for other in others:
+        if other is None:
+            return None
+    if names := getattr(kind, "__dataclass_fields__", None):
+        if rows and issubclass(kind, OftenShared) and tree.is_shared:
+            return tree
+        mapped = object.__new__(kind)  # skips validation, and drops cached properties
+        fields = mapped.__dict__
+        for name in names:
+            if type(own := getattr(tree, name)) not in _PLAIN:
+                own = _map(function, own, others and [getattr(o, name) for o in others], rows)
+            fields[name] = own
+        return mapped
+    if kind is tuple:
+        return tuple([_map(function, t, [o[i] for o in others], rows) for i, t in enumerate(tree)])
     if isinstance(tree, dict):
         return {key: _map(function, t, [o[key] for o in others], rows) for key, t in tree.items()}
-    if hasattr(tree, "__dataclass_fields__"):
-        mapped = object.__new__(type(tree))  # skips validation, and drops cached properties
-        for name in tree.__dataclass_fields__:
-            fields = [getattr(other, name) for other in others] if others else ()
-            mapped.__dict__[name] = _map(function, getattr(tree, name), fields, rows)
-        return mapped
-    return tree
+    return function(tree, *others) if isinstance(tree, Tensor) else tree
 
 
 def tensors_of(tree: Any) -> list[Tensor]:
@@ -92,13 +97,12 @@ def take(tree: Tree, members: Members) -> Tree:
     index, taken = _Index(members), {}
 
     def rows(leaf: Any) -> Any:
-        if leaf.shape[0] == 1:
-            return leaf
-        if isinstance(leaf, np.ndarray):
-            return leaf.take(index.on_host, 0)
-        if id(leaf) not in taken:  # several parts may hold the same large tensor
-            taken[id(leaf)] = leaf.index_select(0, index.beside(leaf))
-        return taken[id(leaf)]
+        if type(leaf) is np.ndarray:
+            return leaf if len(leaf) == 1 else leaf.take(index.on_host, 0)
+        if (found := taken.get(id(leaf))) is None:  # several parts may hold the same large tensor
+            found = leaf if leaf.shape[0] == 1 else leaf.index_select(0, index.beside(leaf))
+            taken[id(leaf)] = found
+        return found
 
     return _map(rows, tree, (), rows=True)
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -96,12 +95,6 @@ class Curvature:
         if self.lowered is None:
             return product
         return product - (rows @ self.lowered.mT) @ self.lowered
-
-    @cached_property
-    def mean_diagonal(self) -> Tensor:
-        """Of the blocks (members,), or one where that is not positive."""
-        mean = self.blocks.diagonal(dim1=-2, dim2=-1).mean((1, 2))
-        return mean.masked_fill_(mean <= 0, 1)
 
     def dense(self) -> Tensor:
         matrix = dense(self.blocks)

@@ -76,14 +76,16 @@ class Observable:
     def values(self, rows: Tensor) -> Tensor:
         """(members, nodes, systems, k)."""
         own = rows[..., : self.space.kets, :]
-        products = (self.gradients(own) * as_real(own)).sum(-1)
-        return products if self.space.mixed else products / 2
+        products = self.gradients(own) * as_real(own)
+        # A product with a vector is quicker than a sum over so short an axis.
+        return products @ products.new_full(products.shape[-1:], 1.0 if self.space.mixed else 0.5)
 
     def gradients(self, rows: Tensor) -> Tensor:
         """Each row's own gradient, as reals."""
         if self.space.mixed:
             return coordinates(self.operator)[:, None, None, None].expand(-1, *rows.shape[1:])
-        return as_real((rows.flatten(1, 3) @ (2 * self.operator.mT)).view(-1, *rows.shape[1:]))
+        operator = (self.operator + self.operator).mT.squeeze(0)  # if shared, it takes one product
+        return as_real((rows.flatten(1, 3) @ operator).view(-1, *rows.shape[1:]))
 
     def hessian(self) -> Tensor | None:
         """(members, w, w) for each row, or `None` where ⟨O⟩ is linear."""

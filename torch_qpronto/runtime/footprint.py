@@ -1,7 +1,7 @@
 """An estimate of the memory that one member takes.
 
 Each term is the size of one kind of array, times the copies of it that are alive at the worst
-moment. The copies are upper bounds on measured peaks, which tests/test_memory.py watches.
+moment. The copies are upper bounds on measured peaks, which the tests watches.
 """
 
 from __future__ import annotations
@@ -37,21 +37,32 @@ class Footprint:
 
     @classmethod
     def of(
-        cls, problem: Problem, intervals: int, smooth: bool, dtype: torch.dtype, regulator: str
+        cls,
+        problem: Problem,
+        intervals: int,
+        smooth: bool,
+        dtype: torch.dtype,
+        regulator: str,
+        kernels: bool = False,
     ) -> Footprint:
         sizes = _Sizes.of(problem, intervals)
-        working = _propagation(problem, sizes, smooth) + _state_costs(problem, sizes)
-        working += _sweeps(sizes, smooth, regulator)
+        kernels = kernels and not smooth
+        working = _state_costs(problem, sizes)
+        if kernels:
+            working += _on_kernels(problem, sizes)
+        else:
+            working += _propagation(problem, sizes, smooth)
+        if not kernels or regulator in TRACKING or 2 * sizes.size >= sizes.intervals * sizes.inputs:
+            working += _sweeps(sizes, smooth, regulator)
         if problem.is_parametrised:
-            working += _reduction(problem, sizes, intervals)
+            working += _reduction(problem, sizes, intervals, kernels)
         state = (1 + 2 * len(problem.constraints)) * intervals * problem.inputs
         # The solution's states are doubles, which are joined from chunks and may then be saved.
         per_node = problem.space.kets * sizes.width * (2 if problem.space.mixed else 1)
         exported = 8 * (intervals + 1) * sizes.systems * per_node
         lasting = 3 * exported + 6 * state * dtype.itemsize + HISTORY_BYTES
-        return cls(
-            dtype.itemsize * working, dtype.itemsize * (2 * sizes.steps + sizes.states), lasting
-        )
+        each = 8 if kernels else dtype.itemsize  # the kernels' arrays hold doubles
+        return cls(each * working, each * (2 * sizes.steps + sizes.states), lasting)
 
     @classmethod
     def matrix_free(cls, problem: Problem, iterates: bool) -> Footprint:
@@ -101,7 +112,18 @@ def _propagation(problem: Problem, sizes: _Sizes, smooth: bool) -> int:
     return parts * (steps * sizes.steps + (24 + 10 * inputs) * sizes.states)
 
 
-def _reduction(problem: Problem, sizes: _Sizes, samples: int) -> int:
+def _on_kernels(problem: Problem, sizes: _Sizes) -> int:
+    """The frames of a few trajectories, B and its like, the barrier, and what a function gives."""
+    inputs, function = sizes.inputs, problem.plant.function is not None
+    rows = (6 if problem.space.unitary else 3) * sizes.steps + (12 + 7 * inputs) * sizes.states
+    limits = 80 * len(problem.constraints) * sizes.intervals * inputs
+    values = sizes.intervals * inputs * (20 + 8 * inputs)
+    if function:  # at worst, it gives every entry of H, with two derivatives
+        values += 4 * problem.substeps * (inputs + 1) * (inputs + 2) * sizes.steps
+    return rows + limits + values + 10 * sizes.size**2
+
+
+def _reduction(problem: Problem, sizes: _Sizes, samples: int, kernels: bool) -> int:
     """The signals of a parametrised pulse, for each unknown or each entry of the final state."""
     unknowns = len(problem.free) + problem.inputs * (
         problem.basis.size if problem.basis else samples
@@ -111,6 +133,10 @@ def _reduction(problem: Problem, sizes: _Sizes, samples: int) -> int:
     stages = 0 if problem.line is None else len(problem.line.stages)
     lines = sizes.systems if problem.line is not None and problem.line.batch_shape else 1
     signals = (8 + 6 * stages) * sizes.intervals * sizes.inputs * max(lines * unknowns, sizes.size)
+    if kernels:
+        if problem.basis is not None and not problem.free:  # all members share the chain's matrix
+            signals = (4 + 2 * stages) * sizes.intervals * sizes.inputs * unknowns
+        return signals + 6 * unknowns * (unknowns + sizes.size)
     return signals + 6 * unknowns * (unknowns + sizes.states * sizes.inputs // BLOCK_INPUTS[0])
 
 

@@ -69,6 +69,7 @@ class Budget:
     batch_size: int | None
     regulator: str | None  # none for `evaluate`
     matrix_free: bool = False
+    kernels: bool = False
 
     @classmethod
     def checked(
@@ -80,10 +81,11 @@ class Budget:
         memory: Any,
         regulator: str | None = "none",
         matrix_free: bool = False,
+        kernels: bool = False,
     ) -> Budget:
         size = None if batch_size is None else as_count(batch_size, "batch_size")
         memory = None if memory is None else as_number(memory, "memory")
-        budget = cls(problem, dtype, device, memory, size, regulator, matrix_free)
+        budget = cls(problem, dtype, device, memory, size, regulator, matrix_free, kernels)
         if problem.is_constant:  # its generators are built already, and small
             return budget
         # Refuse before anything is built: even choosing a grid takes the generators.
@@ -111,7 +113,8 @@ class Budget:
             return self.batch_size or members, True
         room = self.total - members * each.lasting
         if each.working + each.lasting > self.total:
-            single = "" if self.matrix_free else " use dtype=torch.float32,"  # sweeps keep doubles
+            doubles = self.matrix_free or (self.kernels and not smooth)
+            single = "" if doubles else " use dtype=torch.float32,"
             raise ValueError(
                 f"One member needs about {_size(each.working + each.lasting)}, but {self.source} "
                 f"leaves {_size(self.total)}. Reduce samples, levels, kets or the ensemble,"
@@ -182,7 +185,10 @@ class Budget:
         """`plan`, with each chunk divided among the threads that can share it."""
         space = self.problem.space
         tiny = space.levels ** (1 + space.mixed) <= TINY_MATRIX
-        if not (smooth or tiny) and (workers := min(count_workers(self.device), members)) > 1:
+        if (
+            not (smooth or (tiny and not self.kernels))
+            and (workers := min(count_workers(self.device), members)) > 1
+        ):
             size, keeps = self.plan(members, intervals, smooth, workers)
             each = self._footprint(intervals, smooth)
             least = max(workers, LEAST_SHARED / each.working)
@@ -193,7 +199,8 @@ class Budget:
     def _footprint(self, intervals: int, smooth: bool) -> Footprint:
         if self.matrix_free:
             return Footprint.matrix_free(self.problem, iterates=self.regulator is not None)
-        return Footprint.of(self.problem, intervals, smooth, self.dtype, self.regulator or "none")
+        work = self.dtype, self.regulator or "none", self.kernels
+        return Footprint.of(self.problem, intervals, smooth, *work)
 
     def _why_dense(self) -> str:
         space = self.problem.space

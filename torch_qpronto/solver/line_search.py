@@ -18,6 +18,8 @@ ENOUGH = 0.95  # of the predicted fall: a trial that gains this much needs no co
 WORTHWHILE = 0.2  # of what was missing: after a correction that gains this much, try another
 PROPORTIONAL = 0.75  # of −Dg. At the model's minimum a step would gain half of it
 LONGEST = 64.0
+# Entries of states, on a CPU or not: fewer are quicker to propagate in vain than to leave out.
+RIDE_ALONG = {True: 6e3, False: 1e6}
 
 
 @dataclass(frozen=True)
@@ -101,16 +103,19 @@ def _corrected(
 
     The `aim` is the planned pulse, its ideal merit, and one that would be enough.
     """
-    if rounds == 0 or is_empty(members := members_where(wanting)):
+    if rounds == 0 or not wanting.any():
         return point
-    line, old, aim = take((line, point, aim), members)
+    states = point.trajectory.states
+    idle = states.numel() * (1 - wanting.mean())
+    members = None if idle < RIDE_ALONG[states.is_cpu] else members_where(wanting)
+    line, old, aim, wanting = take((line, point, aim, wanting), members)
     (planned, ideal, enough), origin = aim, line.origin
     pull = line.barrier.curvature_pull(origin, old)
     correction = line.feedback.correction(origin.trajectory, old.trajectory, pull)
     new = line.barrier.point(line.engine.rollout(planned + correction, line.errors))
-    gained = old.merit - new.merit
+    gained = np.where(wanting, old.merit - new.merit, np.nan)
     wanting = (new.merit > enough) & (gained > WORTHWHILE * (old.merit - ideal))
-    new = _corrected(line, _better(new, old), aim, wanting, rounds - 1)
+    new = _corrected(line, _chosen(gained > 0, new, old), aim, wanting, rounds - 1)
     return put(point, members, new, overwrite=True)
 
 
@@ -128,10 +133,11 @@ def _doubled(line: LineSearch, point: Point, wanted: Array, size: float) -> Poin
         return point
     line, old = take((line, point), members)
     new = trial_at(line, np.full_like(old.merit, size)).point
-    new = _doubled(line, _better(new, old), new.merit < old.merit, 2 * size)
+    better = new.merit < old.merit
+    new = _doubled(line, _chosen(better, new, old), better, 2 * size)
     return put(point, members, new, overwrite=True)
 
 
-def _better(new: Point, old: Point) -> Point:
-    worse = members_where(~(new.merit < old.merit))
+def _chosen(better: Array, new: Point, old: Point) -> Point:
+    worse = members_where(~better)
     return new if is_empty(worse) else put(new, worse, take(old, worse), overwrite=True)

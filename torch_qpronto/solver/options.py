@@ -8,7 +8,7 @@ from typing import Any
 
 import torch
 
-from torch_qpronto.engines.backend import BACKENDS
+from torch_qpronto.engines.backend import BACKENDS, uses_kernels
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.engines.matrix_free.choice import is_matrix_free
 from torch_qpronto.model.constraints import PopulationLimit
@@ -82,6 +82,9 @@ class Options:
             patience=PATIENCE if method == "damped" and problem.samples else math.inf,
             more_iterations=ITERATIONS if max_iterations is None else 0,
         )
+
+    def uses_kernels(self, problem: Problem) -> bool:
+        return uses_kernels(self.backend, problem, self.device)
 
     def is_matrix_free(self, problem: Problem) -> bool:
         tracks = self.follows_curve or self.regulator.kind in TRACKING

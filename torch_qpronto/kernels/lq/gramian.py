@@ -57,10 +57,22 @@ def factorise(
         for r in range(size):
             for c in range(r):
                 gramian[r, c] = gramian[c, r]
-        multiply(matrices[member], 0, 1, row_of(terminal, member), gramian)
+        _multiply_blocks(matrices[member], row_of(terminal, member), gramian)
         for r in range(size):
             matrices[member, r, r] += 1
         _eliminate(matrices[member], pivots[member], gramian[0, :size])
+
+
+@subroutine
+def _multiply_blocks(c: Array, a: Array, b: Array) -> None:
+    """c ← a b, without the zeros beside the blocks of an ensemble's a."""
+    for top in range(0, len(a), 4):
+        rows, first, last = a[top : top + 4], len(a), 0
+        for r in range(len(rows)):
+            for q in range(len(a)):
+                if rows[r, q] != 0:
+                    first, last = min(first, q), max(last, q + 1)
+        multiply(c[top : top + 4], 0, 1, rows[:, first:last], b[first:last])
 
 
 @subroutine

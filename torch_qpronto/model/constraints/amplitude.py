@@ -41,7 +41,9 @@ class AmplitudeLimit(ScheduledConstraint):
         chosen = torch.from_numpy(np.isin(np.arange(layout.inputs), self.pair)).to(limit.device)
         roomy = chosen & ~bounds_meet(-limit, limit, layout.unit)
         scale = reciprocal(torch.where(roomy, limit, 0))
-        return Disc(limit, chosen[None, None], scale, tuple(self.pair))
+        return Disc(
+            limit, chosen[None, None], scale, tuple(self.pair), bool(scale[..., self.pair].all())
+        )
 
 
 @dataclass(frozen=True)
@@ -52,10 +54,14 @@ class Disc(Limit):
     chosen: Tensor  # (1, 1, m)
     scale: Tensor  # (members, N, m)
     pair: tuple[int, ...]
+    everywhere: bool  # whether no scale of the pair is zero
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
-        scaled = torch.where(self.scale > 0, controls * self.scale, 0)
-        return (scaled.square().sum(-1) - 1) / 2 + rounding(controls)
+        scaled = controls * self.scale
+        scaled = scaled if self.everywhere else torch.where(self.scale > 0, scaled, 0)
+        first, second = scaled.select(-1, self.pair[0]), scaled.select(-1, self.pair[1])
+        values = torch.full_like(first, rounding(controls) - 0.5)
+        return values.addcmul(first, first, value=0.5).addcmul(second, second, value=0.5)
 
     def expand(
         self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor

@@ -38,7 +38,8 @@ class SlewLimit(ScheduledConstraint):
     def bind(self, layout: Layout) -> Limit:
         limit = self.limit.between_samples(layout)
         step = layout.grid.step[:, None, None]
-        return Slew(limit, reciprocal(limit) / step, limit * step)
+        scale = reciprocal(limit) / step
+        return Slew(limit, scale, limit * step, bool(scale.all()))
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,13 @@ class Slew(Limit):
     limit: Tensor  # (members, N − 1, m)
     scale: Tensor  # 1 / reach, or of a wider reach
     reach: Tensor  # the largest step
+    everywhere: bool  # whether no scale is zero
     affine = True
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
-        rises = torch.where(self.scale > 0, controls.diff(dim=1) * self.scale, 0)
-        return torch.stack([-rises, rises], 1) - 1 + rounding(controls)
+        rises = controls.diff(dim=1) * self.scale
+        rises = rises if self.everywhere else torch.where(self.scale > 0, rises, 0)
+        return torch.stack([-rises, rises], 1).sub_(1 - rounding(controls))
 
     def expand(
         self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor

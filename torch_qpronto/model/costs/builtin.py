@@ -49,8 +49,10 @@ class Effort(Cost):
 
     def bind(self, layout: Layout) -> RunningTerm:
         table = self.weight.table(layout, layout.inputs)
-        matrices = table if self.weight.trailing == 2 else torch.diag_embed(table)
-        return EffortTerm(matrices * layout.grid.weights[..., None, None])
+        if self.weight.trailing == 2:
+            return EffortTerm(table * layout.grid.weights[..., None, None])
+        diagonal = table * layout.grid.weights[..., None]
+        return EffortTerm(torch.diag_embed(diagonal), diagonal)
 
 
 def _semidefinite(matrices: Tensor, name: str) -> Tensor:
@@ -69,6 +71,7 @@ def _semidefinite(matrices: Tensor, name: str) -> Tensor:
 @dataclass(frozen=True)
 class EffortTerm:
     matrices: Tensor
+    diagonal: Tensor | None = None  # if they have nothing else
     never_negative = True
 
     def value(self, controls: Tensor, states: Tensor) -> Tensor:
@@ -78,6 +81,8 @@ class EffortTerm:
         return Expansion(control_gradient=self._gradient(controls), control=self.matrices)
 
     def _gradient(self, controls: Tensor) -> Tensor:
+        if self.diagonal is not None:
+            return self.diagonal * controls
         return (self.matrices * controls.unsqueeze(-2)).sum(-1)
 
 

@@ -51,7 +51,7 @@ class StateFunction:
         point = torch.cat([flat, *rest[:1]], -1)
         units = tuple(point.flatten()[flat.shape[-1] :].tolist())
         points = torch.cat([point, 0.9 * point], 1)  # some of torch's errors need a batch to show
-        return cls(function, space, flat.shape[-1], units)._checked(points, *rest[1:])
+        return cls(function, space, flat.shape[-1], units)._checked(nudged(points), *rest[1:])
 
     def _checked(self, *arguments: Tensor) -> StateFunction:
         """torch cannot batch some second derivatives, as of det or matrix_exp, and gets others
@@ -66,24 +66,26 @@ class StateFunction:
         return fallback if wrong else self
 
     def values(self, points: Tensor, *times: Tensor) -> Tensor:
-        return self.function.map(self._of_point, points, *times)
+        values = self.function.map(plain, *self._arguments(nudged(points), *times))
+        return values.real.reshape(values.shape[:3]).to(points.dtype)
 
     def derivatives(self, points: Tensor, *times: Tensor) -> tuple[Tensor, Tensor]:
-        hessians, gradients = self.function.map(self._second_order, points, *times)
+        hessians, gradients = self.function.map(self._second_order, nudged(points), *times)
         return gradients, (hessians + hessians.mT) / 2
 
     def _of_point(self, function: Callable[..., Tensor]) -> Callable[..., Tensor]:
         def value(point: Tensor, *time: Tensor) -> Tensor:
-            point = nudged(point)
-            state = point[: self.size]
-            if self.space.mixed:
-                rows = state.reshape(-1, self.space.levels**2)
-            else:
-                rows = torch.complex(*state.reshape(self.space.kets, -1, 2).unbind(-1))
-            rest = (point[self.size :], *time) if time else ()
-            return function(self.space.export(rows), *rest).real.sum().to(point.dtype)
+            return function(*self._arguments(point, *time)).real.sum().to(point.dtype)
 
         return value
+
+    def _arguments(self, points: Tensor, *times: Tensor) -> tuple[Tensor, ...]:
+        state, *rest = points.split([self.size, len(self.units)], -1) if times else [points]
+        if self.space.mixed:
+            rows = state.unflatten(-1, (-1, self.space.levels**2))
+        else:
+            rows = torch.complex(*state.unflatten(-1, (self.space.kets, -1, 2)).unbind(-1))
+        return self.space.export(rows), *rest, *times
 
     def _second_order(self, function: Callable[..., Tensor]) -> Callable[..., Any]:
         gradient = grad(self._of_point(function))
@@ -151,26 +153,40 @@ class _RunningTerm:
     never_negative = False
 
     def value(self, controls: Tensor, states: Tensor) -> Tensor:
-        times = self.grid.times[..., None]
-        values = [self.function.values(side, times) for side in self._points(controls, states)]
-        return dot(self.weights, torch.stack(values).sum(0))
+        values = self.function.values(*self._points(controls, states))
+        return dot(self.weights, self._by_side(values).sum(0))
 
     def expand(self, controls: Tensor, states: Tensor) -> Expansion:
-        times = self.grid.times[..., None]
-        sides = [self.function.derivatives(side, times) for side in self._points(controls, states)]
-        gradients = torch.stack([side[0] for side in sides]) * self.weights[..., None]
-        hessians = torch.stack([side[1] for side in sides]) * self.weights[..., None, None]
+        first, second = self.function.derivatives(*self._points(controls, states))
+        gradients, u = (
+            self._by_side(first) * self.weights[..., None],
+            slice(self.function.size, None),
+        )
+        if not (first[..., : u.start].any() or second[..., : u.start, :].any()):  # it ignores psi
+            own = self._by_side(second[..., u, u]) * self.weights[..., None, None]
+            exact = Expansion(gradients[..., u].sum((0, 3)), control=own.sum((0, 3)))
+            return replace(
+                exact, convexified=replace(exact, control=self._clipped(own).sum((0, 3)))
+            )
+        hessians = self._by_side(second) * self.weights[..., None, None]
         convex = self._split(gradients, self._clipped(hessians))
         return replace(self._split(gradients, hessians), convexified=convex)
 
-    def _points(self, controls: Tensor, states: Tensor) -> list[Tensor]:
-        flat = as_real(states).flatten(3)
+    def _points(self, controls: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+        """With their times. The sides follow one another, so that one call serves them all."""
+        flat, sides = as_real(states).flatten(3), self.grid.sides
         inputs = controls[:, :, None].expand(-1, -1, flat.shape[2], -1)
-        return [torch.cat([flat[:, side], inputs], -1) for side in self.grid.sides]
+        points = torch.cat([torch.cat([flat[:, side], inputs], -1) for side in sides], 1)
+        return points, self.grid.times.repeat(1, len(sides))[..., None]
+
+    def _by_side(self, values: Tensor) -> Tensor:
+        return values.unflatten(1, (len(self.grid.sides), -1)).movedim(1, 0)
 
     def _clipped(self, hessians: Tensor) -> Tensor:
         """Without negative eigenvalues, which are found in natural units of the inputs."""
-        scale = torch.nn.functional.pad(self.unit, (self.function.size, 0), value=1.0)
+        scale = torch.nn.functional.pad(
+            self.unit, (hessians.shape[-1] - self.unit.shape[1], 0), value=1.0
+        )
         scale = (scale[:, :, None] * scale[:, None])[:, None, None]
         scaled = (hessians * scale).nan_to_num(0.0, 0.0, 0.0)
         rounding = torch.finfo(scaled.dtype).eps ** 2 * scaled.abs().amax((-1, -2), keepdim=True)

@@ -185,7 +185,11 @@ class Combination(Source):
 
 def _by_input(matrices: Tensor, signal: Tensor) -> Tensor:
     """Each input's matrix (members, m or 1, after, before) times its column of `signal`."""
-    if matrices.shape[1] == 1:  # one product serves all, in the layout that the engines have
+    if matrices.shape[:2] == (1, 1):  # one product serves all
+        members, directions, _, before, inputs = signal.shape
+        product = torch.mm(signal.mT.reshape(-1, before), matrices[0, 0].T)
+        return product.view(members, directions, 1, inputs, -1).mT.contiguous()
+    if matrices.shape[1] == 1:  # in the layout that the engines have
         columns = signal[:, :, 0].movedim(1, 3)
         product = matrices[:, 0] @ columns.flatten(2)
         return product.unflatten(2, columns.shape[2:]).movedim(3, 1).unsqueeze(2)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NoReturn
 
 import torch
@@ -131,8 +132,20 @@ class Setting:
     """Where the constants stand, as changes from their initial values."""
 
     row: Tensor  # all of them: (members, q)
-    offsets: dict[str, Tensor]  # by name
-    stretch: Tensor | None  # T / T₀ (members,), if the duration is free
+    constants: Constants
+
+    @cached_property
+    def offsets(self) -> dict[str, Tensor]:
+        """By name."""
+        return {name: self.row[:, column] for name, column in self.constants.columns.items()}
+
+    @cached_property
+    def stretch(self) -> Tensor | None:
+        """T / T₀ (members,) if the duration is free, and NaN where that is not positive."""
+        if (column := self.constants.columns.get("duration")) is None:
+            return None
+        stretch = 1 + self.row[:, column] / self.constants.initial[:, column]
+        return stretch.masked_fill(stretch <= 0, math.nan)
 
 
 @dataclass(frozen=True)
@@ -172,9 +185,5 @@ class Constants:
         return self.initial.shape[1]
 
     def setting(self, offsets: Tensor) -> Setting:
-        """For `offsets` (members, q). A duration that is not positive gives a NaN stretch."""
-        named = {name: offsets[:, column] for name, column in self.columns.items()}
-        if "duration" not in named:
-            return Setting(offsets, named, None)
-        stretch = 1 + named["duration"] / self.initial[:, self.columns["duration"]]
-        return Setting(offsets, named, torch.where(stretch > 0, stretch, math.nan))
+        """For `offsets` (members, q)."""
+        return Setting(offsets, self)

@@ -41,8 +41,8 @@ class Moving(Generic[Tree]):
         return bool(self.powers or self.free)
 
     def at(self, setting: Setting) -> Tree:
-        tree, stretch, powers = self.tree, setting.stretch, iter(self.powers)
-        if self.powers and stretch is not None:
+        tree, powers = self.tree, iter(self.powers)
+        if self.powers and (stretch := setting.stretch) is not None:
 
             def stretched(tensor: Tensor) -> Tensor:
                 power = next(powers)

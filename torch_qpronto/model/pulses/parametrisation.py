@@ -163,6 +163,8 @@ class Parametrisation:
     def split(self, variables: Tensor) -> tuple[Tensor, Tensor]:
         """(members, directions, P) as offsets and coefficients."""
         count, shape = self.constants.count, (1, self.source.count, self.width)
+        if not count:
+            return variables.narrow(2, 0, 0), variables.reshape(*variables.shape[:2], *shape)
         coefficients = variables[..., count:].reshape(*variables.shape[:2], *shape)
         return variables[..., :count] * self.scales[:, None], coefficients
 

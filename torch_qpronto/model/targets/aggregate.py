@@ -12,6 +12,7 @@ from torch import Tensor
 from torch_qpronto.linalg.eigen import eigh
 
 NEWTON_STEPS = 30  # at most. About three are usual
+SETTLED = 30  # roundings: a smaller gradient needs no step
 
 V = TypeVar("V", bound="Variables")
 
@@ -77,7 +78,7 @@ class Mean:
     weights: Tensor  # (members, systems)
 
     def value(self, costs: Tensor) -> Tensor:
-        return (costs * self.weights).sum(-1)
+        return costs.squeeze(-1) if self.weights.shape[1] == 1 else (costs * self.weights).sum(-1)
 
     def weighting(self, costs: Callable[[], Tensor]) -> Weighting:
         return Weighting(self.weights, self.weights)
@@ -87,9 +88,11 @@ class Mean:
         with torch.no_grad():
             for _ in range(NEWTON_STEPS):
                 _, jacobian, hessians = start.derivatives()
-                gradient = jacobian.mT @ self.weights[..., None]
+                gradient, own = jacobian.mT @ self.weights[..., None], weighting.total(hessians)
                 # With ‖gradient‖ as the least curvature, no step exceeds a radian.
-                own, floor = weighting.total(hessians), gradient.norm(dim=1)
+                floor = torch.linalg.vector_norm(gradient, dim=1)
+                if not (floor > SETTLED * torch.finfo(floor.dtype).eps).any():
+                    break
                 root = weighting.inverse_root(jacobian, own, floor)
                 whitened = (root @ gradient).nan_to_num(0.0, 0.0, 0.0)
                 start = start.moved(-(root.mT @ whitened)[..., 0].nan_to_num(0.0, 0.0, 0.0))

@@ -15,6 +15,7 @@ from typing import Protocol
 
 import torch
 from torch import Tensor
+from torch.linalg import vecdot
 
 from torch_qpronto.linalg.blocks import Outer, Term, dense
 from torch_qpronto.linalg.eigen import eigvalsh
@@ -75,13 +76,15 @@ class FreePhase:
     wide: bool = False
 
     def cost(self, x: Tensor) -> Tensor:
-        o = overlap(self.target, x)
+        kets, target, x = x.shape[-2], self.target.flatten(-2), x.flatten(-2)
+        total = vecdot(target, x).unsqueeze(-1)  # k o
         if self.leaky:
-            return x.shape[-2] * (1 - squared_norm(o, 2)) / 2
-        return squared_norm(x - o * self.target, 2) / 2  # this form keeps its digits near zero
+            return (kets - squared_norm(total, 1) / kets) / 2
+        error = as_real(torch.addcmul(x, total, target, value=-1 / kets))
+        return vecdot(error, error) * 0.5  # this form keeps its digits near zero
 
     def infidelity(self, cost: Tensor) -> Tensor:
-        return 2 * cost / self.target.shape[-2]
+        return cost * (2 / self.target.shape[-2])
 
     def gradient(self, x: Tensor) -> Tensor:
         along = overlap(self.target, x) * self.target
@@ -94,8 +97,12 @@ class FreePhase:
         if self.leaky:
             return Derivatives(self.gradient(x), exact, projector)
         # The gradient x Π is taken as x Π Π, which also removes its rounding along the phase iτ.
-        rows, matrix = as_real(x), projector[:, :, 0]
-        by_target = rows.flatten(2).unflatten(1, (matrix.shape[1], -1))
+        rows, size = as_real(x), projector.shape[-1]
+        if projector.numel() == size**2:  # one product serves all
+            matrix, by_target = projector.view(size, size), rows.reshape(-1, size)
+        else:
+            matrix = projector[:, :, 0]
+            by_target = rows.flatten(2).unflatten(1, (matrix.shape[1], -1))
         gradient = (by_target @ matrix @ matrix).view(rows.shape)
         convex = _aligned(projector, rows - gradient) if self.aligned else projector
         return Derivatives(gradient, exact, convex)

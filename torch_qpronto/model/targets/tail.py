@@ -10,12 +10,18 @@ the least e − ν log e − ν log s over the excess e and the slack s = t + e 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.kernels.jit import inlined, kernel
+from torch_qpronto.kernels.vectors import row_of
+from torch_qpronto.linalg.host import Array, as_tensor, to_host
 from torch_qpronto.model.targets.aggregate import Aggregate, Mean, V, Weighting
 
 LOOSE_CAP = 2.0
@@ -99,25 +105,17 @@ class SmoothTail:
         return best, replace(weighting, pulls=pulls)
 
     def slacks(self, costs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """t, and s and e in units of ν. Newton's method solves 1 / Σq = 1 for t, in a bracket."""
+        """t, and s and e in units of ν, where Σq = 1."""
         origin = TailMean(self.caps).boundary(costs)
         scaled = (costs - origin) / self.width
-        share = 1 / self.caps.sum(1, keepdim=True)
-        offset = 1 / share - 1 / (1 - share)  # t − c, if all costs were equal
-        lower, upper = (end + offset for end in scaled.aminmax(dim=1, keepdim=True))
-        level = torch.zeros_like(origin).clamp(lower, upper)
-        tolerance = torch.finfo(costs.dtype).eps ** 0.5
-        for _ in range(LEVEL_STEPS):
-            slacks, excess = _split(scaled - level)
-            total = (self.caps / slacks).sum(1, keepdim=True)
-            surplus = total - 1
-            if not (surplus.abs() > tolerance).any():
-                break
-            rate = (self.caps / (slacks.square() + excess.square())).sum(1, keepdim=True)
-            lower, upper = lower.where(surplus < 0, level), upper.where(surplus > 0, level)
-            level = level + total * surplus / rate
-            level = level.where((level >= lower) & (level <= upper), (lower + upper) / 2)
-        return origin + self.width * level, slacks, excess
+        levels, tolerance = np.empty((len(scaled), 1)), torch.finfo(costs.dtype).eps ** 0.5
+        _find_levels(*to_host(scaled, self.caps), tolerance, levels)
+        level = as_tensor(levels, scaled)
+        if scaled.requires_grad:  # t moves with the costs, by their mean with these rates
+            slacks, excess = _split(scaled.detach() - level)
+            rates = self.caps / (slacks.square() + excess.square())
+            level = level + (rates * (scaled - scaled.detach())).sum(1, True) / rates.sum(1, True)
+        return origin + self.width * level, *_split(scaled - level)
 
 
 @dataclass(frozen=True)
@@ -194,11 +192,38 @@ def _newton_step(weighting: Weighting, jacobian: Tensor, hessians: Tensor) -> Te
     return -root.mT @ (root @ (jacobian.mT @ weighting.pulls[..., None]))
 
 
-def _split(above: Tensor) -> tuple[Tensor, Tensor]:
+def _split(above: Any) -> tuple[Any, Any]:
     """s and e with e − s = `above` and 1 / s + 1 / e = 1, written so that nothing cancels."""
-    size = above.abs()
-    smaller = 1 + 2 / (size + (size.square() + 4).sqrt())
-    return smaller - above.clamp(max=0), smaller + above.clamp(min=0)
+    size = abs(above)
+    smaller = 1 + 2 / (size + (size * size + 4) ** 0.5)
+    return smaller + (size - above) / 2, smaller + (size + above) / 2
+
+
+_split_number = inlined(_split)
+
+
+@kernel(_nrt=False)
+def _find_levels(costs: Array, all_caps: Array, tolerance: float, levels: Array) -> None:
+    """Newton's method solves 1 / Σq = 1 for t, in a bracket."""
+    for member in range(len(costs)):
+        own, caps = costs[member], row_of(all_caps, member)
+        lower, upper, whole = math.inf, -math.inf, 0.0
+        for i in range(len(own)):
+            lower, upper, whole = min(lower, own[i]), max(upper, own[i]), whole + caps[i]
+        offset = whole - whole / (whole - 1)  # t − c, if all costs were equal
+        lower, upper = lower + offset, upper + offset
+        level = min(max(0.0, lower), upper)
+        for _ in range(LEVEL_STEPS):
+            total = rate = 0.0
+            for i in range(len(own)):
+                slack, excess = _split_number(own[i] - level)
+                total, rate = total + caps[i] / slack, rate + caps[i] / (slack**2 + excess**2)
+            if not abs(total - 1) > tolerance:
+                break
+            lower, upper = (level, upper) if total > 1 else (lower, level)
+            level += total * (total - 1) / rate
+            level = level if lower <= level <= upper else (lower + upper) / 2
+        levels[member, 0] = level
 
 
 def _shares(caps: Tensor) -> Tensor:

@@ -78,6 +78,10 @@ class Terminal:
 
 def combined(systems: Derivatives, weighting: Weighting) -> TerminalExpansion:
     """The chain rule. With g = ∇c, the Hessian is Σ multiplier ∇²c + gᵀKg."""
+    if weighting.multipliers.shape[1] == 1 and weighting.stiffness is None:  # its weight is one
+        true = Curvature(systems.exact.squeeze(1), terms=systems.exact_terms)
+        metric = Curvature(systems.convex.squeeze(1), terms=systems.convex_terms)
+        return TerminalExpansion(systems.gradient.flatten(1), true, metric, metric)
     gradients, weights = systems.gradient.flatten(2), weighting.multipliers[..., None, None, None]
     exact, convex = ((blocks * weights).flatten(1, 2) for blocks in (systems.exact, systems.convex))
     gradient = (gradients * weighting.pulls[..., None]).flatten(1)

@@ -11,15 +11,20 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.targets.aggregate import Aggregate
+from torch_qpronto.kernels.jit import kernel
+from torch_qpronto.linalg.host import Array, as_tensor, to_host
+from torch_qpronto.linalg.real import as_real
+from torch_qpronto.model.targets.aggregate import Aggregate, Mean
 from torch_qpronto.model.targets.forms import ChannelFidelity, FreePhase
 
 SEARCH_POINTS = 1024  # Newton's method starts from the best of about this many angles
+SWEEPS = 30
 LARGEST = 2e9  # bytes of tables
 
 
@@ -55,8 +60,9 @@ def check_size(dims: Sequence[int], entries: int) -> None:
 @dataclass(frozen=True)
 class VirtualZ:
     form: FreePhase | ChannelFidelity  # its targets are (members, G, 1, rows, d), one per θ_g
-    frequencies: Tensor  # (1, G, q)
-    samples: Tensor  # θ_g: (1, G, q)
+    frequencies: Tensor  # n: (1, G, q)
+    transform: Tensor  # exp(−i n·θ_g) / G: (1, G, G), from values to Fourier coefficients
+    orders: Tensor  # (1, 1 + q + q², G): what no, one and two derivatives bring down
     candidates: Tensor  # (1, count, q)
     candidate_weights: Tensor  # (1, count, G): of each θ_g
 
@@ -69,14 +75,53 @@ class VirtualZ:
             offsets = axis[:, None, None] - _samples([d]).numpy()
             weights = np.kron(weights, np.cos(offsets * np.arange(1 - d, d)).mean(-1))
         frequencies = _lattice(range(1 - d, d) for d in dims)
-        tables = (frequencies, _samples(dims), _lattice(axes), torch.from_numpy(weights))
-        return cls(form, *(table[None].to(form.target.real) for table in tables))
+        transform = (-1j * (frequencies @ _samples(dims).T)).exp() / len(frequencies)
+        first = 1j * frequencies.T
+        orders = torch.cat(
+            [first.new_ones(1, len(frequencies)), first, (first[:, None] * first).flatten(0, 1)]
+        )
+        real = form.target.real
+        waves = (
+            each[None].to(real.device, real.dtype.to_complex()) for each in (transform, orders)
+        )
+        search = (each[None].to(real) for each in (_lattice(axes), torch.from_numpy(weights)))
+        return cls(form, frequencies[None].to(real), *waves, *search)
 
     def near_best(self, x: Tensor, aggregate: Aggregate) -> Angles:
         costs = self.form.cost(x[:, None])
         with torch.no_grad():
             scores = aggregate.value((self.candidate_weights @ costs).transpose(0, 1))
-        return Angles(self, costs, self.candidates[0, scores.nan_to_num(0.0).argmin(0)])
+            angles = self.candidates[0].index_select(0, scores.nan_to_num(0.0).argmin(0))
+            if isinstance(aggregate, Mean):  # then the whole cost is such a polynomial
+                means = aggregate.value(costs.transpose(0, 1)).T.to(self.transform.dtype)
+                spectra = as_real(means @ self.transform[0].T)
+                given, frequencies, found = to_host(spectra, self.frequencies, angles)
+                _descend(given, frequencies[0], found := found.copy())
+                angles = as_tensor(found, angles)
+        return Angles(self, costs, angles)
+
+
+@kernel(_nrt=False)
+def _descend(spectra: Array, frequencies: Array, angles: Array) -> None:
+    """Lower Re Σ_n c_n exp(i n·θ), one angle at a time. Near a good gate they hardly couple."""
+    for member in range(len(angles)):
+        c, theta = spectra[member], angles[member]
+        for _ in range(SWEEPS):
+            longest = 0.0
+            for a in range(len(theta)):
+                slope = curvature = 0.0
+                for g in range(len(frequencies)):
+                    n, phase = frequencies[g], 0.0
+                    for b in range(len(theta)):
+                        phase += n[b] * theta[b]
+                    cos, sin = math.cos(phase), math.sin(phase)
+                    slope -= n[a] * (c[2 * g] * sin + c[2 * g + 1] * cos)
+                    curvature -= n[a] * n[a] * (c[2 * g] * cos - c[2 * g + 1] * sin)
+                if curvature > abs(slope):
+                    step = math.atan(slope / curvature)  # for a qubit, this is the minimum
+                    theta[a], longest = theta[a] - step, max(longest, abs(step))
+            if longest < 1e-15:
+                break
 
 
 @dataclass(frozen=True)
@@ -86,29 +131,29 @@ class Angles:
     angles: Tensor  # (members, q)
 
     def derivatives(self) -> tuple[Tensor, Tensor, Tensor]:
-        weights, first, second = self._kernel()
-        hessians = (second @ self.costs[:, None]).movedim(3, 1)
-        return (weights[:, None] @ self.costs)[:, 0], (first @ self.costs).mT, hessians
+        count = self.angles.shape[1]
+        value, first, second = (self._kernel @ self.costs).mT.split([1, count, count**2], 2)
+        return value.squeeze(2), first, second.unflatten(2, (count, count))
 
     def moved(self, step: Tensor) -> Angles:
         return Angles(self.family, self.costs, self.angles + step)
 
     def form(self) -> FreePhase | ChannelFidelity:
-        form, weights = self.family.form, self._kernel()[0]
+        form, weights = self.family.form, self._kernel[:, 0]
         return replace(form, target=(weights[..., None, None, None] * form.target).sum(1))
 
     def cross(self, x: Tensor) -> Tensor:
         gradients = self.family.form.gradient(x[:, None])
-        return (self._kernel()[1] @ gradients.flatten(2)).unflatten(2, (x.shape[1], -1))
+        slopes = self._kernel[:, 1 : 1 + self.angles.shape[1]]
+        return (slopes @ gradients.flatten(2)).unflatten(2, (x.shape[1], -1))
 
     def reports(self) -> dict[str, Tensor]:
         return {"z_angles": torch.remainder(self.angles + math.pi, 2 * math.pi) - math.pi}
 
-    def _kernel(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The weight of each θ_g, with its two derivatives in θ."""
-        frequencies = self.family.frequencies[0]
-        offsets = self.angles[:, None] - self.family.samples
-        phases = frequencies @ offsets.mT  # (members, frequencies, samples)
-        cosines, sines = phases.cos() / len(frequencies), phases.sin() / len(frequencies)
-        pairs = frequencies.T[:, None] * frequencies.T
-        return cosines.sum(1), -frequencies.T @ sines, -pairs @ cosines[:, None]
+    @cached_property
+    def _kernel(self) -> Tensor:
+        """The weight of each θ_g, then its derivatives in θ: (members, 1 + q + q², G)."""
+        family = self.family
+        phases = self.angles @ family.frequencies[0].T
+        waves = torch.complex(phases.cos(), phases.sin()).unsqueeze(1)
+        return ((family.orders * waves) @ family.transform[0]).real.contiguous()
