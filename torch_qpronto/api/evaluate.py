@@ -121,9 +121,11 @@ def _evaluate(problem: Problem, given: Any, options: Options, within: Budget | N
 
 
 def _budget(problem: Problem, options: Options, within: Budget | None = None) -> Budget:
-    limits = (None, None) if within is None else (within.batch_size, within.memory)
+    size, memory = (None, None) if within is None else (within.batch_size, within.memory)
     work = None, options.is_matrix_free(problem), options.uses_kernels(problem)
-    return Budget.checked(problem, torch.float64, precise_device(options.device), *limits, *work)
+    return Budget.checked(
+        problem, torch.float64, precise_device(options.device), size, memory, *work
+    )
 
 
 @torch.no_grad()

@@ -94,7 +94,8 @@ def take(tree: Tree, members: Members) -> Tree:
     """The given members of `tree`."""
     if members is None:
         return tree
-    index, taken = _Index(members), {}
+    index = _Index(members)
+    taken: dict[int, Tensor] = {}
 
     def rows(leaf: Any) -> Any:
         if type(leaf) is np.ndarray:

@@ -1,4 +1,4 @@
-"""How much more this process may map, which also limits the kernels' threads."""
+"""How much more this process may map, which also limits its threads."""
 
 from __future__ import annotations
 

@@ -120,7 +120,7 @@ def _on_kernels(problem: Problem, sizes: _Sizes) -> int:
     values = sizes.intervals * inputs * (20 + 8 * inputs)
     if function:  # at worst, it gives every entry of H, with two derivatives
         values += 4 * problem.substeps * (inputs + 1) * (inputs + 2) * sizes.steps
-    return rows + limits + values + 10 * sizes.size**2
+    return rows + limits + values + 10 * min(sizes.size, sizes.intervals * inputs) ** 2
 
 
 def _reduction(problem: Problem, sizes: _Sizes, samples: int, kernels: bool) -> int:

@@ -17,6 +17,7 @@ import torch
 from threadpoolctl import LibController, MKLController, OpenMPController
 
 from torch_qpronto._torch_private import library_path
+from torch_qpronto.runtime.address_space import affordable_threads
 
 MOST_WORKERS = 4  # more would queue for the interpreter
 
@@ -26,7 +27,8 @@ Result = TypeVar("Result")
 
 def count_workers(device: torch.device) -> int:
     usable = device.type == "cpu" and _thread_pools()
-    return min(torch.get_num_threads(), MOST_WORKERS) if usable else 1
+    wanted = min(torch.get_num_threads(), MOST_WORKERS) if usable else 1
+    return wanted if wanted == 1 else affordable_threads(wanted)
 
 
 def share_out(

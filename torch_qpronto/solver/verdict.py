@@ -22,6 +22,7 @@ def judge(ledger: Ledger, settings: Settings) -> None:
             m.iterations, m.probes = m.iterations + 1, m.probes + m.escapes
             stationary = m.dg < m.small and not m.escapes
             stalled = m.damping > LARGEST_DAMPING if settings.damped else m.step_size == 0
+            stalled &= m.step_size == 0 or not settings.has_barrier  # whose multipliers may lag
         if not m.fresh and m.step_size == 0:
             # A failed search shows a minimum if it tried to escape, or if rounding hides the gain.
             # On a plateau it shows nothing, and a longer probe follows.

@@ -22,7 +22,7 @@ from torch_qpronto.linalg.lq.compiled import NumbaAlgebra
 SINGLE = 1e-7  # from this error on, a member's series run in single precision
 LEAST_SINGLE = 2.5e3  # products in one term of a pulse's series: on fewer it would gain little
 LEAST_ROUGH = 2e4  # the same for rollouts, which then take one more in double precision
-ROUGH_ROUNDING = 3e-8  # for each piece
+ROUGH_ROUNDING = 3e-8  # for each piece, in the difference between nearby pulses
 
 _SINGLE_ZERO: Any = np.float32(0)
 _NO_PAIRS, _NOTHING = np.empty((0, 2), np.uint32), np.empty((0, 0, 0, 0))

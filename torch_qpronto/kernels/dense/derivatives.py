@@ -52,9 +52,7 @@ def linearise(
     room = _room_to_write(like, terms, framed, coordinates, slots, width)
     for member in members:
         for system in range(systems):
-            series = Series(
-                *plan(terms, table, member, system, errors[member], True, scratch), scratch
-            )
+            series = plan(terms, table, member, system, errors[member], True, scratch)
             if not series.parts:
                 skipped[member] = True
                 break
@@ -110,9 +108,7 @@ def pull_back(
     room = _room_to_write(like, terms, framed, coordinates, kets * group, width)
     for member in members:
         for system in range(systems):
-            series = Series(
-                *plan(terms, table, member, system, errors[member], True, scratch), scratch
-            )
+            series = plan(terms, table, member, system, errors[member], True, scratch)
             if not series.parts:
                 skipped[member] = True
                 break

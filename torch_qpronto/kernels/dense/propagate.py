@@ -49,9 +49,7 @@ def propagate(
     stretches = np.empty((LANES, 1, width, width))
     for member in members:
         for system in range(systems):
-            series = Series(
-                *plan(terms, weights, member, system, errors[member], False, scratch), scratch
-            )
+            series = plan(terms, weights, member, system, errors[member], False, scratch)
             if not series.parts:
                 skipped[member] = True
                 break
@@ -88,9 +86,7 @@ def exponentials(
     v, matrix = empty(like, (size + 4, width)), empty(like, (width, width))
     for member in members:
         for system in range(systems):
-            series = Series(
-                *plan(terms, weights, member, system, errors[member], False, scratch), scratch
-            )
+            series = plan(terms, weights, member, system, errors[member], False, scratch)
             if not series.parts:
                 skipped[member] = True
                 break

@@ -35,14 +35,24 @@ class Series(NamedTuple):
     coefficients: Any
 
 
-@subroutine
+@inlined
 def plan(
     terms: Terms, weights: Array, member: int, system: int, error: float, slopes: bool, room: Array
-) -> tuple[int, int, float, float, float, float]:
-    """The degree and the parts for the largest of a member's weights, as the numbers of `Series`.
+) -> Series:
+    """The degree and the parts for the largest of a member's weights.
 
     The coefficients go in `room`. The result, or else its `slopes`, may be off by about `error`.
     """
+    parts, degree, beta, scale, cos, sin = _plan(
+        terms, weights, member, system, error, slopes, room
+    )
+    return Series(parts, degree, beta, scale, cos, sin, room)
+
+
+@subroutine
+def _plan(
+    terms: Terms, weights: Array, member: int, system: int, error: float, slopes: bool, room: Array
+) -> tuple[int, int, float, float, float, float]:
     sizes, own = row_of(row_of(terms.sizes, member), system), weights[member]
     place, peaks = min(system, own.shape[1] - 1), room[MOST_TERMS:]
     for c in range(len(sizes)):
