@@ -1,4 +1,4 @@
-"""The dense kernels against their references, in both precisions, and on numbers that are absurd."""
+"""The dense kernels against their references, in both precisions and on absurd numbers."""
 
 import os
 import subprocess

@@ -36,12 +36,12 @@ def test_chunks_give_the_same_results(kind, chunk_sizes):
 def test_chunks_fit_the_budget_or_else_the_free_memory(chunk_sizes, monkeypatch):
     def largest_chunk(**options):
         chunk_sizes.clear()
-        qp.solve(problem(samples=100), starts=16, max_iterations=1, **options)
+        qp.solve(problem(samples=400), starts=16, max_iterations=1, **options)
         return max(chunk_sizes)
 
     assert largest_chunk() == 16
-    assert largest_chunk(memory=2e6, batch_size=16) < largest_chunk(memory=5e6) < 16
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=5e6))
+    assert largest_chunk(memory=4e6, batch_size=16) < largest_chunk(memory=16e6) < 16
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=12e6))
     alone = largest_chunk()
     monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
     assert largest_chunk() < alone < 16
