@@ -102,3 +102,13 @@ def test_the_continuous_model_is_close_to_that_of_its_pulse(name):
     with torch.no_grad():
         ours = model.newton(OPEN_LOOP).matrix @ directions
     assert (ours - products).norm() < 1e-3 * products.norm()
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("uncertain line")])
+def test_each_line_reaches_its_own_systems_final_state(name):
+    engine, point = first_point(CASES[name]())
+    model, _, directions, _ = model_and_truth(engine, point)
+    with torch.no_grad():
+        reach = model.inner.reach(model.chain, None)[0]
+        moved = model.response(directions[:1])[:, -1]
+    torch.testing.assert_close((reach @ directions[:1])[..., 0], moved)

@@ -209,7 +209,11 @@ class Jacobian:
             if column is not None:
                 column = column.expand(len(gradient), -1, gradient.shape[2], -1, -1)
                 offsets = offsets + torch.einsum("bdlvm,bqlvm->bdlq", gradient, column)
-            gradient = tangent.vjp(gradient)
+            if tangent is self.maps[0]:  # a source knows no lines, so they stand as directions
+                flat = tangent.vjp(gradient.flatten(1, 2)[:, :, None])
+                gradient = flat[:, :, 0].unflatten(1, gradient.shape[1:3])
+            else:
+                gradient = tangent.vjp(gradient)
         return torch.cat(
             [offsets * self.parametrisation.scales[:, None, None], gradient.flatten(3)], 3
         )
