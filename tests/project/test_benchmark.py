@@ -71,6 +71,12 @@ def quick_section(name, folder):
     return json.loads((folder / "results.json").read_text())["sections"][name]
 
 
+def test_a_feature_is_timed_through_every_interface(tmp_path):
+    for row in quick_section("features", tmp_path)["rows"]:
+        assert row["Ended well"] == "2 of 2"
+        assert all(row[way] > 0 for way in ("One start", "`evaluate`", "Layer", "Command"))
+
+
 def test_the_training_steps_run_and_agree_with_plain_autograd(tmp_path):
     through_evaluate, through_layer = quick_section("training", tmp_path)["rows"]
     assert through_evaluate["Gradients differ by"] < 1e-9 and through_layer["torch_qpronto"] > 0

@@ -41,9 +41,9 @@ def test_chunks_fit_the_budget_or_else_the_free_memory(chunk_sizes, monkeypatch)
 
     assert largest_chunk() == 16
     assert largest_chunk(memory=4e6, batch_size=16) < largest_chunk(memory=16e6) < 16
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=24e6))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=14e6))
     alone = largest_chunk()
-    monkeypatch.setenv("LOCAL_WORLD_SIZE", "4")
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
     assert largest_chunk() < alone < 16
 
 

@@ -22,6 +22,8 @@ DEFAULT = {  # together under ten minutes
 }
 
 ON_REQUEST = {
+    "features": "features:small",
+    "features-large": "features:large",
     "jax": "peers:jax",
     "geope": "peers:geope",
     "memory": "memory:large_runs",
