@@ -15,7 +15,7 @@ from torch.testing import assert_close
 import torch_qpronto as qp
 from torch_qpronto.driver import scoring
 from torch_qpronto.engines.matrix_free import choice
-from torch_qpronto.engines.matrix_free.routes import Route, Shape
+from torch_qpronto.engines.matrix_free.routes import Route, StepSizes
 from torch_qpronto.examples.operators import X, Y, Z, ket, lowering
 from torch_qpronto.results.lazy import Pending
 
@@ -80,7 +80,7 @@ def test_both_engines_find_one_optimum(name):
 
 @pytest.mark.parametrize("name", ["limits", "population"])
 def test_conjugate_gradients_find_it_too(name):
-    with patch.object(Shape, "route", lambda shape: Route.CONJUGATE_GRADIENTS):
+    with patch.object(StepSizes, "route", lambda shape: Route.CONJUGATE_GRADIENTS):
         free, dense = on_both(lambda: qp.solve(PROBLEMS[name](), GUESS, tol=1e-11))
     assert free.converged
     assert_close(free.cost, dense.cost, rtol=1e-6, atol=0)
@@ -89,7 +89,7 @@ def test_conjugate_gradients_find_it_too(name):
 @pytest.mark.parametrize("route", [Route.FORWARD, Route.CONJUGATE_GRADIENTS])
 def test_a_saddle_point_is_left(route):
     problem = qp.Problem(qp.System(Z, [X]), qp.StateTransfer([1, 0], [0, 1]), 5.0, samples=8)
-    with engine(True), patch.object(Shape, "route", lambda shape: route):
+    with engine(True), patch.object(StepSizes, "route", lambda shape: route):
         assert qp.solve(problem, np.zeros((8, 1)), infidelity=1e-12).reached
 
 
@@ -186,7 +186,7 @@ needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a C
 @pytest.mark.parametrize("route", [Route.BACKWARD, Route.CONJUGATE_GRADIENTS])
 def test_torch_takes_the_kernels_steps_whatever_the_default_device(device, route):
     problem = qp.examples.spin_ring(3, spins=5).problem.replace(duration=0.1)
-    with engine(True), patch.object(Shape, "route", lambda shape: route):
+    with engine(True), patch.object(StepSizes, "route", lambda shape: route):
         expected = qp.solve(problem, max_iterations=3)
         with torch.device("meta"):
             found = qp.solve(problem, max_iterations=3, backend="torch", device=device)
@@ -263,3 +263,16 @@ def test_a_problem_that_cannot_fit_is_refused_with_its_size(changes, options, me
 def test_a_sparse_matrix_too_large_to_make_dense_is_refused_with_its_size(part):
     with pytest.raises(ValueError, match=r"1,000,000 levels would take 16,000\.0 GB"):
         part(scipy.sparse.eye_array(10**6))
+
+
+@pytest.mark.parametrize("angle", [1.0, 1000.0])
+def test_steering_in_single_precision_ends_on_exact_figures(angle):
+    """The drift turns a far level by `angle` in each sample, which blurs float32's states."""
+    hop, levels = np.eye(24, k=1), np.append(np.arange(23.0) * np.arange(-1, 22) / 4, angle)
+    system = qp.System(np.diag(levels), [hop + hop.T, 1j * (hop - hop.T)])
+    problem = qp.Problem(system, qp.StateTransfer(*np.eye(24)[[0, 1]]), 12.0, samples=12)
+    with engine(True):
+        solution = qp.solve(problem, lambda t: [0.1, 0.0], infidelity=1e-11)
+    with engine(False):
+        replayed = qp.evaluate(problem, solution).infidelity
+    assert solution.reached and abs(replayed - solution.infidelity) < 1e-12

@@ -8,7 +8,7 @@ from scipy.linalg import expm
 
 from torch_qpronto.engines.continuous.flow import Flow
 from torch_qpronto.engines.continuous.integrator import Integrator
-from torch_qpronto.engines.continuous.riccati import Solved, Sweep
+from torch_qpronto.engines.continuous.riccati import RiccatiSweep, Solved
 from torch_qpronto.engines.continuous.segments import Segments
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.interpolation import quadrature_weights
@@ -46,7 +46,7 @@ def scalars(*values):
 
 def test_gains_and_costate_match_the_hyperbolic_tangent():
     q, final = 9.0, 0.5
-    feedback = Sweep(*problem(scalars(1), scalars(1), scalars(q), scalars(final))).feedback()
+    feedback = RiccatiSweep(*problem(scalars(1), scalars(1), scalars(q), scalars(final))).feedback()
     offset = np.arctanh(final / 3)
     angles = 3 * (1 - TIMES) + offset
     assert abs(feedback.gains.flatten().numpy() - 3 * np.tanh(angles)).max() < 1e-7
@@ -56,7 +56,7 @@ def test_gains_and_costate_match_the_hyperbolic_tangent():
 
 @pytest.mark.parametrize("effort", [1.0, 1e-4, 1e-10])
 def test_a_thin_boundary_layer_costs_no_accuracy(effort):
-    step = Sweep(*problem(scalars(1), scalars(effort), None, scalars(1))).step()
+    step = RiccatiSweep(*problem(scalars(1), scalars(effort), None, scalars(1))).step()
     assert abs(step.numpy() + 1 / (1 + effort)).max() < 1e-5
 
 
@@ -65,7 +65,7 @@ def test_only_members_past_their_conjugate_point_escape():
     rates = [1.0, 1.56, 1.58, 5.0, 300.0]
     ones, zeros = scalars(*[1] * 5), scalars(*[0] * 5)
     parts = problem(ones, ones, scalars(*(-(rate**2) for rate in rates)), zeros)
-    step = Sweep(*parts).step()
+    step = RiccatiSweep(*parts).step()
     assert Solved(*parts, step).definite.tolist() == [True, True, False, False, False]
     for member, rate in enumerate(rates[:2]):
         expected = -np.cos(rate * TIMES) / np.cos(rate)
@@ -74,7 +74,7 @@ def test_only_members_past_their_conjugate_point_escape():
 
 def test_an_indefinite_effort_has_no_minimum():
     parts = problem(scalars(1, 1), scalars(1, -1), None, scalars(1, 1))
-    assert Solved(*parts, Sweep(*parts).step()).definite.tolist() == [True, False]
+    assert Solved(*parts, RiccatiSweep(*parts).step()).definite.tolist() == [True, False]
 
 
 @pytest.mark.parametrize("decays", [False, True])
@@ -99,7 +99,7 @@ def test_the_step_solves_the_boundary_value_problem(seed, decays):
     truth = solve_bvp(motion, ends, TIMES, np.zeros((2 * size, len(TIMES))), tol=1e-8).sol(TIMES)
     given = [inputs], [control], [state], [terminal], [cross], drift if decays else None
     flow, hessian, gradient = problem(*given, pull=lambda t: np.cos(3 * t))
-    step = Sweep(flow, hessian, gradient).step()
+    step = RiccatiSweep(flow, hessian, gradient).step()
     assert abs(step[0].numpy() - best(TIMES, truth).T).max() < 1e-6
     assert abs(flow.response(step)[0].numpy() - truth[:size].T).max() < 1e-6
     assert torch.allclose(Solved(flow, hessian, gradient, step).solve(2 * gradient), 2 * step)

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from torch_qpronto.engines.interface import OPEN_LOOP
 from torch_qpronto.engines.matrix_free import damped
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
-from torch_qpronto.engines.matrix_free.routes import Route, Shape
+from torch_qpronto.engines.matrix_free.routes import Route, StepSizes
 from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.model.expansion import Expansion
 
@@ -73,7 +73,7 @@ def each_route(monkeypatch, routes=Route):
     for route in routes:
         usable = route in (Route.PRODUCTS, Route.CONJUGATE_GRADIENTS)
         monkeypatch.setattr(
-            Shape,
+            StepSizes,
             "route",
             lambda s, r=route, u=usable: r if u or r in s.prices() else Route.PRODUCTS,
         )

@@ -14,7 +14,7 @@ import torch_qpronto as qp
 from torch_qpronto.engines.interface import OPEN_LOOP
 from torch_qpronto.engines.matrix_free import choice, no_jump, routes
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
-from torch_qpronto.engines.matrix_free.hessian import ReducedHessian
+from torch_qpronto.engines.matrix_free.hessian import SweptHessian
 from torch_qpronto.model.expansion import Expansion
 
 
@@ -44,7 +44,7 @@ def work(monkeypatch):
         return counted
 
     for name in counts:
-        monkeypatch.setattr(ReducedHessian, name, counting(name, getattr(ReducedHessian, name)))
+        monkeypatch.setattr(SweptHessian, name, counting(name, getattr(SweptHessian, name)))
     return counts
 
 
@@ -77,7 +77,7 @@ def test_the_kets_hessians_include_the_ties_of_a_worst_case(monkeypatch):
     monkeypatch.setattr(choice, "LEAST_DIMENSION", 0)
     monkeypatch.setattr(choice, "is_cheaper", lambda *_: True)
     monkeypatch.setattr(
-        MatrixFreeEngine, "linearise", lambda *a: models.append(linearise(*a)) or models[-1]
+        MatrixFreeEngine, "linearise", lambda *a: models.append(linearise(*a[:3])) or models[-1]
     )
     qp.solve(problem, twin.pulse, max_iterations=1)
     assert models[0].terminal.convex.terms
@@ -109,7 +109,7 @@ def test_newton_step(share, misfit, matrices, products, work, monkeypatch):
     damping = -1.2 * torch.linalg.eigvalsh(matrix / (metric[:, None] * metric).sqrt())[:1]
     matrix = matrix + torch.diag(damping * metric)
     monkeypatch.setattr(routes, "GUIDED_PRODUCTS", 1)
-    monkeypatch.setattr(routes.Shape, "products_worth_trying", 2 if misfit else 8)
+    monkeypatch.setattr(routes.StepSizes, "products_worth_trying", 2 if misfit else 8)
     if misfit:
         monkeypatch.setattr(no_jump, "LARGEST_MISFIT", misfit)
 
@@ -167,7 +167,7 @@ def test_a_gate_reaches_the_dense_engines_minimum_with_matrices_only_at_the_end(
     dense = qp.solve(problem)
     monkeypatch.setattr(choice, "LEAST_DIMENSION", 0)
     monkeypatch.setattr(choice, "is_cheaper", lambda *_: True)
-    monkeypatch.setattr(routes.Shape, "products_worth_trying", 12)
+    monkeypatch.setattr(routes.StepSizes, "products_worth_trying", 12)
     early = qp.solve(problem, 0.9 * dense.controls, max_iterations=3)
     assert early.history.newton.any() and work["factoriser"] == 0 < work["product"] < 30
     free = qp.solve(problem, early.controls)
@@ -186,7 +186,7 @@ def kerr(levels, rate, samples, **more):
 def always_guided(monkeypatch):
     monkeypatch.setattr(choice, "is_cheaper", lambda *_: True)
     monkeypatch.setattr(routes, "GUIDED_PRODUCTS", -math.inf)
-    monkeypatch.setattr(routes.Shape, "products_worth_trying", 20)
+    monkeypatch.setattr(routes.StepSizes, "products_worth_trying", 20)
 
 
 def test_negative_curvature_that_only_the_kets_have_does_not_damp_the_step(always_guided, work):

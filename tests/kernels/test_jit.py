@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from torch_qpronto.kernels import jit
-from torch_qpronto.kernels.lanes import VECTOR_BYTES, conj, fma, packs, zero
 
 SOURCE = """
 from torch_qpronto.kernels.jit import inlined, kernel
@@ -79,22 +78,3 @@ def test_a_kernel_runs_where_no_folder_is_writable(fresh, monkeypatch):
 
     monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
     assert fresh()(ARRAY, 1) == 2
-
-
-@jit.kernel
-def conjugate_dot(a, b, out):
-    x, y, z = packs(a, 1), packs(b, 2), packs(out, 2)
-    total = zero(z)
-    for i in range(len(x)):
-        total = fma(conj(x[i]), y[i], total)
-    z[0] = fma(2j, total, zero(z))
-
-
-@pytest.mark.parametrize("real", [np.float32, np.float64])
-def test_packs_multiply_as_complex_numbers(real):
-    rng, lanes = np.random.default_rng(0), VECTOR_BYTES // real().itemsize
-    a, b = (rng.normal(size=(*shape, 2, lanes)).astype(real) for shape in ((5,), (5, 2)))
-    out = np.empty_like(b[:1])
-    conjugate_dot(a, b, out)
-    a, b, out = (array[..., 0, :] + 1j * array[..., 1, :] for array in (a, b, out))
-    np.testing.assert_allclose(out[0], 2j * np.einsum("il,icl->cl", a.conj(), b), atol=1e-5)

@@ -31,7 +31,8 @@ from torch_qpronto.model.convert import suggest
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.transforms import transparent
-from torch_qpronto.report.observers import Callback, Observers, Reporting
+from torch_qpronto.report.observers import Observers
+from torch_qpronto.report.reporting import Callback, Reporting
 from torch_qpronto.results.record import best_starts, meets_goal
 from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status

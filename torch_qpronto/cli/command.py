@@ -23,7 +23,7 @@ from torch_qpronto.cli.flags import parser
 from torch_qpronto.cli.folder import RunFolder, claim_folder
 from torch_qpronto.cli.mistakes import describe_mistake, one_line
 from torch_qpronto.cli.source import solve_arguments
-from torch_qpronto.report.observers import as_callbacks
+from torch_qpronto.report.reporting import as_callbacks
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.status import Status
 from torch_qpronto.runtime.communicator import RankError

@@ -37,7 +37,7 @@ def shuffled(builder: Any, vector: Any, lanes: Any) -> Any:
     return builder.shuffle_vector(vector, vector, order)
 
 
-def _repeated(builder: Any, value: Any, lanes: int) -> Any:
+def repeated(builder: Any, value: Any, lanes: int) -> Any:
     blank = ir.Constant(ir.VectorType(value.type, 1), None)
     return shuffled(builder, builder.insert_element(blank, value, INDEX(0)), [0] * lanes)
 
@@ -51,7 +51,7 @@ def _define(operators: tuple[Callable[..., Any], ...], instruction: str) -> None
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (left, kind), (first, second) = signature.args, values
         if not isinstance(left, Vector):
-            first = _repeated(builder, context.cast(builder, first, left, kind.real), kind.lanes)
+            first = repeated(builder, context.cast(builder, first, left, kind.real), kind.lanes)
         return getattr(builder, instruction)(first, second, flags=("contract",))
 
     for each in operators:
@@ -169,7 +169,7 @@ def _strip(context: Any, builder: Any, kind: Any, row: Any, first: Any) -> tuple
 def _masked(builder: Any, name: str, count: Any, result: Any, before: Any, after: Any) -> Any:
     """LLVM's load or store of the first `count` lanes."""
     lanes = ir.Constant(ir.VectorType(INDEX, STRIP), list(range(STRIP)))
-    mask = builder.icmp_signed("<", lanes, _repeated(builder, builder.trunc(count, INDEX), STRIP))
+    mask = builder.icmp_signed("<", lanes, repeated(builder, builder.trunc(count, INDEX), STRIP))
     given = [*before, INDEX(8), mask, *after]
     signature = ir.FunctionType(result, [each.type for each in given])
     name = f"llvm.masked.{name}.v{STRIP}f64.p0"

@@ -5,21 +5,18 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from operator import methodcaller
-from typing import TYPE_CHECKING
 
 from torch_qpronto.driver.checkpoint import Checkpoint
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.report.board import LOST, Board
 from torch_qpronto.report.figures import settings
 from torch_qpronto.report.progress import Progress
+from torch_qpronto.report.reporting import Reporting
 from torch_qpronto.results.record import Record
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.interrupts import SignalGuard
 from torch_qpronto.solver.options import Options
-
-if TYPE_CHECKING:
-    from torch_qpronto.report.observers import Reporting
 
 
 class Displays:

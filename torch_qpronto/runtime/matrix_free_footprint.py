@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from torch_qpronto.engines.matrix_free.choice import Sizes
-from torch_qpronto.engines.matrix_free.conjugate_gradients import MOST_DIRECTIONS
-from torch_qpronto.engines.matrix_free.routes import MOST_ENTRIES, Route, Shape
+from torch_qpronto.engines.matrix_free.routes import MOST_ENTRIES, Route, StepSizes
+from torch_qpronto.linalg.lq.conjugate_gradients import MOST_DIRECTIONS
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.targets.builtin import PerfectEntangler, TerminalCost
@@ -23,7 +23,7 @@ def working_numbers(problem: Problem, iterates: bool) -> int:
     models = shape, shape.for_newton(problem.space.unitary)
     linear = (5 + 3 * shape.inputs + 4 * shape.weighs_states) * states
     hessian = sum(_hessian(shape, route, states) for route in {each.route() for each in models})
-    for guide in filter(None, map(Shape.guide, models)):
+    for guide in filter(None, map(StepSizes.guide, models)):
         hessian += _hessian(guide, guide.matrix_route(), states)
         hessian += 4 * guide.size * guide.rows * guide.width
     if problem.is_parametrised:  # each variable has its own signals, and its own sweep
@@ -34,7 +34,7 @@ def working_numbers(problem: Problem, iterates: bool) -> int:
     return rollout + linear + hessian + _functions(problem, shape)
 
 
-def _hessian(shape: Shape, route: Route, states: int) -> int:
+def _hessian(shape: StepSizes, route: Route, states: int) -> int:
     unknowns = shape.unknowns
     if route is Route.CONJUGATE_GRADIENTS:
         return 4 * unknowns * min(unknowns, MOST_DIRECTIONS) + 5 * states * shape.weighs_states
@@ -45,7 +45,7 @@ def _hessian(shape: Shape, route: Route, states: int) -> int:
     return 4 * unknowns * shape.size + (6 + shape.systems * shape.rows) * unknowns**2
 
 
-def _functions(problem: Problem, shape: Shape) -> int:
+def _functions(problem: Problem, shape: StepSizes) -> int:
     """The dense Hessians of users' own costs, of perfect entanglers and of unlike targets."""
     square = shape.systems * (shape.rows * shape.width + shape.inputs) ** 2
     running = any(isinstance(cost, RunningCost) for cost in problem.costs)

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 from torch_qpronto.engines.continuous.flow import Flow
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.engines.continuous.pieces import entries_at_once
-from torch_qpronto.engines.continuous.riccati import FASTEST_FEEDBACK, Gains, Solved, Sweep
+from torch_qpronto.engines.continuous.riccati import FASTEST_FEEDBACK, Gains, RiccatiSweep, Solved
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.metric import damping_metric
 from torch_qpronto.engines.tracking import Tracking
@@ -46,7 +46,7 @@ class ContinuousQuadratic:
         problem = self.flow, _damped(self.hessian, self.coarse.metric, damping), self.gradient
         step = torch.full_like(self.gradient, torch.nan)
         if not is_empty(hopeful):
-            step = put(step, hopeful, Sweep(*take(problem, hopeful)).step())
+            step = put(step, hopeful, RiccatiSweep(*take(problem, hopeful)).step())
         return Solved(*problem, step)
 
 
@@ -169,10 +169,10 @@ class ContinuousModel:
         cross = torch.zeros_like(self.flow.inputs) if hessian.cross is None else hessian.cross
         return self._with_impulses(replace(hessian, cross=cross))
 
-    def _quasi_newton(self, damping: Tensor) -> tuple[Solved, Sweep]:
+    def _quasi_newton(self, damping: Tensor) -> tuple[Solved, RiccatiSweep]:
         hessian = self._densities(self.running.convex, self.terminal.convex)
         problem = self.flow, _damped(hessian, self.metric, damping), self.gradient
-        sweep = Sweep(*problem)
+        sweep = RiccatiSweep(*problem)
         return Solved(*problem, sweep.step()), sweep
 
     def _densities(self, running: Expansion, terminal: Curvature) -> Hessian:
@@ -213,7 +213,7 @@ def track(flow: Flow, weighted: Hessian, gradient: Tensor) -> Gains:
     reach = (flow.inputs.square().sum(-1) / control.diagonal(dim1=-2, dim2=-1)).sum(-1)
     squared_rates = (reach * state.flatten(2).amax(2)).amax(1)
     state = state * per_member((FASTEST_FEEDBACK**2 / squared_rates).clamp(max=1), state)
-    return Sweep(flow, Hessian(control, weighted.terminal, state), gradient).feedback()
+    return RiccatiSweep(flow, Hessian(control, weighted.terminal, state), gradient).feedback()
 
 
 def _damped(hessian: Hessian, metric: Tensor, damping: Tensor) -> Hessian:

@@ -48,10 +48,10 @@ class Solved:
 
     def solve(self, gradient: Tensor) -> Tensor:
         same = torch.allclose(gradient, self.gradient, rtol=0, atol=0, equal_nan=True)
-        return self.step if same else Sweep(self.flow, self.hessian, gradient).step()
+        return self.step if same else RiccatiSweep(self.flow, self.hessian, gradient).step()
 
 
-class Sweep:
+class RiccatiSweep:
     """The Riccati equation solved on each piece, from which the step and the feedback follow."""
 
     def __init__(self, flow: Flow, hessian: Hessian, gradient: Tensor) -> None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 
 from torch_qpronto.engines.backend import uses_kernels
-from torch_qpronto.engines.matrix_free.routes import Route, Shape
+from torch_qpronto.engines.matrix_free.routes import Route, StepSizes
 from torch_qpronto.engines.matrix_free.series import LARGEST_RADIUS
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.costs.builtin import Population
@@ -30,7 +30,7 @@ def is_matrix_free(problem: Problem, backend: str, device: torch.device) -> bool
 
 @dataclass(frozen=True)
 class Sizes:
-    shape: Shape
+    shape: StepSizes
     entries: int  # of the real matrices of G
     pieces: int  # per sample
     problem: Problem
@@ -55,7 +55,9 @@ class Sizes:
         grid = plant_sizes(problem, problem.samples) if problem.is_parametrised else grid
         sizes = *grid, math.prod(problem.ensemble_shape), rows, width
         pieces = 1 if problem.plant.function is None else 2 * problem.substeps
-        return cls(Shape(*sizes, not space.mixed, weighs, True, False), entries, pieces, problem)
+        return cls(
+            StepSizes(*sizes, not space.mixed, weighs, True, False), entries, pieces, problem
+        )
 
     @property
     def variables(self) -> int:

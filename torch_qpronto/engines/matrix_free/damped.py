@@ -10,12 +10,12 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.matrix_free.conjugate_gradients import ConjugateGradients
-from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, ReducedHessian
+from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, SweptHessian
 from torch_qpronto.engines.matrix_free.interface import EXACT
 from torch_qpronto.engines.matrix_free.no_jump import NoJump
 from torch_qpronto.engines.matrix_free.routes import Route
 from torch_qpronto.linalg.batch import dot
+from torch_qpronto.linalg.lq.conjugate_gradients import ConjugateGradients
 from torch_qpronto.linalg.lq.dynamics import Factorisation
 
 ROUGH, FINE = 1e-7, 1e-12  # tolerances of the propagators. The kernels take floats for the first
@@ -33,7 +33,7 @@ INVERSE_ITERATIONS = 10  # towards its most negative curvature
 
 @dataclass(frozen=True)
 class Parts:
-    costs: ReducedHessian
+    costs: SweptHessian
     dynamics: DynamicsCurvature | None
     convex: Tensor  # an R with no negative curvature
     gradient: Tensor
@@ -77,7 +77,7 @@ class DampedHessian:
     def effects(self, steps: Tensor, damping: float) -> Tensor:
         return self.parts.costs.effects(steps, self._tolerance_for(damping))
 
-    def _hessian(self, tolerance: float) -> ReducedHessian:
+    def _hessian(self, tolerance: float) -> SweptHessian:
         if self.parts.dynamics is not None and tolerance < self._latest[0]:
             self._latest = tolerance, self.parts.dynamics.added_to(self.parts.costs, tolerance)
         return self._latest[1]
@@ -112,9 +112,9 @@ class DampedHessian:
         most = math.inf if iterates else self.shape.products_worth_trying
         share = GUIDED_GAUSS_NEWTON_SHARE if self.parts.dynamics is None else GUIDED_SHARE
         solver = self._solver(damping, self._tolerance_for(damping), guide.factors, share, most)
-        solver.definite = guide.shift == damping or damping > self._least_damping
-        step = solver.solve(gradient.flatten()).view(gradient.shape)
-        if len(solver.directions) >= most or (solver.definite and self._is_nearly_stationary(step)):
+        solver.definite &= guide.shift == damping or damping > self._least_damping
+        step = solver.solve(gradient)
+        if solver.products >= most or (solver.definite and self._is_nearly_stationary(step)):
             return None
         return _Iterative.of(solver)
 
@@ -159,28 +159,24 @@ class DampedHessian:
         gradient, shift = self.parts.gradient, damping * self.parts.metric
 
         def product(step: Tensor) -> Tensor:
-            step = step.view(gradient.shape)
-            return (self._hessian(tolerance).product(step, tolerance) + shift * step).flatten()
+            return self._hessian(tolerance).product(step, tolerance) + shift * step
 
-        def precondition(residual: Tensor) -> Tensor:
-            return near.solve(-residual.view(gradient.shape)).flatten()
-
-        return ConjugateGradients(product, precondition, gradient.flatten(), share, most)
+        return ConjugateGradients(product, near, gradient, share, most)
 
     def _iterative(self, damping: float) -> Factorisation:
         parts, shift = self.parts, max(damping, LEAST_SHIFT)
-        shape, gradient = parts.gradient.shape, parts.gradient.flatten()
+        gradient = parts.gradient
         if guide := self._guide_at(shift):
             near = guide.factors
         else:
             near = parts.costs.preconditioner(parts.convex, shift * parts.metric)
         share = min(max(damping, torch.finfo(gradient.dtype).eps), LOOSEST_SHARE)
         solver = self._solver(damping, self.tolerance, near, share, math.inf)
-        step = solver.solve(gradient).view(shape)
+        step = solver.solve(gradient)
         if parts.dynamics is not None and self._is_nearly_stationary(step):
             # At a saddle the gradient has no part in the way out, so try one that has.
-            counts = torch.arange(len(gradient), device=gradient.device).to(gradient)
-            solver.solve((counts.square().sin().view(shape) * parts.metric.sqrt()).flatten())
+            counts = torch.arange(gradient.numel(), device=gradient.device).to(gradient)
+            solver.solve(counts.square().sin().view_as(gradient) * parts.metric.sqrt())
         return _Iterative.of(solver)
 
 
@@ -197,7 +193,7 @@ class _Iterative:
 
     @classmethod
     def of(cls, solver: ConjugateGradients) -> _Iterative:
-        return cls(solver, solver.directions.new_full((1,), solver.definite, dtype=torch.bool))
+        return cls(solver, solver.definite)
 
     def solve(self, gradient: Tensor) -> Tensor:
-        return self.solver.solve(gradient.flatten()).view(gradient.shape)
+        return self.solver.solve(gradient)

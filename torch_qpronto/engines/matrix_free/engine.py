@@ -5,12 +5,15 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from typing import cast
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torch_qpronto.engines.interface import ExactEngine
 from torch_qpronto.engines.matrix_free.entries import Entries
-from torch_qpronto.engines.matrix_free.flow import Flow
+from torch_qpronto.engines.matrix_free.flow import SparseFlow
 from torch_qpronto.engines.matrix_free.gradients import MatrixFreeVariation, tracked_nodes
+from torch_qpronto.engines.matrix_free.interface import EXACT
 from torch_qpronto.engines.matrix_free.model import NO_TRACKING, MatrixFreeModel
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.tracking import Tracking
@@ -20,6 +23,8 @@ from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
+
+ROUGH_ROUNDING = 2e-7  # for each piece
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,21 @@ class MatrixFreeEngine(ExactEngine):
         entries = Entries.of(generator, as_real(instance.initial)) if compiled else None
         return cls(instance, Pieces.of(instance, substeps), entries)
 
+    @property
+    def roughness(self) -> float:
+        pieces = self.instance.grid.intervals * self.pieces.count
+        return 0.0 if self.entries is None else ROUGH_ROUNDING * max(pieces, 100)
+
     def rollout(self, controls: Tensor, errors: Array | None = None) -> Trajectory:
-        states = self._states(self._flow(controls))
+        states = self._states(self._flow(controls, errors))
         return Trajectory(controls, states, *self.instance.score(controls, states))
 
     def linearise(
         self, trajectory: Trajectory, extra: Expansion, errors: Array | None = None
     ) -> MatrixFreeModel:
-        flow = self._flow(trajectory.controls)
+        # The costates gather the errors of all samples.
+        each = None if errors is None else errors / self.instance.grid.intervals
+        flow = self._flow(trajectory.controls, each)
         return MatrixFreeModel.about(self.instance, self.pieces, flow, trajectory, extra)
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
@@ -51,13 +63,14 @@ class MatrixFreeEngine(ExactEngine):
     def variation(self, controls: Tensor) -> MatrixFreeVariation:
         return MatrixFreeVariation(controls, self._states(self._flow(controls)))
 
-    def _flow(self, controls: Tensor) -> Flow:
+    def _flow(self, controls: Tensor, errors: Array | None = None) -> SparseFlow:
         generator, pieces = cast(SparseGenerator, self.instance.generator), self.pieces
         amplitudes = pieces.read(generator.amplitudes, controls).unflatten(1, (-1, pieces.count))
         bare = replace(generator, function=None)
-        return Flow(bare, self.entries, pieces.length, amplitudes)
+        tolerances = torch.from_numpy(np.full(1, EXACT) if errors is None else errors.clip(EXACT))
+        return SparseFlow(bare, self.entries, pieces.length, amplitudes, tolerances)
 
-    def _states(self, flow: Flow) -> Tensor:
+    def _states(self, flow: SparseFlow) -> Tensor:
         initial = self.instance.initial
         start = as_real(initial)[:, None]
         # Even without gradients, since that is how the kernels get plain tensors under torch.func.

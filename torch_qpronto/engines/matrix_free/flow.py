@@ -35,13 +35,14 @@ def joined(parts: list[Tensor]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Flow:
+class SparseFlow:
     """States are real, (members, nodes, systems, rows, w)."""
 
     generator: SparseGenerator
     entries: Entries | None  # for the kernels
     length: Tensor  # (members,): of a piece
     amplitudes: Tensor  # (members, N, pieces, systems or 1, C)
+    tolerances: Tensor  # (members,): of the propagators in `nodes`, `carry` and `push`
 
     def nodes(self, sources: Tensor, adjoint: bool = False) -> Tensor:
         """z_{j+1} = z_j U_j + source_{j+1}, or its adjoint. A lone source is at the first node."""
@@ -50,12 +51,12 @@ class Flow:
     def push(self, states: Tensor, jacobian: Tensor) -> Tensor:
         """x_j ∂U_j, (members, N, m, systems, rows, w), along ∂c/∂u (..., m, C)."""
         parts = [
-            one.propagators.jets(x[0], one.couplings(along))[0][None]
+            one.propagators.jets(x[0], one.couplings(along), tolerance=one.tolerance)[0][None]
             for one, (x, along) in self.beside((states, jacobian))
         ]
         return joined(parts)
 
-    def beside(self, tree: Tree) -> Iterator[tuple[Flow, Tree]]:
+    def beside(self, tree: Tree) -> Iterator[tuple[SparseFlow, Tree]]:
         """Each member, with its row of `tree`."""
         return each_member((self, tree), len(self.amplitudes))
 
@@ -68,10 +69,14 @@ class Flow:
         return CompiledPropagators(self.entries, self._exponents)
 
     @property
+    def tolerance(self) -> float:
+        return float(self.tolerances)
+
+    @property
     def differentiable(self) -> TaylorPropagators:
         return TaylorPropagators(self.generator, self._exponents)
 
-    def without_jumps(self) -> Flow:
+    def without_jumps(self) -> SparseFlow:
         """That of kets between two jumps, on the same backend."""
         generator = self.generator.without_jumps()
         entries = None if self.entries is None else Entries.of(generator)
@@ -80,7 +85,8 @@ class Flow:
     def carry(self, sources: Tensor, adjoint: bool, probes: Tensor | None = None) -> Swept:
         lone = sources.shape[1] == 1
         start, rest = (sources[:, 0], None) if lone else (None, sources)
-        return self.propagators.sweep(Sweep(adjoint, start, rest, probes=probes, keeps_nodes=True))
+        sweep = Sweep(adjoint, start, rest, None, None, probes, True, self.tolerance)
+        return self.propagators.sweep(sweep)
 
     def couplings(self, jacobian: Tensor, hessian: Tensor | None = None) -> Couplings:
         second = None if hessian is None else hessian[0] * self.length

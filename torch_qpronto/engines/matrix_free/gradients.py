@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.matrix_free.flow import Flow, member
+from torch_qpronto.engines.matrix_free.flow import SparseFlow, member
 from torch_qpronto.linalg.batch import map_tensors, tensors_of
 from torch_qpronto.linalg.real import identity
 
@@ -23,8 +23,8 @@ SERIES_COPIES = 20  # a graph keeps the products of every term of the series
 Tensors = tuple[Tensor, ...]
 
 
-def tracked_nodes(flow: Flow, sources: Tensor, adjoint: bool = False) -> Tensor:
-    """`Flow.nodes`, with derivatives in the sources and in all that the flow holds."""
+def tracked_nodes(flow: SparseFlow, sources: Tensor, adjoint: bool = False) -> Tensor:
+    """`SparseFlow.nodes`, with derivatives in the sources and in all that the flow holds."""
     skeleton = map_tensors(lambda tensor: tensor.new_empty(0), flow)
     return _Nodes.apply(skeleton, adjoint, sources, *tensors_of(flow))
 
@@ -42,7 +42,7 @@ class MatrixFreeVariation:
 
 class _Nodes(torch.autograd.Function):
     @staticmethod
-    def forward(skeleton: Flow, adjoint: bool, sources: Tensor, *held: Tensor) -> Tensor:
+    def forward(skeleton: SparseFlow, adjoint: bool, sources: Tensor, *held: Tensor) -> Tensor:
         return _holding(skeleton, held).nodes(sources, adjoint)
 
     @staticmethod
@@ -76,7 +76,7 @@ class _Nodes(torch.autograd.Function):
         return None, None, by_sources, *_placed(found, [None] * len(held), wanted)
 
 
-def _in_amplitudes(flow: Flow, states: Tensor, costates: Tensor) -> Tensor:
+def _in_amplitudes(flow: SparseFlow, states: Tensor, costates: Tensor) -> Tensor:
     """The usual case, by the jets: every amplitude of every piece is an input."""
     _, _, pieces, _, count = flow.amplitudes.shape
     each = identity(pieces * count, states).view(-1, pieces, count).transpose(0, 1)
@@ -85,7 +85,11 @@ def _in_amplitudes(flow: Flow, states: Tensor, costates: Tensor) -> Tensor:
 
 
 def _in_chunks(
-    skeleton: Flow, held: list[Tensor], wanted: Sequence[bool], states: Tensor, costates: Tensor
+    skeleton: SparseFlow,
+    held: list[Tensor],
+    wanted: Sequence[bool],
+    states: Tensor,
+    costates: Tensor,
 ) -> list[Tensor]:
     length = member(_holding(skeleton, held), 0).differentiable.chunk_length(
         states[0], SERIES_COPIES
@@ -101,7 +105,7 @@ def _in_chunks(
 
 
 def _pairing(
-    skeleton: Flow, wanted: Sequence[bool], index: int, samples: slice, *tensors: Tensor
+    skeleton: SparseFlow, wanted: Sequence[bool], index: int, samples: slice, *tensors: Tensor
 ) -> Tensors:
     """The gradients of ⟨χ_{j+1}, x_j U_j⟩ over some samples of one member."""
     states, costates, *held = tensors
@@ -148,6 +152,6 @@ def _placed(chosen: Iterable[Tensor], others: Sequence[Any], wanted: Sequence[bo
     return [next(given) if needed else other for other, needed in zip(others, wanted, strict=True)]
 
 
-def _holding(skeleton: Flow, tensors: Iterable[Tensor]) -> Flow:
+def _holding(skeleton: SparseFlow, tensors: Iterable[Tensor]) -> SparseFlow:
     given = iter(tensors)
     return map_tensors(lambda _: next(given), skeleton)

@@ -15,9 +15,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.matrix_free.flow import Flow
+from torch_qpronto.engines.matrix_free.flow import SparseFlow
 from torch_qpronto.engines.matrix_free.interface import EXACT, Sweep
-from torch_qpronto.engines.matrix_free.routes import Route, Shape
+from torch_qpronto.engines.matrix_free.routes import Route, StepSizes
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.lq.condense import block_length, condense
 from torch_qpronto.linalg.lq.dynamics import Dynamics, Factorisation, Hessian
@@ -29,8 +29,8 @@ _SIDES = slice(None, -1), slice(1, None)  # the nodes of each sample
 
 
 @dataclass(frozen=True)
-class ReducedHessian:
-    flow: Flow
+class SweptHessian:
+    flow: SparseFlow
     inputs: Tensor  # B: (members, N, m, systems, rows, w)
     control: Tensor  # R: (members, N or 1, m, m)
     link: Tensor | None
@@ -102,7 +102,7 @@ class ReducedHessian:
         length = block_length(*nothing.shape[1:])
         return riccati_sweep(condense(Dynamics(nothing), hessian, length), shift)
 
-    def shape(self, newton: bool) -> Shape:
+    def shape(self, newton: bool) -> StepSizes:
         _, samples, count, systems, rows, width = self.inputs.shape
         space = self.flow.generator.space
         backward = not newton or space.unitary
@@ -112,7 +112,7 @@ class ReducedHessian:
         )
         inward = newton and samples > 1 and not curved
         sizes = samples, count, systems, rows, width
-        return Shape(*sizes, not space.mixed, weighs, backward, inward)
+        return StepSizes(*sizes, not space.mixed, weighs, backward, inward)
 
     def _through_states(self, steps: Tensor, tolerance: float) -> Tensor:
         sweep, inputs = self.flow.propagators.sweep, self.inputs[0]
@@ -195,7 +195,7 @@ class DynamicsCurvature:
     hessian: Tensor  # ∂²c/∂u∂u
     free: Tensor  # (members, N, m): zero for the pinned inputs, and otherwise one
 
-    def added_to(self, costs: ReducedHessian, tolerance: float) -> ReducedHessian:
+    def added_to(self, costs: SweptHessian, tolerance: float) -> SweptHessian:
         couplings, free = costs.flow.couplings(self.jacobian, self.hessian), self.free
         cross, products = costs.flow.propagators.jets(
             self.costates[0, 1:], couplings, True, self.states[0, :-1], tolerance

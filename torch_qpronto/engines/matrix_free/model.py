@@ -13,9 +13,9 @@ from torch.nn.functional import pad
 from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.matrix_free.damped import DampedHessian, Parts
-from torch_qpronto.engines.matrix_free.flow import Flow, each_member, joined
+from torch_qpronto.engines.matrix_free.flow import SparseFlow, each_member, joined
 from torch_qpronto.engines.matrix_free.gradients import tracked_nodes
-from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, ReducedHessian
+from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, SweptHessian
 from torch_qpronto.engines.matrix_free.interface import Sweep
 from torch_qpronto.engines.matrix_free.no_jump import NoJump
 from torch_qpronto.engines.metric import damping_metric
@@ -39,7 +39,7 @@ NO_TRACKING = "The paper's regulators weigh every pair of levels, which needs th
 class MatrixFreeModel:
     instance: BoundProblem
     pieces: Pieces
-    flow: Flow
+    flow: SparseFlow
     trajectory: Trajectory
     running: Expansion
     terminal: TerminalExpansion
@@ -56,7 +56,7 @@ class MatrixFreeModel:
         cls,
         instance: BoundProblem,
         pieces: Pieces,
-        flow: Flow,
+        flow: SparseFlow,
         trajectory: Trajectory,
         extra: Expansion,
     ) -> MatrixFreeModel:
@@ -124,7 +124,7 @@ class MatrixFreeModel:
         return list(each_member(whole, len(self.gradient)))
 
     @cached_property
-    def _convex(self) -> ReducedHessian:
+    def _convex(self) -> SweptHessian:
         hessian = self._hessian(self.running.convex, self.terminal.convex)
         if self.running.state_gradient is not None:
             return hessian
@@ -132,7 +132,7 @@ class MatrixFreeModel:
         through_states = self.gradient - (0 if own is None else _unpinned(self.instance, own))
         return replace(hessian, final=(self.terminal.gradient, through_states))
 
-    def _hessian(self, running: Expansion, terminal: Curvature) -> ReducedHessian:
+    def _hessian(self, running: Expansion, terminal: Curvature) -> SweptHessian:
         """Of the costs alone."""
         count, control = self.gradient.shape[-1], running.control
         control = self.gradient.new_zeros(1, 1, count, count) if control is None else control
@@ -143,9 +143,9 @@ class MatrixFreeModel:
                 sides = limits.unpinned(running.cross.transpose(2, 3)).transpose(2, 3)
                 running = replace(running, cross=sides)
         parts = banded.control, banded.link, terminal, replace(running, convexified=None)
-        return ReducedHessian(self.flow, self.inputs, *parts)
+        return SweptHessian(self.flow, self.inputs, *parts)
 
-    def _quadratics(self, costs: ReducedHessian, dynamics: DynamicsCurvature | None) -> Quadratics:
+    def _quadratics(self, costs: SweptHessian, dynamics: DynamicsCurvature | None) -> Quadratics:
         scales = self.metric, self.cost_scale
         whole = Parts(costs, dynamics, self._convex.control, self.gradient, *scales)
         members = list(map(DampedHessian, each_member(whole, len(self.gradient)), self._kets))
@@ -206,7 +206,7 @@ class Factorisations(_PerMember[Factorisation]):
 class _ErrorModel:
     """That of `engines.corrections`, with sweeps for its products."""
 
-    convex: ReducedHessian
+    convex: SweptHessian
 
     def predicted(self, step: Tensor) -> Tensor:
         return _response(self.convex.flow, self.convex.inputs, step)
@@ -230,7 +230,7 @@ def _amplitude_jacobian(instance: BoundProblem, pieces: Pieces, controls: Tensor
     return pieces.read(instance.generator.jacobian, controls).unflatten(1, (-1, pieces.count))
 
 
-def _response(flow: Flow, inputs: Tensor, step: Tensor) -> Tensor:
+def _response(flow: SparseFlow, inputs: Tensor, step: Tensor) -> Tensor:
     nodes = [
         one.propagators.sweep(Sweep(steps=own, pushes=pushes[0], keeps_nodes=True)).nodes
         for one, (pushes, own) in flow.beside((inputs, step))
@@ -238,7 +238,7 @@ def _response(flow: Flow, inputs: Tensor, step: Tensor) -> Tensor:
     return joined(nodes).flatten(2)
 
 
-def _pulled_back(flow: Flow, inputs: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
+def _pulled_back(flow: SparseFlow, inputs: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
     """χ_j = χ_{j+1} U_jᵀ + q_j, and γ_j = χ_{j+1} B_jᵀ."""
     sources = sources.unflatten(2, inputs.shape[3:])
     swept = [one.carry(own, True, b[0]) for one, (own, b) in flow.beside((sources, inputs))]

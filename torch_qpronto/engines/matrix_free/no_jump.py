@@ -14,8 +14,8 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.matrix_free.flow import Flow
-from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, ReducedHessian
+from torch_qpronto.engines.matrix_free.flow import SparseFlow
+from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, SweptHessian
 from torch_qpronto.linalg.blocks import Curvature, Outer, Term
 from torch_qpronto.linalg.real import as_native, as_real, identity, real_matrix, squared_norm
 from torch_qpronto.model.space import Space, density_matrices
@@ -25,12 +25,12 @@ LARGEST_MISFIT = 0.2  # of the final states, at which the kets still guide well
 
 @dataclass(frozen=True)
 class NoJump:
-    flow: Flow  # of the density matrices
+    flow: SparseFlow  # of the density matrices
     states: Tensor  # (1, N + 1, systems, k², n²)
     jacobian: Tensor  # ∂c/∂u
     free: Tensor  # (1, N, m): zero for the pinned inputs, and otherwise one
 
-    def stands_for(self, costs: ReducedHessian) -> bool:
+    def stands_for(self, costs: SweptHessian) -> bool:
         """Not with strong decay, a mixed start, costs along the way or a dense terminal Hessian."""
         plain = costs.running.state_gradient is None and costs.terminal.blocks.shape[-1] == 1
         final, space = self.states[0, -1], self.flow.generator.space
@@ -40,8 +40,8 @@ class NoJump:
         return bool(misfit.norm() <= LARGEST_MISFIT * final.norm())
 
     def hessian(
-        self, costs: ReducedHessian, dynamics: DynamicsCurvature | None, tolerance: float
-    ) -> ReducedHessian:
+        self, costs: SweptHessian, dynamics: DynamicsCurvature | None, tolerance: float
+    ) -> SweptHessian:
         inputs, terminal = self._inputs, self._pulled_back(costs.terminal)
         costs = replace(costs, flow=self._flow, inputs=inputs, terminal=terminal, final=None)
         if dynamics is None:
@@ -75,7 +75,7 @@ class NoJump:
         return 2 * as_real(torch.einsum("rij,csria->csja", self._basis, moved))
 
     @cached_property
-    def _flow(self) -> Flow:
+    def _flow(self) -> SparseFlow:
         return self.flow.without_jumps()
 
     @cached_property

@@ -24,7 +24,7 @@ class Route(Enum):
 
 
 @dataclass(frozen=True)
-class Shape:
+class StepSizes:
     samples: int
     inputs: int
     systems: int
@@ -57,7 +57,7 @@ class Shape:
         """They cost half as much as the route itself."""
         return min(self.prices().values()) / 2 / self.price_of_product
 
-    def guide(self) -> Shape | None:
+    def guide(self) -> StepSizes | None:
         """That of the kets between jumps, if their matrix is worth making as a preconditioner."""
         if self.kets or self.weighs_states:
             return None
@@ -67,7 +67,7 @@ class Shape:
         products = GUIDED_PRODUCTS + matrix / self.price_of_product
         return own if products <= self.products_worth_trying else None
 
-    def for_newton(self, unitary: bool) -> Shape:
+    def for_newton(self, unitary: bool) -> StepSizes:
         return replace(self, may_go_backward=unitary)
 
     def route(self) -> Route:

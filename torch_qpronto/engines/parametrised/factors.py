@@ -14,11 +14,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_qpronto.engines.parametrised.hessian import ReducedHessian
+from torch_qpronto.linalg.lq.conjugate_gradients import ConjugateGradients
 from torch_qpronto.linalg.lq.dynamics import Factorisation, Hessian
 from torch_qpronto.linalg.lq.problem import LQProblem, TorchAlgebra
 from torch_qpronto.model.pulses.sources import Pointwise
-
-MOST_STEPS = 400
 
 
 @dataclass(frozen=True)
@@ -132,22 +131,10 @@ class _Iterative:
 
     def conjugate_gradients(self, gradient: Tensor, loose: bool = False) -> tuple[Tensor, Tensor]:
         """The step, and whether all its directions had positive curvature."""
-        step, residual = torch.zeros_like(gradient), gradient
-        direction = self.preconditioner.solve(residual)
-        size = -residual.mT @ direction
-        enough = torch.finfo(size.dtype).eps ** (0.5 if loose else 1.25) * size
-        going, definite = size > 0, torch.ones_like(size, dtype=torch.bool)
-        for _ in range(MOST_STEPS):
-            if not going.any():
-                break
-            product = self.hessian.apply(direction.mT).mT + self.shift[..., None] * direction
-            curvature = direction.mT @ product
-            definite = definite & ~(going & ~(curvature > 0))
-            going = going & definite
-            length = torch.where(going, size / curvature, 0)
-            step, residual = step + length * direction, residual + length * product
-            descent = self.preconditioner.solve(residual)
-            before, size = size, -residual.mT @ descent
-            going = going & (size > enough)
-            direction = torch.where(going, descent + size / before * direction, 0)
-        return step, definite.flatten()
+
+        def product(step: Tensor) -> Tensor:
+            return self.hessian.apply(step.mT).mT + self.shift[..., None] * step
+
+        share = torch.finfo(gradient.dtype).eps ** (0.5 if loose else 1.25)
+        solver = ConjugateGradients(product, self.preconditioner, gradient, share)
+        return solver.solve(gradient), solver.definite

@@ -9,8 +9,8 @@ import math
 
 import numpy as np
 
+from torch_qpronto.kernels.jit import subroutine
 from torch_qpronto.kernels.sparse.numbering import Reals
-from torch_qpronto.kernels.sparse.vectors import helper
 
 LEAST_RADIUS = 0.05  # derivatives need a series even where G vanishes
 WIDEST_PART = 64.0  # in radians
@@ -19,7 +19,7 @@ MOST_GROWTH = 3.0  # the log of the largest term, whose rounding remains
 MOST_TERMS = 136  # since r g < 67.1 in a part
 
 
-@helper
+@subroutine
 def fit(
     radius: float, loss: float, tolerance: float, derivatives: int, coefficients: Reals
 ) -> tuple[int, int, float]:

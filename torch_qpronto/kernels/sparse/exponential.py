@@ -3,14 +3,12 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from torch_qpronto.kernels.lanes import fma
+from torch_qpronto.kernels.jit import subroutine
 from torch_qpronto.kernels.sparse.chebyshev import fit
 from torch_qpronto.kernels.sparse.numbering import Integers, Reals
+from torch_qpronto.kernels.sparse.packs import lanes_of, load, store, zeros
 from torch_qpronto.kernels.sparse.product import GATHERED, PACKED, SPREAD, add_product
 from torch_qpronto.kernels.sparse.storage import Packing, Stored
-from torch_qpronto.kernels.sparse.vectors import helper, lanes_of, load, store, zeros
 
 
 class Exponents(NamedTuple):
@@ -36,7 +34,7 @@ class Room(NamedTuple):
     packing: Packing
 
 
-@helper
+@subroutine
 def exponential(
     stored: Stored,
     system: int,
@@ -60,12 +58,11 @@ def exponential(
     length, groups, real = len(states) // 3, len(stored.total.starts) - 1, states.dtype.type
     stride, vectors, terms = length // size, len(factor) // vector, len(weights) - len(couplings)
     near, far = (x + length) % (3 * length), (x + 2 * length) % (3 * length)
-    packed, apart = packing.height * weights.shape[1] > 1, np.int64(SPREAD)
-    reading = GATHERED if packing.gathered else PACKED if packed else apart
+    packed = packing.height * weights.shape[1] > 1
+    reading = GATHERED if packing.gathered else PACKED if packed else SPREAD
     for _ in range(parts):
         for at in range(0, length, vector):
-            last = fma(coefficients[degree], load(states, x + at, 1), zeros(states, 1))
-            store(states, near + at, last)
+            store(states, near + at, coefficients[degree] * load(states, x + at, 1))
             store(states, far + at, zeros(states, 1))
         for k in range(degree - 1, -1, -1):  # far ← far + c_k x + 2A near, with half of 2A last
             c, rate = real(coefficients[k]), scale if k else scale / 2
@@ -81,27 +78,27 @@ def exponential(
                 places = far + target * stride, far + target * stride, near + source * stride
                 starts = stored.terms.starts[term * groups : (term + 1) * groups + 1]
                 runs = stored.terms.runs
-                add_product(starts, runs, values, states, places, real(0), factor, apart, vectors)
+                add_product(starts, runs, values, states, places, real(0), factor, SPREAD, vectors)
             near, far = far, near
         x, near = near, x
     return x
 
 
-@helper
+@subroutine
 def _assemble(recipe: Integers, values: Reals, weights: Reals, table: Reals, height: int) -> None:
     for at in range(len(table)):
         table[at] = 0
     for k in range(len(recipe)):
         at, first, weight = recipe[k, 0], recipe[k, 1], weights[recipe[k, 2]]
         if height > 1:
-            store(table, at, fma(weight[0], load(values, first, 1), load(table, at, 1)))
+            store(table, at, load(table, at, 1) + weight[0] * load(values, first, 1))
         elif len(weight) == 1:
             table[at] += weight[0] * values[first]
         else:
-            store(table, at, fma(values[first], load(weight, 0, 1), load(table, at, 1)))
+            store(table, at, load(table, at, 1) + values[first] * load(weight, 0, 1))
 
 
-@helper
+@subroutine
 def turn(room: Room, x: int, lane: int, step: int, angle: float) -> None:
     """Multiply the complex state at `x` by e^{i·angle}, in every `step`-th lane from `lane` on."""
     states, lanes = room.states, len(room.pack)
@@ -110,9 +107,9 @@ def turn(room: Room, x: int, lane: int, step: int, angle: float) -> None:
     real, imaginary = states[x + lanes :], states[x + lanes + half :]
     if step == 1:
         for at in range(0, half, lanes_of(states, 1)):
-            a, b, zero = load(real, at, 1), load(imaginary, at, 1), zeros(states, 1)
-            store(real, at, fma(cosine, a, fma(-sine, b, zero)))
-            store(imaginary, at, fma(sine, a, fma(cosine, b, zero)))
+            a, b = load(real, at, 1), load(imaginary, at, 1)
+            store(real, at, cosine * a - sine * b)
+            store(imaginary, at, sine * a + cosine * b)
     else:
         for at in range(lane, half, step):
             p, q = real[at], imaginary[at]

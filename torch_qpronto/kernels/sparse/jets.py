@@ -7,13 +7,11 @@ row q % rows of sample q // rows.
 
 from typing import NamedTuple
 
-import numpy as np
-
 from torch_qpronto.kernels.jit import kernel
 from torch_qpronto.kernels.sparse.exponential import Exponents, Room, exponential, turn
 from torch_qpronto.kernels.sparse.numbering import Integers, Reals
+from torch_qpronto.kernels.sparse.packs import FLUSH_TO_ZERO, flush_subnormals
 from torch_qpronto.kernels.sparse.storage import Stored
-from torch_qpronto.kernels.sparse.vectors import FLUSH_TO_ZERO, flush_subnormals
 
 
 class JetArrays(NamedTuple):
@@ -44,7 +42,7 @@ def jet_blocks(
     order, stride = 1 + (len(arrays.probes) > 0), len(states) // (3 * room.size)
     for task in range(thread, systems * blocks, threads):
         system, first = task // blocks, task % blocks * columns
-        y, used = np.int64(0), min(columns, samples * rows - first)
+        y, used = 0, min(columns, samples * rows - first)
         for at in range(len(states)):
             states[at] = 0
         for q in range(used):

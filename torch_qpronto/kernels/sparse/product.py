@@ -4,12 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_qpronto.kernels.jit import inlined
-from torch_qpronto.kernels.lanes import fma
+from torch_qpronto.kernels.jit import inlined, subroutine
 from torch_qpronto.kernels.sparse.numbering import Integers, Reals
-from torch_qpronto.kernels.sparse.vectors import (
+from torch_qpronto.kernels.sparse.packs import (
     gather,
-    helper,
     lanes_of,
     load,
     spread,
@@ -21,7 +19,7 @@ from torch_qpronto.kernels.sparse.vectors import (
 PACKED, SPREAD, GATHERED = 0, 1, 2
 
 
-@helper
+@subroutine
 def add_product(
     starts: Integers,
     runs: Integers,
@@ -63,8 +61,8 @@ def _loop(given: Any, reading: int, zero: Any) -> None:
             run += 2 * step
         if run < end:
             even, run = _run(runs, run, table, state, even, reading), end
-        own = fma(c, load(states, x + at, zero), load(states, out + at, zero))
-        store(states, out + at, fma(factor, fma(1, even, odd), own))
+        own = load(states, out + at, zero) + c * load(states, x + at, zero)
+        store(states, out + at, own + factor * (even + odd))
         at += lanes
 
 
@@ -73,4 +71,4 @@ def _run(runs: Integers, run: int, table: Reals, state: Reals, total: Any, readi
     at, first = runs[np.uint64(run)], runs[np.uint64(run + 1)]
     value = spread(table, at, total) if reading == SPREAD else load(table, at, total)
     part = gather(state, runs, run + 1, total) if reading == GATHERED else load(state, first, total)
-    return fma(value, part, total)
+    return total + value * part

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from torch_qpronto.kernels.lanes import VECTOR_BYTES
 from torch_qpronto.kernels.sparse.chebyshev import MOST_TERMS
 from torch_qpronto.kernels.sparse.exponential import Exponents, Room
 from torch_qpronto.kernels.sparse.jets import JetArrays, jet_blocks
+from torch_qpronto.kernels.sparse.packs import VECTOR_BYTES
 from torch_qpronto.kernels.sparse.storage import (
     Integers,
     Packing,

@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_qpronto.kernels.lanes import VECTOR_BYTES
 from torch_qpronto.kernels.sparse.numbering import Integers, Reals, distinct_pairs, distinct_rows
+from torch_qpronto.kernels.sparse.packs import VECTOR_BYTES
 
 
 class Packing(NamedTuple):

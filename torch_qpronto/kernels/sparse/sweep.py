@@ -9,22 +9,18 @@ Column q is row q // cases of case q % cases.
 
 from typing import NamedTuple
 
-import numpy as np
-
-from torch_qpronto.kernels.jit import kernel
-from torch_qpronto.kernels.lanes import fma
+from torch_qpronto.kernels.jit import kernel, subroutine
 from torch_qpronto.kernels.sparse.exponential import Exponents, Room, exponential, turn
 from torch_qpronto.kernels.sparse.numbering import Integers, Reals
-from torch_qpronto.kernels.sparse.storage import Stored
-from torch_qpronto.kernels.sparse.vectors import (
+from torch_qpronto.kernels.sparse.packs import (
     FLUSH_TO_ZERO,
     flush_subnormals,
-    helper,
     lanes_of,
     load,
     store,
     zeros,
 )
+from torch_qpronto.kernels.sparse.storage import Stored
 
 
 class SweepArrays(NamedTuple):
@@ -66,15 +62,14 @@ def sweep_blocks(
     samples, count, own, terms = pieces.weights.shape
     columns, states, uncoupled = room.packing.columns, room.states, stored.recipe[:0]
     blocks, flushing = -(-cases * rows // columns), flush_subnormals(FLUSH_TO_ZERO)
-    zero, one = np.int64(0), np.int64(1)  # a literal would compile its callee once more
     for task in range(thread, systems * blocks, threads):
         system, first = task // blocks, task % blocks * columns
         block = _Block(system, first, min(first + columns, cases * rows), cases, stored.places)
         for at in range(len(states)):
             states[at] = 0
-        z = zero  # where the states begin
+        z = 0  # where the states begin
         moving = len(arrays.start) + len(arrays.sources) > 0  # zeros need no propagating
-        _add(arrays.start, zero, block, states)
+        _add(arrays.start, 0, block, states)
         for step in range(samples + 1):
             node = samples - step if backward else step
             _add(arrays.sources, node, block, states[z:])
@@ -89,14 +84,14 @@ def sweep_blocks(
                     for term in range(terms):
                         room.weights[term, 0] = pieces.weights[piece][term]
                     bounds = pieces.bounds[piece][0], pieces.bounds[piece][1]
-                    z = exponential(stored, system, uncoupled, room, z, bounds, tolerance, zero)
-                turn(room, z, zero, one, pieces.angles[j, system % own])
+                    z = exponential(stored, system, uncoupled, room, z, bounds, tolerance, 0)
+                turn(room, z, 0, 1, pieces.angles[j, system % own])
             moving |= _push(arrays.pushes, j, block, states[z:], room.pack, arrays.steps)
-        _write(arrays.final, zero, block, states[z:])
+        _write(arrays.final, 0, block, states[z:])
     flush_subnormals(flushing)
 
 
-@helper
+@subroutine
 def _add(given: Reals, node: int, block: _Block, z: Reals) -> None:
     system, first, end, cases, places = block
     for q in range(first, end if len(given) else first):
@@ -105,7 +100,7 @@ def _add(given: Reals, node: int, block: _Block, z: Reals) -> None:
             lane[places[i]] += state[i]
 
 
-@helper
+@subroutine
 def _write(out: Reals, node: int, block: _Block, z: Reals) -> None:
     system, first, end, cases, places = block
     for q in range(first, end if len(out) else first):
@@ -114,7 +109,7 @@ def _write(out: Reals, node: int, block: _Block, z: Reals) -> None:
             state[i] = lane[places[i]]
 
 
-@helper
+@subroutine
 def _push(pushes: Reals, j: int, block: _Block, z: Reals, sizes: Reals, steps: Reals) -> bool:
     """Whether any step is not zero. The columns of one row share a push."""
     (system, first, end, cases, places), lanes, moved = block, lanes_of(z, 1), False
@@ -132,11 +127,11 @@ def _push(pushes: Reals, j: int, block: _Block, z: Reals, sizes: Reals, steps: R
                     if end - first == 1:
                         own[places[i]] += push[i] * sizes[0]
                     else:
-                        store(own, places[i], fma(push[i], size, load(own, places[i], 1)))
+                        store(own, places[i], load(own, places[i], 1) + push[i] * size)
     return moved
 
 
-@helper
+@subroutine
 def _read(probes: Reals, j: int, block: _Block, z: Reals, sums: Reals, out: Reals) -> None:
     """The columns of one row share a probe. Lanes that hold no such column are passed over."""
     (system, first, end, cases, places), lanes = block, lanes_of(z, 1)
@@ -147,7 +142,7 @@ def _read(probes: Reals, j: int, block: _Block, z: Reals, sums: Reals, out: Real
             for lead in range(low - (low - first) % lanes, high, lanes):
                 own, even, odd = z[lead - first :], zeros(z, 1), zeros(z, 1)
                 for i in range(len(probe)):  # two sums hide the latency
-                    even, odd = odd, fma(probe[i], load(own, places[i], 1), even)
-                store(sums, 0, fma(1, even, odd))
+                    even, odd = odd, even + probe[i] * load(own, places[i], 1)
+                store(sums, 0, even + odd)
                 for q in range(max(low, lead), min(high, lead + lanes)):
                     out[q % cases, j, index, system, row] = sums[q - lead]

@@ -1,6 +1,6 @@
-"""Packs of reals at any index of a flat array. Only kernels can call these functions.
+"""Packs: vectors at any index of a flat array. Only kernels can call these functions.
 
-A `size` is a literal count of vectors, or else a pack of the size that is meant.
+A `size` is a literal count of 512-bit registers, or else a pack of the size that is meant.
 """
 
 import platform
@@ -11,13 +11,10 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_qpronto.kernels.jit import inlined
-from torch_qpronto.kernels.lanes import Pack, vectors
+from torch_qpronto.kernels.vectors import Vector, repeated
 
+VECTOR_BYTES = 64
 FLUSH_TO_ZERO = 0x8000  # a bit of x86's MXCSR register
-
-# For what only kernels call. They allocate nothing, so Numba need not count references.
-helper = inlined(_nrt=False, forceinline=False)
 
 
 @intrinsic(prefer_literal=True)
@@ -41,8 +38,8 @@ def load(typing: Any, array: Any, index: Any, size: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first = _address(context, builder, array, values[0], values[1], kind.lanes)
-        pointer = builder.bitcast(first, context.get_value_type(kind).element.as_pointer())
-        return cgutils.pack_array(builder, [builder.load(pointer, align=1)])
+        pointer = builder.bitcast(first, context.get_value_type(kind).as_pointer())
+        return builder.load(pointer, align=1)
 
     return kind(array, types.intp, size), emit
 
@@ -54,7 +51,7 @@ def spread(typing: Any, array: Any, index: Any, size: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         number = builder.load(_address(context, builder, array, values[0], values[1], 1))
-        return cgutils.pack_array(builder, vectors(context, builder, array.dtype, number, kind))
+        return repeated(builder, number, kind.lanes)
 
     return kind(array, types.intp, size), emit
 
@@ -66,12 +63,12 @@ def gather(typing: Any, array: Any, indices: Any, first: Any, size: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         places = _address(context, builder, indices, values[1], values[2], kind.lanes)
-        vector, word = ir.Constant(context.get_value_type(kind).element, None), values[2].type
+        vector, word = ir.Constant(context.get_value_type(kind), None), values[2].type
         for k in range(kind.lanes):
             index = builder.zext(builder.load(builder.gep(places, [word(k)])), word)
             number = builder.load(_address(context, builder, array, values[0], index, 1))
             vector = builder.insert_element(vector, number, word(k))
-        return cgutils.pack_array(builder, [vector])
+        return vector
 
     return kind(array, indices, types.intp, size), emit
 
@@ -82,8 +79,7 @@ def store(typing: Any, array: Any, index: Any, pack: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         first = _address(context, builder, array, values[0], values[1], pack.lanes)
-        vector = builder.extract_value(values[2], 0)
-        builder.store(vector, builder.bitcast(first, vector.type.as_pointer()), align=1)
+        builder.store(values[2], builder.bitcast(first, values[2].type.as_pointer()), align=1)
 
     return types.none(array, types.intp, pack), emit
 
@@ -114,10 +110,10 @@ def flush_subnormals(typing: Any, flag: Any) -> Any:
     return types.int32(types.int32), emit
 
 
-def _pack(array: Any, size: Any) -> Pack:
-    if isinstance(size, Pack):
+def _pack(array: Any, size: Any) -> Vector:
+    if isinstance(size, Vector):
         return size
-    return Pack(array.dtype, 0, size.literal_value * Pack(array.dtype, 0).lanes)
+    return Vector(array.dtype, size.literal_value * VECTOR_BYTES * 8 // array.dtype.bitwidth)
 
 
 def _address(context: Any, builder: Any, kind: Any, value: Any, index: Any, count: int) -> Any:
