@@ -1,4 +1,4 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples run, and its reference is complete. `scripts/manual` checks its links."""
 
 import dataclasses
 import inspect
@@ -29,11 +29,6 @@ def program(page):
     return code
 
 
-def anchors(page):
-    headings = re.findall(r"^#+ (.+)$", FENCED.sub("", read(page)), re.MULTILINE)
-    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
-
-
 @pytest.mark.parametrize("page", list(filter(program, PAGES)), ids=lambda page: page.name)
 def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     script = tmp_path / f"{page.stem}_page.py"
@@ -45,24 +40,26 @@ def test_python_blocks_run_in_order(page, tmp_path, monkeypatch):
     assert torch.get_default_dtype() == dtype
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_relative_links_resolve(page):
-    prose = re.sub(r"`[^`\n]*`", "", FENCED.sub("", read(page)))
-    broken = []
-    for link in re.findall(r"\]\((?![a-z]+:)([^)\s]+)\)", prose):
-        path, _, anchor = link.partition("#")
-        target = page.parent / path if path else page
-        if not target.exists() or (anchor and anchor not in anchors(target)):
-            broken.append(link)
-    assert not broken
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    links = re.findall(r"\]\((?![a-z]+:)([^)#\s]+)", FENCED.sub("", read(PAGES[0])))
+    linked = {ROOT / link for link in links}
+    assert all(path.exists() for path in linked) and linked >= set(PAGES[1:])
 
 
-def test_the_reference_names_the_whole_interface():
-    names = [
-        *qp.__all__,
-        *qp.Status.__members__,
-        *(field.name for field in dataclasses.fields(qp.Record)),
-        *inspect.signature(qp.solve).parameters.keys() - {"unknown"},
-    ]
-    mentioned = set(re.findall(r"\w+", read(ROOT / "docs" / "interface.md")))
-    assert not set(names) - mentioned
+def test_the_reference_has_every_public_name():
+    reference = "".join(map(read, (ROOT / "docs" / "reference").glob("*.md")))
+    names = {*qp.__all__, *(f"devices.{name}" for name in qp.devices.__all__), "nn.OptimalPulse"}
+    assert names - {"devices", "nn"} <= set(re.findall(r"::: torch_qpronto\.(\S+)", reference))
+
+
+@pytest.mark.parametrize(
+    ("documented", "names"),
+    [
+        (qp.Status, qp.Status.__members__),
+        (qp.Record, [field.name for field in dataclasses.fields(qp.Record)]),
+        (qp.Problem, inspect.signature(qp.Problem.__init__).parameters.keys() - {"self"}),
+        (qp.solve, inspect.signature(qp.solve).parameters.keys() - {"unknown"}),
+    ],
+)
+def test_a_docstring_explains_every_entry(documented, names):
+    assert set(names) <= set(re.findall(r"^ +(\w+): ", documented.__doc__, re.MULTILINE))

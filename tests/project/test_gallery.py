@@ -11,11 +11,11 @@ import torch_qpronto as qp
 from torch_qpronto.cli import main
 from torch_qpronto.plots.figure import StandaloneFigure
 
-PAGE = (Path(__file__).resolve().parents[2] / "docs" / "gallery.md").read_text(encoding="utf-8")
+PAGE = (Path(__file__).resolve().parents[2] / "docs" / "index.md").read_text(encoding="utf-8")
 SECTIONS = {
     found[1]: section
-    for section in PAGE.split("\n## ")
-    if (found := re.search(r"^qpronto (run .+)$", section, re.MULTILINE))
+    for section in PAGE.split("\n### ")
+    if (found := re.search(r"^`qpronto (run .+?)`", section, re.MULTILINE))
 }
 
 

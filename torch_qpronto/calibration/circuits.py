@@ -30,8 +30,7 @@ class Circuits:
         between: The gates (qubits, 2, 2) after every repetition. By default they undo a
             `Solution`'s `z_angles`, as its export does, and a `Pulse` has none.
 
-    Attributes:
-        The arguments, with the `Pulse` as `pulse` and the others as tensors.
+    The arguments are its attributes too, with the `Pulse` as `pulse` and the others as tensors.
     """
 
     def __init__(
