@@ -67,6 +67,7 @@ from torch_qpronto.families.family import Family
 from torch_qpronto.model.constraints import (
     AmplitudeLimit,
     Bounds,
+    EnergyLimit,
     PopulationLimit,
     SlewLimit,
     ZeroEnds,
@@ -127,6 +128,7 @@ __all__ = [
     "Distortion",
     "Duration",
     "Effort",
+    "EnergyLimit",
     "Ensemble",
     "Expectation",
     "Family",

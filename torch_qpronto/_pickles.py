@@ -8,7 +8,11 @@ from types import ModuleType
 MOVED = {
     ("checks", "results.warnings"): "FarFromTargetWarning GradientWarning ReplayWarning",
     ("continuous.integrator", "engines.continuous.integrator"): "Integrator",
-    ("model.costs", "model.costs.builtin"): "Effort Population Smoothness _semidefinite",
+    (
+        "model.costs",
+        "model.costs.builtin",
+    ): "Effort Population Smoothness _semidefinite=semidefinite",
+    ("model.costs.builtin", "model.costs.builtin"): "_semidefinite=semidefinite",
     ("model.ensemble", "model.systems.ensemble"): "Ensemble",
     ("model.schedule", "model.time_function"): (
         "Schedule=TimeFunction any_values not_negative positive"

@@ -124,7 +124,13 @@ def _budget(problem: Problem, options: Options, within: Budget | None = None) ->
     size, memory = (None, None) if within is None else (within.batch_size, within.memory)
     work = None, options.is_matrix_free(problem), options.uses_kernels(problem)
     return Budget.checked(
-        problem, torch.float64, precise_device(options.device), size, memory, *work
+        problem,
+        torch.float64,
+        precise_device(options.device),
+        size,
+        memory,
+        *work,
+        options.is_lean(problem),
     )
 
 

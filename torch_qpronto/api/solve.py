@@ -178,6 +178,7 @@ class SolveRequest:
             options.regulator.kind,
             options.is_matrix_free(problem),
             options.uses_kernels(problem),
+            options.is_lean(problem),
         )
         budget = Budget.checked(problem, options.dtype, options.device, batch_size, memory, *work)
         return cls(problem, guess, starts, checkpoint, options, reporting, budget)
@@ -264,7 +265,7 @@ class SolveRequest:
             final = map_tensors(lambda tensor: _converted(tensor, precise), state)
             ended = decide_status(final.status, kinked=kinked, bad_cost=~figures["cost"].isfinite())
             final = replace(final, controls=controls, status=ended)
-            figures = with_optimum_gradients(scorer, figures, final, self.options)
+            figures = with_optimum_gradients(scorer.with_states, figures, final, self.options)
         if run.starts is not None:
             figures = figures | {"starts": run.starts}
         history = run.history.up_to(state.iterations)

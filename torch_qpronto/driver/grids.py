@@ -15,6 +15,7 @@ from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.engines.continuous.engine import ContinuousEngine
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.engines.continuous.resolution import MOST_FOR_SHAPE, MOST_INTERVALS
+from torch_qpronto.engines.ensemble.engine import EnsembleEngine
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.sampled.engine import SampledEngine
@@ -33,15 +34,21 @@ Grid = tuple[int, bool]  # the number of intervals, and whether the pulse is smo
 CARRIER_ERROR = 100  # times what a replay allows: the pulse will have its own say on the grid
 
 Made = TypeVar("Made")
-_ENGINES: WeakKeyDictionary[Problem, dict[bool, Any]] = WeakKeyDictionary()
+_ENGINES: WeakKeyDictionary[Problem, dict[tuple[bool, bool], Any]] = WeakKeyDictionary()
 
 
 class Grids:
     def __init__(
-        self, problem: Problem, batch: Batch, integrator: Integrator, compiled: bool = False
+        self,
+        problem: Problem,
+        batch: Batch,
+        integrator: Integrator,
+        compiled: bool = False,
+        lean: bool = False,
     ) -> None:
         self.problem, self.batch, self.integrator = problem, batch, integrator
         self.compiled = compiled  # whether sampled pulses run on the kernels
+        self.lean = lean  # whether they are a large ensemble's, whose final states alone are kept
         self.problems = problem.batch_shape.numel()
         self._engines: dict[Grid, Engine] = {}
         self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the loop's
@@ -50,7 +57,7 @@ class Grids:
     def of(cls, problem: Problem, options: Options) -> Grids:
         batch = problem.batch(options.dtype, options.device, options.is_matrix_free(problem))
         compiled = options.uses_kernels(problem)
-        return cls(problem, batch, options.integrator, compiled)
+        return cls(problem, batch, options.integrator, compiled, options.is_lean(problem))
 
     @property
     def backend(self) -> str:
@@ -59,7 +66,15 @@ class Grids:
     def in_double_precision(self) -> Grids:
         if self.batch.dtype == torch.float64:
             return self
-        return Grids(self.problem, self.batch.precise, self.integrator, self.compiled)
+        return Grids(self.problem, self.batch.precise, self.integrator, self.compiled, self.lean)
+
+    @cached_property
+    def with_states(self) -> Grids:
+        """With engines that keep every state, and that autograd can follow."""
+        if not self.lean:
+            return self
+        with torch.set_grad_enabled(self._records_gradients):
+            return type(self)(self.problem, self.batch, self.integrator, self.compiled)
 
     def engine(self, grid: Grid, members: Tensor | None = None) -> Engine:
         """For the given members, or else with one row for each problem."""
@@ -79,9 +94,9 @@ class Grids:
         if not self.problem.keeps(bound):
             return make()
         engines = _ENGINES.setdefault(self.problem, {})
-        if self.compiled not in engines:
-            engines[self.compiled] = make()
-        return engines[self.compiled]
+        if (kind := (self.compiled, self.lean)) not in engines:
+            engines[kind] = make()
+        return engines[kind]
 
     def _engine_of(self, instance: BoundProblem, smooth: bool) -> Engine:
         if smooth:
@@ -100,6 +115,8 @@ class Grids:
     def sampled_engine(self, instance: BoundProblem, substeps: int) -> Engine:
         if self.batch.matrix_free:
             return MatrixFreeEngine.of(instance, substeps, self.compiled)
+        if self.lean:
+            return EnsembleEngine.of(instance, substeps, self.problems)
         return SampledEngine.of(instance, substeps, self.compiled)
 
     @cached_property

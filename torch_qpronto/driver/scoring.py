@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
 
@@ -37,6 +37,12 @@ class Scorer:
     budget: Budget
     dtype: torch.dtype  # that the user asked for
 
+    @property
+    def with_states(self) -> Scorer:
+        if not self.grids.lean:
+            return self
+        return Scorer(self.grids.with_states, replace(self.budget, lean=False), self.dtype)
+
     def grid(self, controls: Tensor) -> Grid:
         return self.grids.grid_of(controls)
 
@@ -53,18 +59,23 @@ class Scorer:
     def figures(self, controls: Tensor, known: Trajectory | None = None) -> Metrics:
         """Without gradients, a chunk at a time. `known` serves if it has these very pulses."""
         if self._has_many_states(controls) and not self.needs_gradients(controls):
-            return self._figures_without_states(controls)
-        with torch.no_grad():
-            if known and known.controls.dtype == controls.dtype and known.controls.equal(controls):
-                instance = self.grids.engine(self.grid(controls), self._members(controls)).instance
-                return map_tensors(Tensor.clone, self.describe(instance, known))
-            chunks = self.chunks(controls)
-            if len(chunks) == 1:
-                return self._score(controls, chunks[0])
-            return join([self._score(controls[members], members) for members in chunks])
+            return self._figures_without_states(controls, known)
+        return self.with_states._figures(controls, None if self.grids.lean else known)
+
+    @torch.no_grad()
+    def _figures(self, controls: Tensor, known: Trajectory | None) -> Metrics:
+        if known and known.controls.dtype == controls.dtype and known.controls.equal(controls):
+            instance = self.grids.engine(self.grid(controls), self._members(controls)).instance
+            return map_tensors(Tensor.clone, self.describe(instance, known))
+        chunks = self.chunks(controls)
+        if len(chunks) == 1:
+            return self._score(controls, chunks[0])
+        return join([self._score(controls[members], members) for members in chunks])
 
     def tracked_figures(self, controls: Tensor) -> Metrics:
         """As functions of `controls` and the problem."""
+        if self.grids.lean:
+            return self.with_states.tracked_figures(controls)
         figures = self._score(controls, self._members(controls))
         if (finite := figures["cost"].isfinite()).all():
             return figures
@@ -77,7 +88,7 @@ class Scorer:
 
     def _has_many_states(self, controls: Tensor) -> bool:
         if not self.grids.batch.matrix_free:
-            return False
+            return self.grids.lean
         problem, space = self.grids.problem, self.grids.problem.space
         states = (
             len(controls) * (problem.samples or 0) * math.prod(problem.ensemble_shape) * space.kets
@@ -86,15 +97,17 @@ class Scorer:
         return size > min(LARGEST_KEPT, self.budget.total / 20)
 
     @torch.no_grad()
-    def _figures_without_states(self, controls: Tensor) -> Metrics:
+    def _figures_without_states(self, controls: Tensor, known: Trajectory | None) -> Metrics:
         members = self._members(controls)
 
-        def scored(own: Tensor) -> Metrics:
-            figures = self._score(controls[own], own)
+        def ends_of(figures: Metrics, own: Tensor) -> Metrics:
             return {"end_states": figures["states"][:, :, -1].clone()} | figures | {"states": own}
 
-        figures = join([scored(own) for own in members[:, None]])
-        propagate = partial(self._states, controls.clone(), figures["cost"].clone())
+        if self.grids.lean:
+            figures = ends_of(self._figures(controls, known), members)
+        else:
+            figures = join([ends_of(self._score(controls[i], i), i) for i in members[:, None]])
+        propagate = partial(self.with_states._states, controls.clone(), figures["cost"].clone())
         return figures | {"states": cast(Tensor, Pending(members, propagate))}
 
     @torch.no_grad()

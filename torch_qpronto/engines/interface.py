@@ -40,6 +40,10 @@ class Engine(Protocol):
     def roughness(self) -> float:
         """The error of states in single precision, or zero if those would be no quicker."""
 
+    @property
+    def newton_price(self) -> float:
+        """About how many quasi-Newton iterations take the operations of one of Newton's."""
+
     def rollout(self, controls: Tensor, errors: Array | None = None) -> Trajectory:
         """`errors` are the relative errors that the members can bear. An engine may do better."""
 
@@ -170,3 +174,7 @@ class ExactEngine:
     @property
     def roughness(self) -> float:
         return 0.0
+
+    @property
+    def newton_price(self) -> float:
+        return 1.0

@@ -7,15 +7,17 @@ which hold the members' numbers on the host, in the same way.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Tree = TypeVar("Tree")
+Item = TypeVar("Item")
 Members = Tensor | np.ndarray | None  # their indices; `None` stands for all of them
 _PLAIN = {type(None), bool, int, float, str}
 
@@ -130,6 +132,28 @@ def join(trees: Sequence[Tree]) -> Tree:
     if len(trees) == 1:
         return trees[0]
     return map_tensors(lambda *parts: torch.cat(parts), *trees)
+
+
+def each_member(tree: Tree, count: int) -> Iterator[Tree]:
+    """Views with one row each, for members that keep the processor busy by themselves."""
+    if count == 1:
+        return iter([tree])
+    return (member(tree, index) for index in range(count))
+
+
+def member(tree: Tree, index: int) -> Tree:
+    return map_tensors(lambda t: t if len(t) == 1 else t[index : index + 1], tree)
+
+
+@dataclass(frozen=True)
+class PerMember(Generic[Item]):
+    """Objects that are no trees. Choosing members changes the indices, and leaves the list."""
+
+    indices: Tensor
+    items: list[Item]
+
+    def chosen(self) -> list[Item]:
+        return [self.items[index] for index in self.indices.tolist()]
 
 
 def members_where(mask: Tensor | np.ndarray) -> Any:

@@ -32,6 +32,7 @@ class Expansion:
     aggregate: Aggregate | None = None  # a smooth stand-in for that of the terminal costs
     state_terms: tuple[Term, ...] = ()  # more of `state`, for the matrix-free engine alone
     border: Border | None = None  # in free constants, with rows for the controls and the states
+    outer: Tensor | None = None  # rows a (members, rank, values, m) that add aᵀa: `engines.outer`
 
     @property
     def weighs_states(self) -> bool:
@@ -57,6 +58,8 @@ class Expansion:
                 sums[name] = theirs if mine is None else mine
             else:
                 sums[name] = add_blocks(mine, theirs) if name == "state" else mine + theirs
+        outers = [each.outer for each in (self, other) if each.outer is not None]
+        sums["outer"] = torch.cat(outers, 1) if outers else None
         plain = self.convexified is None and other.convexified is None
         convex = None if plain else self.convex + other.convex
         return Expansion(**sums, convexified=convex, aggregate=self.aggregate or other.aggregate)

@@ -12,9 +12,11 @@ from dataclasses import dataclass, replace
 import torch
 
 from torch_qpronto.engines.continuous.linking import stretch_length
+from torch_qpronto.engines.ensemble.subset import MOST_ROWS
 from torch_qpronto.engines.parametrised.chain import LARGEST_DENSE
 from torch_qpronto.engines.sampled.feedback import tracking_blocks
 from torch_qpronto.linalg.lq.condense import BLOCK_INPUTS, block_length
+from torch_qpronto.linalg.subspace import MOST_DIRECTIONS
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.costs.builtin import Population
 from torch_qpronto.model.costs.sensitivity import Sensitivity
@@ -71,6 +73,18 @@ class Footprint:
         state = (1 + 2 * len(problem.constraints)) * sizes.intervals * sizes.inputs
         working = working_numbers(problem, iterates)
         return cls(8 * working, 8 * sizes.states, 48 * state + HISTORY_BYTES)
+
+    @classmethod
+    def lean(cls, problem: Problem, iterates: bool) -> Footprint:
+        """A large ensemble's operators, its terminal Hessians, and the rows of its subset."""
+        sizes = _Sizes.of(problem, problem.samples or 0)
+        values, rows = sizes.intervals * sizes.inputs, min(sizes.size, MOST_ROWS)
+        working = 6 * (1 + sizes.inputs) * sizes.systems * sizes.width**2 + 64 * values
+        if iterates:
+            working += 8 * sizes.size**2 // sizes.systems + 4 * rows * (values + rows)
+            working += 4 * MOST_DIRECTIONS * values
+        lasting = 48 * (1 + 2 * len(problem.constraints)) * values + 32 * sizes.size
+        return cls(8 * working, 8 * sizes.size, lasting + HISTORY_BYTES)
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,7 @@ class Budget:
     regulator: str | None  # none for `evaluate`
     matrix_free: bool = False
     kernels: bool = False
+    lean: bool = False  # whether only the final states are kept
 
     @classmethod
     def checked(
@@ -82,10 +83,11 @@ class Budget:
         regulator: str | None = "none",
         matrix_free: bool = False,
         kernels: bool = False,
+        lean: bool = False,
     ) -> Budget:
         size = None if batch_size is None else as_count(batch_size, "batch_size")
         memory = None if memory is None else as_number(memory, "memory")
-        budget = cls(problem, dtype, device, memory, size, regulator, matrix_free, kernels)
+        budget = cls(problem, dtype, device, memory, size, regulator, matrix_free, kernels, lean)
         if problem.is_constant:  # its generators are built already, and small
             return budget
         # Refuse before anything is built: even choosing a grid takes the generators.
@@ -199,6 +201,8 @@ class Budget:
     def _footprint(self, intervals: int, smooth: bool) -> Footprint:
         if self.matrix_free:
             return Footprint.matrix_free(self.problem, iterates=self.regulator is not None)
+        if self.lean:
+            return Footprint.lean(self.problem, iterates=self.regulator is not None)
         work = self.dtype, self.regulator or "none", self.kernels
         return Footprint.of(self.problem, intervals, smooth, *work)
 

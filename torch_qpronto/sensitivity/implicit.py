@@ -18,6 +18,7 @@ from torch.autograd.functional import jvp
 
 from torch_qpronto.engines.interface import OPEN_LOOP, Engine, LQModel
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
+from torch_qpronto.engines.outer import linearised
 from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import dot
@@ -68,7 +69,7 @@ class Minimum:
             extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
         elif ties is not None:
             ties = _balancing_step(engine, trajectory, extra, ties)[2]
-        model = engine.linearise(trajectory, _with_ties(engine, extra, ties))
+        model = linearised(engine, trajectory, _with_ties(engine, extra, ties))
         factorise = model.quasi_newton if exact_fit else model.newton(OPEN_LOOP).factorise
         margin = 1 if costs or exact_fit else MARGIN
         inverse = InverseHessian.of(factorise, model.metric, converged, dampings, margin, exact_fit)
@@ -164,7 +165,7 @@ def _balancing_step(
     engine: Engine, trajectory: Trajectory, extra: Expansion, ties: Ties | None
 ) -> tuple[Tensor, Tensor, Ties | None]:
     """The step, which is zero if its model has no minimum, its response, and the ties after it."""
-    model = engine.linearise(trajectory, _with_ties(engine, extra, ties))
+    model = linearised(engine, trajectory, _with_ties(engine, extra, ties))
     factors = model.quasi_newton(torch.full_like(trajectory.cost, BALANCING))
     step = factors.solve(model.gradient).where(factors.definite[:, None, None], 0)
     response = _response(model, trajectory, step)

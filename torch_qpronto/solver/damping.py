@@ -6,6 +6,7 @@ from torch_qpronto.kernels.jit import kernel
 from torch_qpronto.solver.ledger import Ledger, Settings
 
 NEWTON_BELOW = 0.05  # of the cost: with a smaller −Dg, quasi-Newton steps have run their course
+AT_ANY_PRICE = 100  # iterations, up to which a dear Newton step waits for a smaller −Dg
 HELD_BACK = 3.0  # unless they gain this many times their prediction: then damping was the limit
 NEWTON_UP_TO = 0.5  # of the cost: with a larger −Dg in a valley, quasi-Newton gets another turn
 FASTEST_EASING = 0.1  # of the damping, after a step that met its prediction
@@ -40,7 +41,10 @@ def adapt_damping(ledger: Ledger, settings: Settings) -> None:
                 remainder = LEAST_REMAINDER
             factor *= math.sqrt(remainder)
         m.damping = max(m.shift * factor, settings.eps)
-        m.wants_newton = m.dg < NEWTON_BELOW * before and (m.newton or ratio <= HELD_BACK)
+        due = (
+            NEWTON_BELOW * min(max(1 / settings.newton_price, m.iterations / AT_ANY_PRICE), 1) ** 2
+        )
+        m.wants_newton = m.dg < due * before and (m.newton or ratio <= HELD_BACK)
         if m.creeping and not settings.unitary and not m.escapes:
             # With decay, the quasi-Newton model promises to undo the loss, which no input can.
             m.wants_newton |= m.dg < NEWTON_UP_TO * before if m.newton else size < m.first_size

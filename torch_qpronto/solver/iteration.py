@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torch_qpronto.engines.interface import OPEN_LOOP, Engine, Feedback, LQModel
+from torch_qpronto.engines.outer import linearised
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.linalg.batch import is_empty, members_where, put, take
 from torch_qpronto.linalg.host import Array, to_device, to_host
@@ -41,7 +42,7 @@ def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
     engine, origin, barrier, ledger = last.engine, last.point, last.barrier, last.ledger.copy()
 
     # The tangent space A, B and the linear terms q, r, π.
-    model = engine.linearise(origin.trajectory, barrier.expand(origin), ledger["error"].copy())
+    model = linearised(engine, origin.trajectory, barrier.expand(origin), ledger["error"].copy())
     set_tolerances(ledger, settings, *to_host(model.cost_scale))
 
     # The regulator K.

@@ -65,6 +65,7 @@ class Settings(NamedTuple):
     step_error: float
     least_damping: float
     cost_precision: float
+    newton_price: float
     squared: bool  # whether the terminal cost is a squared distance
     never_negative: bool
     unitary: bool
@@ -90,6 +91,7 @@ class Settings(NamedTuple):
             step_error,
             engine.least_damping,
             engine.cost_precision,
+            engine.newton_price,
             instance.space.unitary and not instance.space.mixed,
             all(term.never_negative for term in instance.costs),
             instance.space.unitary,

@@ -10,6 +10,7 @@ import torch
 
 from torch_qpronto.engines.backend import BACKENDS, uses_kernels
 from torch_qpronto.engines.continuous.integrator import Integrator
+from torch_qpronto.engines.ensemble.choice import is_lean
 from torch_qpronto.engines.matrix_free.choice import is_matrix_free
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.convert import CPU, as_choice, as_count, as_number, precise_device
@@ -87,8 +88,18 @@ class Options:
         return uses_kernels(self.backend, problem, self.device)
 
     def is_matrix_free(self, problem: Problem) -> bool:
-        tracks = self.follows_curve or self.regulator.kind in TRACKING
-        return not tracks and is_matrix_free(problem, self.backend, self.device)
+        return not self._tracks and is_matrix_free(problem, self.backend, self.device)
+
+    def is_lean(self, problem: Problem) -> bool:
+        """Whether it runs on the engine of large ensembles, which keeps only final states."""
+        if not is_lean(problem) or self._tracks or self.method == "paper":
+            return False
+        on_kernels = self.device.type == "cpu" and self.backend != "torch"
+        return on_kernels and not self.is_matrix_free(problem)
+
+    @property
+    def _tracks(self) -> bool:
+        return self.follows_curve or self.regulator.kind in TRACKING
 
 
 def default_regulator(method: str, problem: Problem) -> Regulator:

@@ -108,8 +108,8 @@ class Ladder:
     def budget_of(self, problem: Problem) -> Budget:
         if problem is self.given:
             return self.budget
-        matrix_free = self.options.is_matrix_free(problem)
-        return replace(self.budget, problem=problem, matrix_free=matrix_free)
+        matrix_free, lean = self.options.is_matrix_free(problem), self.options.is_lean(problem)
+        return replace(self.budget, problem=problem, matrix_free=matrix_free, lean=lean)
 
     @torch.no_grad()
     def check(self, scored: Solution, score: Score, skipped: Tensor) -> Verdict:

@@ -47,7 +47,9 @@ class ParametrisedGrids(Grids):
     @cached_property
     def _precise(self) -> ParametrisedGrids:
         with torch.set_grad_enabled(self._records_gradients):
-            return type(self)(self.problem, self.batch.precise, self.integrator, self.compiled)
+            return type(self)(
+                self.problem, self.batch.precise, self.integrator, self.compiled, self.lean
+            )
 
     def engine(self, grid: Grid, members: Tensor | None = None) -> ParametrisedEngine:
         return cast(ParametrisedEngine, super().engine(grid, members))

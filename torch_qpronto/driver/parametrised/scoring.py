@@ -28,7 +28,8 @@ def describe_parametrised(
     limits = None if whole.limits is None else whole.limits.at(setting)
     played = replace(whole.played, terminal=whole.terminal.at(setting), limits=limits)
     scores = trajectory.cost, trajectory.infidelity
-    on_nodes = Trajectory(point.played[:, 0], trajectory.states[:, hold.nodes], *scores)
+    nodes = hold.nodes if trajectory.states.shape[1] > 1 else slice(None)  # or only the last
+    on_nodes = Trajectory(point.played[:, 0], trajectory.states[:, nodes], *scores)
     figures = describe(played, on_nodes)
     if hold.after:
         final = replace(on_nodes, states=trajectory.states[:, -1:])

@@ -35,6 +35,7 @@ class ContinuousEngine:
     switches: Tensor | None
     offset: Offset
     roughness = 0.0
+    newton_price = 1.0
 
     @classmethod
     def of(cls, instance: BoundProblem, integrator: Integrator) -> ContinuousEngine:

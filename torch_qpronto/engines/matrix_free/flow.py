@@ -14,19 +14,8 @@ from torch_qpronto.engines.matrix_free.couplings import Couplings
 from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.interface import Propagators, Sweep, Swept
 from torch_qpronto.engines.matrix_free.series import TaylorPropagators
-from torch_qpronto.linalg.batch import Tree, map_tensors
+from torch_qpronto.linalg.batch import Tree, each_member
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
-
-
-def each_member(tree: Tree, count: int) -> Iterator[Tree]:
-    """Views with one row each. A large system keeps the processor busy by itself."""
-    if count == 1:
-        return iter([tree])
-    return (member(tree, index) for index in range(count))
-
-
-def member(tree: Tree, index: int) -> Tree:
-    return map_tensors(lambda t: t if len(t) == 1 else t[index : index + 1], tree)
 
 
 def joined(parts: list[Tensor]) -> Tensor:

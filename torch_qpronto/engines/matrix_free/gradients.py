@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.matrix_free.flow import SparseFlow, member
-from torch_qpronto.linalg.batch import map_tensors, tensors_of
+from torch_qpronto.engines.matrix_free.flow import SparseFlow
+from torch_qpronto.linalg.batch import map_tensors, member, tensors_of
 from torch_qpronto.linalg.real import identity
 
 SERIES_COPIES = 20  # a graph keeps the products of every term of the series

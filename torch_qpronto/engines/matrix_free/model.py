@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.matrix_free.damped import DampedHessian, Parts
-from torch_qpronto.engines.matrix_free.flow import SparseFlow, each_member, joined
+from torch_qpronto.engines.matrix_free.flow import SparseFlow, joined
 from torch_qpronto.engines.matrix_free.gradients import tracked_nodes
 from torch_qpronto.engines.matrix_free.hessian import DynamicsCurvature, SweptHessian
 from torch_qpronto.engines.matrix_free.interface import Sweep
@@ -22,15 +22,13 @@ from torch_qpronto.engines.metric import damping_metric
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.linalg.batch import PerMember, each_member, map_tensors
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.lq.dynamics import Dynamics, Factorisation, Hessian, on_all_nodes
 from torch_qpronto.linalg.lq.problem import TorchAlgebra
 from torch_qpronto.linalg.real import as_real, identity
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion, TerminalExpansion
-
-Item = TypeVar("Item")
 
 NO_TRACKING = "The paper's regulators weigh every pair of levels, which needs the dense engine."
 
@@ -153,18 +151,7 @@ class MatrixFreeModel:
 
 
 @dataclass(frozen=True)
-class _PerMember(Generic[Item]):
-    """Objects that are no trees. Choosing members changes the indices, and leaves the list."""
-
-    indices: Tensor
-    items: list[Item]
-
-    def chosen(self) -> list[Item]:
-        return [self.items[index] for index in self.indices.tolist()]
-
-
-@dataclass(frozen=True)
-class Quadratics(_PerMember[DampedHessian]):
+class Quadratics(PerMember[DampedHessian]):
     @property
     def coarse(self) -> Quadratics:
         return self
@@ -192,7 +179,7 @@ class Quadratics(_PerMember[DampedHessian]):
 
 
 @dataclass(frozen=True)
-class Factorisations(_PerMember[Factorisation]):
+class Factorisations(PerMember[Factorisation]):
     @property
     def definite(self) -> Tensor:
         return joined([factors.definite for factors in self.chosen()])

@@ -9,9 +9,11 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.interface import Engine
+from torch_qpronto.engines.ensemble.model import EnsembleModel
+from torch_qpronto.engines.interface import Engine, LQModel
 from torch_qpronto.engines.parametrised.by_line import ByLineEngine
 from torch_qpronto.engines.parametrised.chain import Chain
+from torch_qpronto.engines.parametrised.ensemble import in_variables
 from torch_qpronto.engines.parametrised.limits import VariableLimits
 from torch_qpronto.engines.parametrised.model import (
     NO_TRACKING,
@@ -91,6 +93,10 @@ class ParametrisedEngine(OftenShared):
         return self.inner.roughness
 
     @property
+    def newton_price(self) -> float:
+        return self.inner.newton_price
+
+    @property
     def limits(self) -> VariableLimits | None:
         return cast(VariableLimits | None, self.instance.limits)
 
@@ -106,7 +112,7 @@ class ParametrisedEngine(OftenShared):
 
     def linearise(
         self, trajectory: ParametrisedTrajectory, extra: Expansion, errors: Array | None = None
-    ) -> ReducedModel:
+    ) -> LQModel:
         problem, point = self.problem, trajectory.point
         setting, played = self.setting(point), point.played[:, 0]
         nodes = trajectory.states[:, problem.wiring.hold.nodes]
@@ -118,7 +124,8 @@ class ParametrisedEngine(OftenShared):
             convex = Border(border.gradient, torch.diag_embed(curvatures), (None, None))
             running += Expansion(border=border, convexified=Expansion(border=convex))
         chain = self.chain or Chain(problem.parametrisation.jacobian(point), problem.wiring)
-        return ReducedModel.about(self._inner_at(setting), chain, trajectory, running, errors)
+        model = ReducedModel.about(self._inner_at(setting), chain, trajectory, running, errors)
+        return in_variables(model) if isinstance(model.inner, EnsembleModel) else model
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         raise ValueError(f"A Curve {NO_TRACKING}.")

@@ -32,24 +32,9 @@ class BandedQuadratic:
 
     @classmethod
     def of(cls, hessian: ReducedHessian, algebra: type[TorchAlgebra]) -> BandedQuadratic:
-        parametrisation, running = hessian.jacobian.parametrisation, hessian.running
-        source, count = parametrisation.source, parametrisation.width
-        assert isinstance(source, Pointwise) and hessian.reach is not None and hessian.terminal
-        constants = parametrisation.constants.count
-        scale = source.rates(hessian.jacobian.point.signals[0])[:, 0, 0]
-        diagonal = hessian.metric.new_zeros(len(hessian.metric), constants)
-        if running.border is not None:
-            diagonal = diagonal + running.border.corner.diagonal(dim1=1, dim2=2)
-        diagonal = diagonal * parametrisation.scales.square()
-        diagonal = torch.cat([diagonal, source.unused.flatten(1) * hessian.metric], 1)
-        control = torch.diag_embed(_by_sample(diagonal, constants, count))
-        front = control.shape[1] - source.count
-        if running.control is not None:
-            own = running.control * scale[..., None] * scale[..., None, :]
-            control[:, front:] += source.gathered(source.gathered(own), -2)
-        link = running.link
-        if link is not None:
-            link = pad(source.gathered(link * scale[:, 1:] * scale[:, :-1]), (0, 0, front, 0))
+        parametrisation, (control, link) = hessian.jacobian.parametrisation, banded_terms(hessian)
+        constants, count = parametrisation.constants.count, parametrisation.width
+        assert hessian.reach is not None and hessian.terminal
         inputs = _by_sample(hessian.reach, constants, count).movedim(1, 3)
         banded, metric = Hessian(control, hessian.terminal, link=link), hessian.metric
         return cls(
@@ -60,6 +45,29 @@ class BandedQuadratic:
         return _Banded(
             self.problem.factorise(damping), self.constants, self.problem.metric.shape[1]
         )
+
+
+def banded_terms(hessian: ReducedHessian) -> tuple[Tensor, Tensor | None]:
+    """The blocks and the links of the terms in the variables alone."""
+    parametrisation, running = hessian.jacobian.parametrisation, hessian.running
+    source, count = parametrisation.source, parametrisation.width
+    assert isinstance(source, Pointwise)
+    constants = parametrisation.constants.count
+    scale = hessian.jacobian.rates
+    diagonal = hessian.metric.new_zeros(len(hessian.metric), constants)
+    if running.border is not None:
+        diagonal = diagonal + running.border.corner.diagonal(dim1=1, dim2=2)
+    diagonal = diagonal * parametrisation.scales.square()
+    diagonal = torch.cat([diagonal, source.unused.flatten(1) * hessian.metric], 1)
+    control = torch.diag_embed(_by_sample(diagonal, constants, count))
+    front = control.shape[1] - source.count
+    if running.control is not None:
+        own = running.control * scale[..., None] * scale[..., None, :]
+        control[:, front:] += source.gathered(source.gathered(own), -2)
+    link = running.link
+    if link is not None:
+        link = pad(source.gathered(link * scale[:, 1:] * scale[:, :-1]), (0, 0, front, 0))
+    return control, link
 
 
 @dataclass(frozen=True)

@@ -90,6 +90,15 @@ class ReducedHessian:
         return self.jacobian.gradient(offsets, pulled)
 
 
+def map_curvature(chain: Chain, running: Expansion, in_plant: Tensor) -> MapCurvature | None:
+    """That of the parametrisation itself, for the gradient `in_plant` of the plant's cost."""
+    jacobian = chain.jacobian
+    if jacobian.parametrisation.is_affine:
+        return None
+    pulls = chain.wiring.lower(jacobian, in_plant.unsqueeze(1))
+    return jacobian.curvature(pulls + running_gradient(jacobian, running))
+
+
 def running_gradient(jacobian: Jacobian, running: Expansion) -> Signals:
     """That of the terms in the played samples and the constants."""
     played, border = running.control_gradient, running.border

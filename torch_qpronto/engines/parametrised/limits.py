@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.batch import dot
-from torch_qpronto.linalg.borders import Border
+from torch_qpronto.linalg.borders import Border, jacobian_rows
 from torch_qpronto.model.constraints.base import Limit, reciprocal, rounding
 from torch_qpronto.model.constraints.bounds import WIDEST
 from torch_qpronto.model.constraints.limits import Inequalities, Limits
@@ -100,9 +100,14 @@ class VariableLimits(Inequalities):
         own = [factor[:, count:] for factor in factors]
         nodes = None if states is None else states[:, self.nodes]
         total += self._limits(offsets).expand(played, nodes, *own)
+        weights = own[2]
+        if total.outer is not None:
+            total = replace(total, outer=self._outer(controls, total.outer, weights))
+            weights = weights.clone()
+            weights[:, self.pulse.tree.spanning] = 0
         if self.pulse.moves:
-            exact = self._border(offsets, played, own[0], own[2])
-            convex = self._border(offsets, played, torch.zeros_like(own[0]), own[2])
+            exact = self._border(offsets, played, own[0], weights)
+            convex = self._border(offsets, played, torch.zeros_like(own[0]), weights)
             convex = replace(convex, gradient=exact.gradient)
             total += Expansion(border=exact, convexified=Expansion(border=convex))
         return total
@@ -139,9 +144,24 @@ class VariableLimits(Inequalities):
             return self.pulse.tree
         return self.pulse.at(self.parametrisation.constants.setting(offsets))
 
+    def _outer(self, controls: Tensor, rows: Tensor, weights: Tensor) -> Tensor:
+        """√weight ∇c in the variables, from those `rows` in the played samples."""
+        assert self.pulse is not None
+        point, slopes = self.parametrisation.samples(controls[..., 0], played_only=True), None
+        if self.pulse.moves:
+            slopes = jacobian_rows(_spanning, point.offsets[:, 0], (self, point.played[:, 0])).mT
+            slopes = slopes * weights[:, self.pulse.tree.spanning, None].sqrt()
+        jacobian = self.parametrisation.jacobian(point)
+        return jacobian.vjp(jacobian.gradient(slopes, rows)).unsqueeze(3)
+
     def _border(self, offsets: Tensor, played: Tensor, pulls: Tensor, weights: Tensor) -> Border:
         border = Border.of(_springs, offsets, (self, pulls, weights), played)
         return replace(border, rows=(*border.rows, None))
+
+
+def _spanning(offsets: Tensor, own: tuple[VariableLimits, Tensor]) -> Tensor:
+    limits = own[0]._limits(offsets)
+    return limits.values(own[1], None)[:, limits.spanning]
 
 
 def _springs(offsets: Tensor, own: tuple[VariableLimits, Tensor, Tensor], played: Tensor) -> Tensor:

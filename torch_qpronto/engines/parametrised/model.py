@@ -12,7 +12,11 @@ from torch_qpronto.engines.corrections import Corrections, ErrorModel
 from torch_qpronto.engines.interface import Engine, Feedback, Quadratic
 from torch_qpronto.engines.parametrised.chain import Chain
 from torch_qpronto.engines.parametrised.factors import BandedQuadratic, IterativeQuadratic
-from torch_qpronto.engines.parametrised.hessian import ReducedHessian, running_gradient
+from torch_qpronto.engines.parametrised.hessian import (
+    ReducedHessian,
+    map_curvature,
+    running_gradient,
+)
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.host import Array
@@ -88,15 +92,13 @@ class ReducedModel:
         return self._quadratic(self._convex(damping), True).factorise(damping)
 
     def newton(self, feedback: Feedback) -> Quadratic:
-        jacobian, costates, in_plant = self.chain.jacobian, self.inner.costates, self.inner.gradient
+        costates, in_plant = self.inner.costates, self.inner.gradient
         if isinstance(feedback, Corrections) and isinstance(errors := feedback.errors, _ErrorModel):
             response = errors.predicted(feedback.quasi_newton.solve(self.gradient))
             shift, pulled = errors.plant.answer(response, None)
             costates, in_plant = costates + shift, in_plant + pulled
-        path, curvature = self.inner.newton(ClosedLoop(None, costates)).coarse, None
-        if not jacobian.parametrisation.is_affine:
-            pulls = self.chain.wiring.lower(jacobian, in_plant.unsqueeze(1))
-            curvature = jacobian.curvature(pulls + running_gradient(jacobian, self.running))
+        path = self.inner.newton(ClosedLoop(None, costates)).coarse
+        curvature = map_curvature(self.chain, self.running, in_plant)
         parts = self.chain, self.running, self.metric
         return self._quadratic(ReducedHessian(*parts, path=path, curvature=curvature), False)
 

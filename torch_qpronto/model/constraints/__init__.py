@@ -15,6 +15,7 @@ from torch_qpronto.model.constraints.amplitude import AmplitudeLimit
 from torch_qpronto.model.constraints.base import Constraint, Limit
 from torch_qpronto.model.constraints.bounds import Bounds
 from torch_qpronto.model.constraints.ends import ZeroEnds
+from torch_qpronto.model.constraints.energy import EnergyLimit
 from torch_qpronto.model.constraints.population import PopulationLimit
 from torch_qpronto.model.constraints.slew import SlewLimit
 
@@ -22,6 +23,7 @@ __all__ = [
     "AmplitudeLimit",
     "Bounds",
     "Constraint",
+    "EnergyLimit",
     "Limit",
     "PopulationLimit",
     "SlewLimit",

@@ -31,6 +31,8 @@ class AmplitudeLimit(ScheduledConstraint):
         pair: The inputs (a, b).
     """
 
+    reads_states = False
+
     def __init__(self, limit: Any, pair: tuple[int, int] = (0, 1)) -> None:
         self.limit = TimeFunction(limit, "AmplitudeLimit's limit", not_negative, infinite=True)
         self.pair = as_pair(pair)

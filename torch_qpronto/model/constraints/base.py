@@ -20,6 +20,7 @@ class Limit:
 
     on_states: ClassVar[bool] = False
     affine: ClassVar[bool] = False  # in the inputs, which spares each iteration two evaluations
+    spans: ClassVar[bool] = False  # whether its one c couples all samples, in `Expansion.outer`
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         """c: (members, ...). Limits on the inputs alone do not read `states`."""
@@ -67,6 +68,8 @@ class Limit:
 
 
 class Constraint(Part, ABC):
+    reads_states = True  # as of a `Cost`
+
     @abstractmethod
     def bind(self, layout: Layout) -> Limit: ...
 

@@ -36,6 +36,8 @@ class Bounds(Constraint):
         upper: The same. Equal bounds pin an input.
     """
 
+    reads_states = False
+
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         if lower is None and upper is None:
             raise TypeError("Bounds needs lower, upper or both. Pass at least one.")

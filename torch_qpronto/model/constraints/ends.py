@@ -20,6 +20,8 @@ class ZeroEnds(Constraint):
         inputs: Of which inputs, by default all.
     """
 
+    reads_states = False
+
     inputs: list[int] | None = None
 
     def __init__(self, inputs: Any = None) -> None:

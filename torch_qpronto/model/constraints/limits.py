@@ -105,7 +105,16 @@ class Limits(Inequalities):
             for part, *own in pieces
             if states is not None or not part.on_states
         ]
-        return sum(terms[1:], terms[0]) if terms else Expansion()
+        total = sum(terms[1:], terms[0]) if terms else Expansion()
+        if total.outer is None or self.pinned is None:
+            return total
+        return replace(total, outer=total.outer * ~self.pinned.unsqueeze(1))
+
+    @property
+    def spanning(self) -> list[int]:
+        """The places in c of the limits that span all samples."""
+        ends = itertools.accumulate(map(math.prod, self.shapes))
+        return [end - 1 for end, part in zip(ends, self.parts, strict=True) if part.spans]
 
     def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
         """Σ pull ∇c in the states alone."""

@@ -32,6 +32,8 @@ class SlewLimit(ScheduledConstraint):
         limit: A number or `(..., m)`.
     """
 
+    reads_states = False
+
     def __init__(self, limit: Any) -> None:
         self.limit = TimeFunction(limit, "SlewLimit's limit", not_negative, infinite=True)
 

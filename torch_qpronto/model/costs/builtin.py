@@ -22,6 +22,7 @@ from torch_qpronto.model.time_function import TimeFunction, not_negative
 
 class Cost(Part, ABC):
     needs_samples = False
+    reads_states = True  # a large ensemble computes them only if a cost or a limit does
 
     @abstractmethod
     def bind(self, layout: Layout) -> RunningTerm: ...
@@ -35,13 +36,15 @@ class Effort(Cost):
         matrix: Or else R itself, a positive semidefinite `(..., m, m)`, which may depend on t.
     """
 
+    reads_states = False
+
     def __init__(self, weight: Any = None, *, matrix: Any = None) -> None:
         if (weight is None) == (matrix is None):
             raise TypeError("Effort takes either weight or matrix. Pass exactly one of them.")
         self.weight = (
             TimeFunction(weight, "Effort's weight", not_negative)
             if matrix is None
-            else TimeFunction(matrix, "Effort's matrix", _semidefinite, trailing=2)
+            else TimeFunction(matrix, "Effort's matrix", semidefinite, trailing=2)
         )
 
     def tensors(self, time: float) -> dict[str, tuple[Tensor, int]]:
@@ -55,11 +58,11 @@ class Effort(Cost):
         return EffortTerm(torch.diag_embed(diagonal), diagonal)
 
 
-def _semidefinite(matrices: Tensor, name: str) -> Tensor:
+def semidefinite(matrices: Tensor, name: str) -> Tensor:
     if matrices.ndim < 3 or matrices.shape[-1] != matrices.shape[-2]:
         raise ValueError(
             f"{name} must be (..., m, m), but has shape {tuple(matrices.shape[1:])}. "
-            "For a diagonal, use Effort(weight)."
+            "For a diagonal, use np.diag."
         )
     matrices = hermitian_part(matrices, name, "Make it symmetric.")
     eigenvalues = eigvalsh(matrices.detach())
@@ -150,6 +153,7 @@ class Smoothness(Cost):
         weight: A number, `(..., m)` or a function of t.
     """
 
+    reads_states = False
     needs_samples = True
 
     def __init__(self, weight: Any) -> None:

@@ -20,6 +20,8 @@ class Duration(Cost):
         weight: A number or `(..., 1)`.
     """
 
+    reads_states = False
+
     def __init__(self, weight: Any) -> None:
         self.weight = TimeFunction(weight, "Duration's weight", not_negative)
 

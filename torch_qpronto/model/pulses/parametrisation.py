@@ -11,6 +11,7 @@ A signal is (members, directions, systems or 1, values, m). A point has one dire
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import torch
@@ -177,6 +178,11 @@ class Jacobian:
     point: Point
     maps: tuple[LinearMap, ...]  # ∂f/∂x of each stage
     columns: tuple[Tensor | None, ...]  # ∂f/∂θ, with one direction for each constant
+
+    @cached_property
+    def rates(self) -> Tensor:
+        """Of a pointwise source, each input's derivative in its variable: (members, values, m)."""
+        return self.maps[0].jvp(torch.ones_like(self.point.signals[0][:1]))[:, 0, 0]
 
     def jvp(self, directions: Tensor) -> Point:
         """For (members, directions, P)."""

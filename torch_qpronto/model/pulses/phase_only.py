@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -100,7 +101,7 @@ class Phases(Pointwise):
     def is_affine(self) -> bool:
         return False
 
-    @property
+    @cached_property
     def owners(self) -> list[int]:
         i, q = self.pair
         places = [i if index == q else index for index in range(self.others.scale.shape[4])]
@@ -132,7 +133,7 @@ class Phases(Pointwise):
             return None
         return coefficients * self.unused
 
-    @property
+    @cached_property
     def unused(self) -> Tensor:
         speeds = self._merged(None, self.rate, self.rate, lambda _: self.others.scale)
         return self.gathered(speeds) == 0
