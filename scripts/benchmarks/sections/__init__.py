@@ -12,6 +12,8 @@ from benchmarks.settings import Settings
 
 DEFAULT = {  # together under ten minutes
     "speed": "peers:speed",
+    "spins": "spins:broadband",
+    "transmit": "spins:transmit",
     "bounded": "peers:bounded",
     "decay": "peers:decay",
     "starts": "starts:many_starts",
@@ -25,6 +27,8 @@ ON_REQUEST = {
     "features": "features:small",
     "features-large": "features:large",
     "jax": "peers:jax",
+    "rydopt": "peers:rydopt",
+    "spin-growth": "spins:growth",
     "geope": "peers:geope",
     "memory": "memory:large_runs",
     "scaling": "scaling:tenfold",

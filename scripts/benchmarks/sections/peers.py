@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from importlib.util import find_spec
 
 from benchmarks import cases
 from benchmarks.case import Case
 from benchmarks.processes import in_fresh_process
 from benchmarks.progress import announced
-from benchmarks.report import Figure, Report, Target, ratio, seconds
+from benchmarks.report import Figure, Report, Target, number, ratio, seconds
 from benchmarks.settings import Settings
 from benchmarks.solvers import Baseline, KernelLbfgs, Qpronto, Qtrl, Solver
-from benchmarks.timing import geometric_mean, race, speed_up
+from benchmarks.timing import geometric_mean, medians_in_turns, race, speed_up, timed
 
 NO_QTRL = "Skipped: qutip-qtrl is not installed."
 NO_PEER = "Skipped: {} is not installed. `scripts/setup peers` installs it."
@@ -84,6 +85,27 @@ def geope(settings: Settings) -> Report:
     if find_spec("geope") is None:
         return Report(note=NO_PEER.format("GEOPE"))
     return in_fresh_process(_beside_geope, settings)
+
+
+def rydopt(settings: Settings) -> Report:
+    """Time to a Rydberg CZ beside rydopt, after a first solve."""
+    if find_spec("rydopt") is None:
+        return Report(note=NO_PEER.format("rydopt"))
+    return in_fresh_process(_beside_rydopt, settings)
+
+
+def _beside_rydopt(settings: Settings) -> Report:
+    from benchmarks.peers import rydberg
+
+    solves = {Qpronto.name: rydberg.ours(), "rydopt": rydberg.theirs()}
+    for solve in solves.values():
+        solve()
+    runs = medians_in_turns([partial(timed, each) for each in solves.values()], settings.budget(5))
+    rows = [
+        {"Solver": name, "Time": seconds(taken), "Replay": number(rydberg.replay(phases), ".1e")}
+        for name, (taken, phases) in zip(solves, runs, strict=True)
+    ]
+    return Report(rows, [Target.at_least("Speed-up", ratio(runs[1][0] / runs[0][0]), ratio(1))])
 
 
 def _beside_jax(settings: Settings) -> Report:
