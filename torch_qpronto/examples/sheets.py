@@ -29,10 +29,10 @@ def coupler_cz(samples: int | None = 80) -> Example:
     return _example(chip.gate("CZ", duration=40, sample_rate=2, line=line), samples, 1e-5)
 
 
-def fluxonium_x(samples: int | None = 96) -> Example:
+def fluxonium_x(samples: int | None = 120) -> Example:
     """An X gate on a fluxonium of 0.58 GHz, with no rotating-wave approximation."""
     chip = Chip({"q": Fluxonium(ej=4.0, ec=1.0, el=1.0)}, drives=[Drive("q", limit=0.06)])
-    return _example(chip.gate("X", duration=24, sample_rate=4), samples, 1e-5)
+    return _example(chip.gate("X", duration=24, sample_rate=5), samples, 1e-5)
 
 
 def nmr_rotation(samples: int | None = 80) -> Example:

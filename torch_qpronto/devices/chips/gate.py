@@ -205,11 +205,18 @@ class ChipGate(Design):
         return System(TAU * drift, [TAU * each for each in operators], jumps=jumps, **function)
 
     def substeps(self) -> int:
-        """A first count, in each of which the fastest drive turns by under a radian."""
+        """A first count, in each of which the fastest drive turns by under a radian.
+
+        In the lab's frame they must also come faster than any transition, or they would drive it.
+        """
         if not self.is_modulated:
             return 1
         rates = (self.drive_frequencies - self.frame[..., None])[..., list(self.tones)].detach()
-        return max(1, math.ceil(TAU * float(rates.abs().max()) * self.duration / self.samples))
+        rate = TAU * float(rates.abs().max())
+        if not self.chip.is_ladder:
+            tops = (mode.energies(mode.first_levels).detach() for mode in self.chip.modes.values())
+            rate = max(rate, 2 * max(float(each.max()) for each in tops))
+        return max(1, math.ceil(rate * self.duration / self.samples))
 
     def jump_names(self) -> list[str]:
         return list(self.circuit.jumps())
