@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -200,9 +199,7 @@ class NumbaStepper(TorchStepper):
         tangents = np.empty((members, samples, inputs, systems, layout.coordinates.size))
         return (rows, layout.size > 0, layout.coordinates), tangents
 
-    def _run(
-        self, kernel: Callable[..., None], errors: Errors, pattern: Any, table: Array, *more: Any
-    ) -> Array:
+    def _run(self, kernel: Any, errors: Errors, pattern: Any, table: Array, *more: Any) -> Array:
         """Each member in its own precision. It returns those that the kernel has skipped."""
         skipped, groups = np.zeros(len(table), bool), [(0.0, np.arange(len(table)))]
         if errors is None:
@@ -210,9 +207,13 @@ class NumbaStepper(TorchStepper):
         elif table.shape[1] * self._work > LEAST_SINGLE:
             single = errors >= SINGLE
             groups = [(_SINGLE_ZERO, single.nonzero()[0]), (0.0, (~single).nonzero()[0])]
+        given = errors, skipped, self._terms, pattern, table, *more
+        if not kernel.signatures:  # both at once, so that no later problem's size has to wait
+            for like in _SINGLE_ZERO, 0.0:
+                kernel(like, np.arange(0), *given)
         for like, members in groups:
             if len(members):
-                kernel(like, members, errors, skipped, self._terms, pattern, table, *more)
+                kernel(like, members, *given)
         return skipped.nonzero()[0]
 
     def _completed(self, late: Array, results: Any, method: str, *given: Any) -> Any:
