@@ -1,6 +1,8 @@
 import pytest
 import torch
 
+from torch_qpronto.kernels import jit
+
 
 @pytest.fixture
 def two_threads():
@@ -20,3 +22,9 @@ def fixed_grids(monkeypatch):
 def exact_derivatives(monkeypatch):
     """The kernels then take the steps of the reference, which never cuts a series short."""
     monkeypatch.setattr("torch_qpronto.solver.ledger.STEP_ERROR", 0.0)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def announced():
+    """A process says once that it compiles, and that must not fall into a test of silence."""
+    jit._announce()

@@ -38,7 +38,8 @@ def fresh(tmp_path, monkeypatch):
         spec.loader.exec_module(module)
         return module.item
 
-    return define
+    yield define
+    jit._announce()
 
 
 def test_a_kernel_compiles_once_and_says_so(fresh, capsys):
