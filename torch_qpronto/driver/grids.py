@@ -19,6 +19,7 @@ from torch_qpronto.engines.ensemble.engine import EnsembleEngine
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.sampled.engine import SampledEngine
+from torch_qpronto.engines.sampled.held import HeldEngine
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import take
 from torch_qpronto.model.bound_problem import BoundProblem
@@ -101,6 +102,8 @@ class Grids:
     def _engine_of(self, instance: BoundProblem, smooth: bool) -> Engine:
         if smooth:
             return ContinuousEngine.of(instance, self.integrator)
+        if instance.grid.nodes > 1:
+            return HeldEngine.of(instance, self.problem.substeps, self.sampled_engine)
         return self.sampled_engine(instance, self.problem.substeps)
 
     def values(self, grid: Grid) -> int:

@@ -141,7 +141,9 @@ class Scorer:
         final = trajectory.states[:, -1]
         figures = {
             "controls": controls,
-            "states": instance.space.export(trajectory.states).transpose(1, 2),
+            "states": instance.space.export(trajectory.states[:, :: instance.grid.nodes]).transpose(
+                1, 2
+            ),
             "durations": instance.grid.duration.expand(len(controls)).clone(),
             "cost": trajectory.cost,
             "feasible": trajectory.cost.isfinite(),

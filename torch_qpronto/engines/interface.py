@@ -158,6 +158,16 @@ class Feedback:
 OPEN_LOOP = Feedback(None)
 
 
+@dataclass(frozen=True)
+class ClosedLoop(Feedback):
+    """It hands on costates that are known."""
+
+    closed_loop: Tensor
+
+    def costates(self, model: Own) -> Tensor:
+        return self.closed_loop
+
+
 class ExactEngine:
     """The precision of an `Engine` whose derivatives are exact but for rounding."""
 

@@ -64,7 +64,7 @@ class BoundProblem(OftenShared):
     def at_rest(self, members: int) -> tuple[Tensor, Tensor]:
         """A pulse of one unit, and the initial states at every node: where to try functions."""
         controls = self.unit[:, None].expand(members, self.grid.times.shape[1], -1)
-        shape = (members, self.grid.intervals + 1, self.mixture.shape[1], -1, -1)
+        shape = (members, self.grid.intervals * self.grid.nodes + 1, self.mixture.shape[1], -1, -1)
         return controls, self.initial[:, None].expand(shape)
 
     def score(

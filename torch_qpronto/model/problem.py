@@ -90,6 +90,7 @@ class Problem(Part):
     """
 
     finer: Finer | None = None
+    nodes = 1  # in each sample, on which the solver weighs and limits the states
     breaks: tuple[float, ...] = ()  # the times at which the solver has found H to jump or bend
     basis: PulseBasis | None = None
     line: Line | None = None
@@ -254,7 +255,8 @@ class Problem(Part):
         if self.finer is not None and "system" not in changes:
             given["finer"] = self.finer.with_changes(changes)
         changed = Problem(**given | changes)
-        return changed.with_grid(breaks=self.breaks) if self.breaks else changed
+        is_refined = self.breaks or self.nodes > 1
+        return changed.with_grid(breaks=self.breaks, nodes=self.nodes) if is_refined else changed
 
     def with_grid(self, **attributes: Any) -> Problem:
         """A copy on a finer grid, which needs no checks and keeps whatever else the problem has."""
@@ -283,12 +285,12 @@ class Problem(Part):
         own = (intervals, smooth, batch.dtype, batch.device, batch.matrix_free, stretch)
         if own == (self.samples, False, torch.float64, self.device, False, 1) and self.is_constant:
             return _CONSTANT[self][0]
-        grid = Grid.over(batch.rows(self.duration, 0), intervals, smooth)
+        grid = Grid.over(batch.rows(self.duration, 0), intervals, smooth, self.nodes)
         generator = self.plant.bind(batch, self.space, self.breaks)
         mixture = self._mixture(batch)
         unit = input_units(generator, grid.duration)
         if stretch != 1:
-            grid = Grid.over(stretch * grid.duration, intervals, smooth)
+            grid = Grid.over(stretch * grid.duration, intervals, smooth, self.nodes)
         initial = self.target.initial_rows(batch, self.space)
         parts = mixture, unit, initial, bool(self.costs), aggregate_of(mixture, self.tail_fraction)
         layout = Layout(batch, self.space, grid, self.duration, *parts)

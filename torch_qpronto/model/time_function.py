@@ -159,6 +159,28 @@ class TimeFunction:
             )
         return values.expand(*values.shape[:-1], width)
 
+    def on_pieces(self, layout: Layout) -> Tensor:
+        """(problems, pieces or 1): read between each two of the nodes on which states count."""
+        grid = layout.grid
+        if self.per_sample is not None:
+            return grid.held(self.table(layout, 1)[..., 0])
+        return self.table(layout, 1, input_fractions(grid.intervals * grid.nodes, grid.smooth))[
+            ..., 0
+        ]
+
+    def on_nodes(self, layout: Layout) -> Tensor:
+        """(problems, nodes, 1): a limit on each of those nodes."""
+        samples, nodes = layout.grid.intervals, layout.grid.nodes
+        if self.per_sample is None or nodes == 1:
+            count = samples * nodes + 1
+            return self.table(layout, 1, np.linspace(0, 1, count)).expand(-1, count, -1)
+        edges = self.table(layout, 1, np.linspace(0, 1, samples + 1))
+        by_sample = self.per_sample.shape[-2] == samples
+        inside = self.table(layout, 1) if by_sample else edges[:, 1:].maximum(edges[:, :-1])
+        limits = torch.cat([layout.grid.held(inside), edges[:, -1:]], 1)
+        limits[:, ::nodes] = edges
+        return limits
+
     def between_samples(self, layout: Layout) -> Tensor:
         """(problems, N − 1, m), read where two samples meet."""
         samples = layout.grid.intervals

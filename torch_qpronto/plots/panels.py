@@ -223,10 +223,10 @@ def _draw_levels(
 
 def _draw_population_limits(axes: Axes, solution: Solution) -> None:
     """A panel of their own, since a limit of 1% is invisible on a scale from 0 to 1."""
-    times = _array(solution.times)
     indices = [name.split()[1] for name in solution.limits if name.startswith("population")]
     for colour, index in enumerate(indices):
         occupied = _array(solution.limits[f"occupied {index}"])
+        times = np.linspace(0, _array(solution.duration), occupied.shape[-2])  # the limit's nodes
         for ket in np.moveaxis(occupied, -1, 0):
             _draw_band(axes, times, ket.reshape(-1, len(times)), f"C{colour}", label=None)
         limit = _array(solution.limits[f"population {index}"])

@@ -105,7 +105,7 @@ class _Sizes:
             channels = sum(len(cost.quadrature(problem.longest_time)[0]) for cost in noises)
             space, systems = replace(space, levels=2 * space.levels), systems * channels
         inputs = problem.inputs
-        if problem.is_parametrised:
+        if problem.is_parametrised or problem.nodes > 1:
             intervals, inputs = plant_sizes(problem, intervals, by_line=True)
         rows = space.kets**2 if space.mixed else space.kets
         width = space.levels**2 if space.mixed else 2 * space.levels

@@ -7,16 +7,24 @@ from dataclasses import replace
 from typing import Any
 
 from torch_qpronto.model.constraints import PopulationLimit
+from torch_qpronto.model.costs.builtin import Population
+from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import SizeError, Tolerance
+from torch_qpronto.model.function import UserFunction
+from torch_qpronto.model.layout import Part
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.pulses.line import Hold
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.generator import matrix_amplitudes, real_amplitudes
+from torch_qpronto.model.systems.operator import centre
 from torch_qpronto.model.systems.ranges import ALL, Sampling, point_count
 from torch_qpronto.model.systems.timing import Scan, Timing
+from torch_qpronto.model.time_function import TimeFunction
+from torch_qpronto.results.solution import Solution
 
 MOST_PIECES = 2**16  # in time, unless that is less than `ALWAYS_FINER` times the problem's own
 ALWAYS_FINER = 4
+FEWEST_IN_TIME = 1024  # pieces, on which a weight or a limit that depends on t is checked
 MOST_POINTS = 2**14  # of all ranges together
 MOST_MODELS = 16  # calls of `finer` in a row
 
@@ -30,15 +38,15 @@ class Grid:
     # on after each step, since a better pulse may need a much coarser grid than this one.
     climbs = True
 
-    def refined(self, problem: Problem, steps: int) -> Problem:
-        """`problem`, so many `steps` finer. Past the size limit it raises a `SizeError`."""
-        raise NotImplementedError
-
     def first_steps(self, problem: Problem) -> int:
         return 0
 
     def tolerance(self, problem: Problem) -> Tolerance:
         return Tolerance()
+
+    def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
+        """The further steps from `problem` to a grid that must agree too, if there is a doubt."""
+        return {}
 
 
 class Model(Grid):
@@ -81,19 +89,47 @@ def _unknowns(problem: Problem) -> dict[str, Any]:
 class Substeps(Grid):
     name = "substeps"
 
-    def refined(self, problem: Problem, steps: int) -> Problem:
-        return problem.with_grid(substeps=problem.substeps * 2**steps)
-
 
 class Oversampling(Grid):
     name = "oversample"
 
-    def refined(self, problem: Problem, steps: int) -> Problem:
-        assert problem.line is not None
-        return problem.with_grid(line=problem.line.subdivided(2**steps))
+
+class Nodes(Grid):
+    """Those on which the states are weighed and limited."""
+
+    name = "nodes"
+    factor = "odd factor of the nodes"  # of a grid that is only for a second opinion
+
+    def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
+        """Whole turns between two nodes hide from all nodes at even multiples of them too, and so
+        does a short window in a weight or a limit. Seven times as many, or more, see both."""
+        parts, pieces = weighing_parts(problem), (problem.samples or 0) * problem.nodes
+        settings = [value for part in parts for value in vars(part).values()]
+        if any(
+            isinstance(each, TimeFunction | UserFunction) and each.function for each in settings
+        ):
+            return {self.factor: max(7, FEWEST_IN_TIME // pieces | 1)}
+        return {self.factor: 7} if _fastest_turn(problem, scored) > math.pi * pieces else {}
 
 
-IN_TIME = Oversampling.name, Substeps.name
+def _fastest_turn(problem: Problem, scored: Solution) -> float:
+    """A bound on the angle by which any two levels turn against each other in the duration."""
+    drift, operators, jumps = problem.plant.terms
+    if problem.plant.function is not None or drift is None:
+        return math.inf
+    peaks = scored.delivered.controls.detach().abs().nan_to_num(0.0).flatten(0, -2).amax(0).tolist()
+    sizes = [float(each.norm_bound().max()) for each in (drift.shifted(-centre(drift)), *operators)]
+    rate = sum(size * peak for size, peak in zip(sizes, [1, *peaks], strict=True))
+    rate += sum(float(jump.norm_bound().max()) ** 2 for jump in jumps)
+    return 2 * rate * float(scored.durations.max())
+
+
+def weighing_parts(problem: Problem) -> list[Part]:
+    parts = *problem.costs, *problem.constraints
+    return [part for part in parts if isinstance(part, Population | RunningCost | PopulationLimit)]
+
+
+IN_TIME = Oversampling.name, Nodes.name, Nodes.factor, Substeps.name
 
 
 class Points(Grid):
@@ -168,6 +204,8 @@ def time_grids(problem: Problem) -> list[Grid]:
     grids: list[Grid] = []
     if problem.line is not None and problem.line.has_memory:
         grids.append(Oversampling())
+    if problem.samples is not None and weighing_parts(problem):
+        grids.append(Nodes())
     if problem.samples is not None and problem.plant.time_use.depends:
         grids.append(Substeps())
     return grids
@@ -201,29 +239,37 @@ def timing_of(problem: Problem) -> Timing:
 
 
 def with_time_steps(problem: Problem, timing: Timing, steps: dict[str, int]) -> Problem:
-    if timing.breaks:
-        problem = problem.with_grid(breaks=timing.breaks)
-    most = max(MOST_PIECES, ALWAYS_FINER * _pieces(problem))
-    for grid in time_grids(problem):
-        if steps.get(grid.name):
-            problem = grid.refined(problem, steps[grid.name])
-    if _pieces(problem) > most:
+    """The nodes lie on a line's pieces, and shorter pieces need fewer substeps each."""
+    own = {grid.name: 1 << steps.get(grid.name, 0) for grid in time_grids(problem)}
+    nodes = own[Nodes.name] * steps.get(Nodes.factor, 1) if Nodes.name in own else 1
+    line, splits = problem.line, nodes
+    if line is not None:
+        splits = math.lcm(line.oversample * own.get(Oversampling.name, 1), nodes) // line.oversample
+        line = line.subdivided(splits)
+    substeps = -(-problem.substeps * own.get(Substeps.name, 1) // splits)
+    if (splits, nodes, substeps, timing.breaks) == (1, 1, problem.substeps, ()):
+        return problem
+    finer = problem.with_grid(line=line, nodes=nodes, substeps=substeps, breaks=timing.breaks)
+    if _pieces(finer) > max(MOST_PIECES, ALWAYS_FINER * _pieces(problem)):
         raise SizeError
-    return problem
+    return finer
 
 
 def _pieces(problem: Problem) -> int:
-    oversample = 1 if problem.line is None else problem.line.oversample
-    return (problem.samples or 0) * oversample * problem.substeps
+    per_sample = problem.nodes if problem.line is None else problem.line.oversample
+    return (problem.samples or 0) * per_sample * problem.substeps
 
 
 def resolution_of(problem: Problem, has_model: bool) -> dict[str, Any]:
-    """For `Solution.resolution`."""
+    """For `Solution.resolution`. Substeps are counted for a piece as the user gave it."""
     found: dict[str, Any] = {}
     if problem.line is not None:
         found["oversample"] = problem.line.oversample
+    if problem.samples is not None and weighing_parts(problem):
+        found["nodes"] = problem.nodes
     if problem.samples is not None and problem.plant.time_use.depends:
-        found["substeps"] = problem.substeps
+        splits = problem.nodes if problem.line is None else problem.line.splits
+        found["substeps"] = problem.substeps * splits
     if (sampling := sampling_of(problem)) is not None:
         found["points"] = dict(sampling.counts)
     if has_model:

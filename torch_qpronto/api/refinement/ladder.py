@@ -15,6 +15,7 @@ from torch_qpronto.api.refinement.grids import (
     IN_TIME,
     Grid,
     Model,
+    Nodes,
     Substeps,
     grids_of,
     resolution_of,
@@ -35,6 +36,9 @@ from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 
 STATE_TOLERANCE = 5e-3
+EXCESS = 5e-3  # over a limit, on twice the nodes. Between those it can be a third more
+LEAST_LIMIT = 3e-7  # below it, the solver's own tolerance would count as an excess
+LONGEST_LEAP = 3
 
 Steps = dict[str, int]  # by the name of each grid: how often it has been refined
 Key = frozenset[tuple[str, int]]
@@ -140,30 +144,46 @@ class Ladder:
 
         If no member ever stands still, those are the last steps, whose figures are the truest.
         """
-        enough, scores = None, {steps.get(grid.name, 0): scored}
-        while moving.any():
-            count, moved = steps.get(grid.name, 0), torch.zeros_like(moving)
-            tolerance = grid.tolerance(self.at(steps))
-            for ahead in range(count + 1, count + 1 + grid.witnesses):
-                finer = steps | {grid.name: ahead}
-                if moved.equal(moving) or not self._usable(finer):
-                    break
-                if grid.name == Model.name and self._is_exact(ahead):
-                    return steps, scored, moved
-                if ahead not in scores:
-                    scores[ahead] = score(self.at(finer))
-                moved |= moving & _moved(scored, scores[ahead], tolerance, self.options.goal)
-                if grid.name in IN_TIME:
-                    moved |= moving & _states_differ(scored, scores[ahead])
-            if count + 1 not in scores:
-                break
+        enough, scores = None, dict[Key, Solution]()
+
+        def moves(finer: Steps) -> Tensor:
+            if (key := _key(finer)) not in scores:
+                scores[key] = score(self.at(finer))
+            moved = _moved(scored, scores[key], grid.tolerance(self.at(steps)), self.options.goal)
+            return moved | _states_differ(scored, scores[key]) if grid.name in IN_TIME else moved
+
+        while moving.any() and (finer := self._after(grid, steps)):
+            if grid.name == Model.name and self._is_exact(finer[grid.name]):
+                return steps, scored, torch.zeros_like(moving)
+            moved = moving & moves(finer)
+            for witness in self._witnesses(grid, finer, scored) if (moving & ~moved).any() else ():
+                moved |= moving & moves(witness)
+            if not moved.any():
+                return steps, scored, moved
             if not moved.equal(moving):
                 enough = steps, scored
-            del scores[count]
-            steps, scored, moving = steps | {grid.name: count + 1}, scores[count + 1], moved
-            if moving.any() and not grid.climbs:
+            there = scores.pop(_key(finer))
+            if grid.name == Nodes.name and (leap := _leap(scored, there)):
+                farther = finer | {grid.name: finer[grid.name] + leap}
+                if self._usable(farther | {grid.name: farther[grid.name] + 1}):
+                    finer, there = farther, score(self.at(farther))
+            steps, scored, moving = finer, there, moved
+            if not grid.climbs:
                 return steps, scored, torch.zeros_like(moving)
         return *(enough or (steps, scored)), moving
+
+    def _after(self, grid: Grid, steps: Steps) -> Steps | None:
+        """The next steps that make this grid finer than the others have, if within the limits."""
+        here, finer = resolution_of(self.at(steps), False), steps
+        while self._usable(finer := finer | {grid.name: finer.get(grid.name, 0) + 1}):
+            if grid.name not in IN_TIME or resolution_of(self.at(finer), False) != here:
+                return finer
+        return None
+
+    def _witnesses(self, grid: Grid, finer: Steps, scored: Solution) -> list[Steps]:
+        further = [{grid.name: finer[grid.name] + more} for more in range(1, grid.witnesses)]
+        further.append(grid.second_opinion(self.at(finer), scored))
+        return [finer | more for more in further if more and self._usable(finer | more)]
 
     def _is_exact(self, models: int) -> bool:
         return self._models[models] is self._models[models - 1]
@@ -208,7 +228,7 @@ def _moved(here: Solution, there: Solution, tolerance: Tolerance, goal: float | 
         if name == "infidelity" and goal is not None and goal > tolerance.absolute:
             moved |= (ours <= goal) & (theirs > goal)
     if (excess := _excess(there)) is not None:
-        moved |= here.feasible.flatten().cpu() & (excess > 2 * tolerance.relative)
+        moved |= here.feasible.flatten().cpu() & (excess > max(EXCESS, 2 * tolerance.relative))
     return moved
 
 
@@ -219,6 +239,14 @@ def _states_differ(here: Solution, there: Solution) -> Tensor:
     return (change.abs().amax(1) > STATE_TOLERANCE * size).cpu()
 
 
+def _leap(here: Solution, there: Solution) -> int:
+    """How many more doublings of the nodes a limit will need, since its excess falls as 1 / r²."""
+    if (excess := _excess(there)) is None or (here.status == Status.EVALUATED).all():
+        return 0
+    worst = float(excess.where(here.feasible.flatten().cpu(), 0).max())
+    return min(int(math.log(max(worst / EXCESS, 1), 4)), LONGEST_LEAP)
+
+
 def _excess(scored: Solution) -> Tensor | None:
     """(members,): by which share of its limit a population passes it."""
     members, shares = scored.shape.numel(), []
@@ -226,7 +254,8 @@ def _excess(scored: Solution) -> Tensor | None:
         if name.startswith("occupied"):
             limit = scored.limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
             occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
-            shares.append((occupied / limit - 1).amax((1, 2, 3)))
+            excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT)
+            shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
     return torch.stack(shares).amax(0).cpu() if shares else None
 
 

@@ -27,6 +27,8 @@ from torch_qpronto.solver.state import SolverState
 
 def grids_for(problem: Problem, options: Options, as_given: bool = False) -> Grids:
     """`as_given` is for scoring samples that need not belong to the problem's basis."""
+    if problem.nodes > 1 and not as_given and options.is_matrix_free(problem):
+        problem = problem.with_grid(is_parametrised=True)  # only that engine holds its inputs
     if not problem.is_parametrised:
         return Grids.of(problem, options)
     return (GivenGrids if as_given else ParametrisedGrids).of(problem, options)

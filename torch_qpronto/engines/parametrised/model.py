@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_qpronto.engines.corrections import Corrections, ErrorModel
-from torch_qpronto.engines.interface import Engine, Feedback, Quadratic
+from torch_qpronto.engines.interface import ClosedLoop, Engine, Feedback, Quadratic
 from torch_qpronto.engines.parametrised.chain import Chain
 from torch_qpronto.engines.parametrised.factors import BandedQuadratic, IterativeQuadratic
 from torch_qpronto.engines.parametrised.hessian import (
@@ -128,16 +128,6 @@ class ReducedModel:
 
 
 @dataclass(frozen=True)
-class ClosedLoop(Feedback):
-    """It hands on costates that are known."""
-
-    closed_loop: Tensor
-
-    def costates(self, model: Any) -> Tensor:
-        return self.closed_loop
-
-
-@dataclass(frozen=True)
 class _ErrorModel:
     """The plant's, with the variables for its inputs."""
 
@@ -196,8 +186,8 @@ def _cross_on_plant(running: Expansion, wiring: Wiring, nodes: int, smooth: bool
         hold, count = wiring.hold, wiring.inputs
         inputs = slice(-count, None) if wiring.copies_played else slice(count)
         for side in range(sides):
-            first = hold.before + side * (hold.oversample - 1)
-            cross[:, first : values - hold.after : hold.oversample, side, inputs] = own[:, :, side]
+            first = hold.before + side * (hold.stride - 1)
+            cross[:, first : values - hold.after : hold.stride, side, inputs] = own[:, :, side]
     if rows is not None:
         inputs = slice(wiring.first_offset, wiring.first_offset + len(wiring.seen))
         cross[:, :, 0, inputs] = rows[:, :values]

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torch_qpronto.engines.interface import Feedback, Own
 from torch_qpronto.engines.sampled.frame import MovingFrame
+from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.frame import states_as_native
 from torch_qpronto.linalg.host import Array
@@ -17,6 +18,8 @@ from torch_qpronto.linalg.lq.condense import block_length, condense
 from torch_qpronto.linalg.lq.dynamics import Dynamics, Hessian
 from torch_qpronto.linalg.lq.riccati import Riccati, sweep
 from torch_qpronto.linalg.real import as_real
+from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.expansion import Expansion
 
 
 def tracking_blocks(samples: int) -> int:
@@ -27,6 +30,17 @@ def tracking_blocks(samples: int) -> int:
 def tracking_length(dynamics: Dynamics) -> int:
     _, samples, count, size = dynamics.inputs.shape
     return block_length(samples, count, size, tracking_blocks(samples))
+
+
+def regulator_weights(
+    tracking: Tracking, instance: BoundProblem, states: Tensor, running: Expansion, metric: Tensor
+) -> Hessian:
+    hessian, running = tracking.hessian(instance, states), running.convex
+    if instance.limits is None or running.control is None:
+        return hessian
+    # Feedback must feel the barrier, or it pushes inputs across their limits.
+    hessian = replace(hessian, control=hessian.control + running.control, link=running.link)
+    return instance.limits.decouple(hessian, metric)
 
 
 @dataclass(frozen=True)
@@ -96,9 +110,14 @@ class BlockFeedback(Feedback):
         return torch.cat(controls, 1)
 
     def costates(self, model: Any) -> Tensor:
+        return self.costates_on(model, model.gradient)
+
+    def costates_on(self, model: Any, gradient: Tensor) -> Tensor:
+        """On the nodes of `model`, which may have several for each sample of `gradient`."""
         if self.gains is None:
             return model.costates
-        jumps = self.riccati.costate_jumps(model.gradient)[..., : model.dynamics.inputs.shape[-1]]
+        jumps = self.riccati.costate_jumps(gradient)[..., : model.dynamics.inputs.shape[-1]]
         sources = jumps.new_zeros(len(jumps), model.gradient.shape[1] + 1, jumps.shape[2])
-        sources[:, : -1 : self.riccati.length] = jumps
+        nodes = model.gradient.shape[1] // gradient.shape[1]
+        sources[:, : -1 : self.riccati.length * nodes] = jumps
         return model.costates + model.trajectory.frame.embedded(model.dynamics.costates(sources))

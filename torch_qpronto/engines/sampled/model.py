@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.interface import Feedback
 from torch_qpronto.engines.metric import damping_metric
-from torch_qpronto.engines.sampled.feedback import BlockFeedback, tracking_length
+from torch_qpronto.engines.sampled.feedback import BlockFeedback, regulator_weights, tracking_length
 from torch_qpronto.engines.sampled.frame import MovingFrame
 from torch_qpronto.engines.sampled.stepper import Errors, Weights
 from torch_qpronto.engines.tracking import Tracking
@@ -87,20 +87,9 @@ class SampledModel:
         return self.trajectory.frame.outward(response)
 
     def quasi_newton(self, damping: Tensor) -> Factorisation:
-        hessian, running = self._convex, self.running
-        if hessian.state is not None or hessian.cross is not None:
-            return self.convex().factorise(damping)
-        # Only the final state counts, so all that matters of an input is its effect there.
-        dynamics = self.dynamics
-        dynamics = dynamics if dynamics.transitions is None else self.algebra(self.effects)
-        _, samples, count, size = dynamics.inputs.shape
-        if size >= max(samples * count, SMALL_STATE) or hessian.link is not None:
-            return LQProblem(dynamics, hessian, self.metric).factorise(damping)
-        plain = running.state_gradient is None
-        in_inputs = self.through_states if plain else dynamics.gradient(self.final)
-        control = None if running.convex.control is None else hessian.control
-        final = FinalCost(hessian.terminal.dense(), self.final, in_inputs)
-        return dynamics.gramian(control, damping.unsqueeze(1) * self.metric, final)
+        plain = self.running.state_gradient is None
+        known = self.through_states if plain else None, self.running.convex.control is not None
+        return quasi_newton_factors(self.convex(), self.final, damping, *known)
 
     def convex(self) -> LQProblem:
         return LQProblem(self.dynamics, self._convex, self.metric)
@@ -120,12 +109,8 @@ class SampledModel:
         return Corrections(self.quasi_newton(damping), self.error_model())
 
     def tracking_feedback(self, tracking: Tracking) -> Feedback:
-        instance, running = self.engine.instance, self.running.convex
-        hessian = tracking.hessian(instance, self.trajectory.states)
-        if instance.limits is not None and running.control is not None:
-            # Feedback must feel the barrier, or it pushes inputs across their limits.
-            hessian = replace(hessian, control=hessian.control + running.control, link=running.link)
-            hessian = instance.limits.decouple(hessian, self.metric)
+        instance, states = self.engine.instance, self.trajectory.states
+        hessian = regulator_weights(tracking, instance, states, self.running, self.metric)
         length = tracking_length(self.dynamics)
         return BlockFeedback.of(self.dynamics, self.trajectory.frame, hessian, length)
 
@@ -225,6 +210,28 @@ def _costates(
     first order, but Newton's model needs them for those of second order."""
     sources = on_all_nodes(final, along).unsqueeze(2)
     return dynamics.costates(frame.unreduced.inward(sources).squeeze(2))
+
+
+def quasi_newton_factors(
+    problem: LQProblem,
+    final: Tensor,
+    damping: Tensor,
+    in_inputs: Tensor | None = None,
+    weighs_inputs: bool = True,
+) -> Factorisation:
+    """`final` is the terminal cost's gradient, and `in_inputs` its part of γ, if that is known."""
+    dynamics, hessian = problem.dynamics, problem.hessian
+    if hessian.state is not None or hessian.cross is not None:
+        return problem.factorise(damping)
+    # Only the final state counts, so all that matters of an input is its effect there.
+    dynamics = dynamics if dynamics.transitions is None else type(dynamics)(dynamics.effects())
+    _, samples, count, size = dynamics.inputs.shape
+    if size >= max(samples * count, SMALL_STATE) or hessian.link is not None:
+        return LQProblem(dynamics, hessian, problem.metric).factorise(damping)
+    in_inputs = dynamics.gradient(final) if in_inputs is None else in_inputs
+    cost = FinalCost(hessian.terminal.dense(), final, in_inputs)
+    control = hessian.control if weighs_inputs else None
+    return dynamics.gramian(control, damping.unsqueeze(1) * problem.metric, cost)
 
 
 def linear_dynamics(

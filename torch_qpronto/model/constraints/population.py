@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -27,8 +26,9 @@ class PopulationLimit(ScheduledConstraint):
     """Each ket's population of some levels is at most `limit`, from 0 to the duration.
 
     It may be broken while the solver works, which `feasible` tells. A member that has converged or
-    reached its goal exceeds it on the nodes by at most 1e-9 (1e-4 in float32). If no nearby pulse
-    keeps it, the member ends as `INFEASIBLE`. It does not watch a line's padding.
+    reached its goal exceeds it on the nodes by at most 1e-9 (1e-4 in float32), and between them by
+    at most 1%. If no nearby pulse keeps it, the member ends as `INFEASIBLE`. It does not watch a
+    line's padding.
 
     Args:
         states: The levels or kets.
@@ -43,8 +43,7 @@ class PopulationLimit(ScheduledConstraint):
         return self.states.tensors | super().tensors(time)
 
     def bind(self, layout: Layout) -> Limit:
-        observable, nodes = projector_on(self.states, layout), layout.grid.intervals + 1
-        limit = self.limit.table(layout, 1, np.linspace(0, 1, nodes)).expand(-1, nodes, -1)
+        observable, limit = projector_on(self.states, layout), self.limit.on_nodes(layout)
         start = observable.values(layout.initial[:, None])
         if (start > limit[:, :1, None] + rounding(limit) + 1e-9).any():
             raise ValueError(

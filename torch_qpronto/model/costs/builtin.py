@@ -118,7 +118,7 @@ class Population(Cost):
         columns = range(space.kets) if self.columns is None else self.columns
         check_indices(columns, space.kets, "Population's columns", "column")
         counted = batch.cast(torch.from_numpy(np.isin(np.arange(space.kets), columns)))
-        in_time = layout.grid.node_weights(self.weight.table(layout, 1)[..., 0])
+        in_time = layout.grid.pieces.node_weights(self.weight.on_pieces(layout))
         weights = in_time[:, :, None, None] * layout.mixture[:, None, :, None] * counted / 2
         return PopulationTerm(projector_on(self.states, layout), weights)
 

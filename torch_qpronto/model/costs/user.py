@@ -140,47 +140,50 @@ class RunningCost(Cost):
         grid = layout.grid
         probe = layout.unit[:1, None, None], grid.times[:1, :1, None]
         function = StateFunction.traced(self.function.bind(layout.batch), layout, *probe)
-        weights = grid.weights[..., None] * layout.mixture[:, None] / len(grid.sides)
-        return _RunningTerm(function, grid, weights, layout.unit)
+        pieces = grid.pieces
+        weights = pieces.side_weights.mT[..., None] * layout.mixture[:, None, None]
+        return _RunningTerm(function, grid, pieces, weights, layout.unit)
 
 
 @dataclass(frozen=True)
 class _RunningTerm:
     function: StateFunction
     grid: Grid
-    weights: Tensor  # (members, values, systems), for each side
+    pieces: Grid  # between the nodes of the states
+    weights: Tensor  # (members, sides, pieces, systems)
     unit: Tensor
     never_negative = False
 
     def value(self, controls: Tensor, states: Tensor) -> Tensor:
         values = self.function.values(*self._points(controls, states))
-        return dot(self.weights, self._by_side(values).sum(0))
+        return dot(self.weights, self._by_side(values).transpose(0, 1))
 
     def expand(self, controls: Tensor, states: Tensor) -> Expansion:
         first, second = self.function.derivatives(*self._points(controls, states))
-        gradients, u = (
-            self._by_side(first) * self.weights[..., None],
-            slice(self.function.size, None),
-        )
+        weights, u = self.weights.transpose(0, 1)[..., None], slice(self.function.size, None)
+        gradients = self._by_side(first) * weights
         if not (first[..., : u.start].any() or second[..., : u.start, :].any()):  # it ignores psi
-            own = self._by_side(second[..., u, u]) * self.weights[..., None, None]
-            exact = Expansion(gradients[..., u].sum((0, 3)), control=own.sum((0, 3)))
-            return replace(
-                exact, convexified=replace(exact, control=self._clipped(own).sum((0, 3)))
-            )
-        hessians = self._by_side(second) * self.weights[..., None, None]
+            own = self._by_side(second[..., u, u]) * weights[..., None]
+            exact = Expansion(self._by_sample(gradients[..., u]), control=self._by_sample(own))
+            convex = replace(exact, control=self._by_sample(self._clipped(own)))
+            return replace(exact, convexified=convex)
+        hessians = self._by_side(second) * weights[..., None]
         convex = self._split(gradients, self._clipped(hessians))
         return replace(self._split(gradients, hessians), convexified=convex)
 
     def _points(self, controls: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
         """With their times. The sides follow one another, so that one call serves them all."""
         flat, sides = as_real(states).flatten(3), self.grid.sides
-        inputs = controls[:, :, None].expand(-1, -1, flat.shape[2], -1)
+        inputs = self.grid.held(controls)[:, :, None].expand(-1, -1, flat.shape[2], -1)
         points = torch.cat([torch.cat([flat[:, side], inputs], -1) for side in sides], 1)
-        return points, self.grid.times.repeat(1, len(sides))[..., None]
+        return points, self.pieces.times.repeat(1, len(sides))[..., None]
 
     def _by_side(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (len(self.grid.sides), -1)).movedim(1, 0)
+
+    def _by_sample(self, terms: Tensor) -> Tensor:
+        """The sum over the sides, the systems and the pieces of each sample."""
+        return self.grid.gathered(terms.sum((0, 3)))
 
     def _clipped(self, hessians: Tensor) -> Tensor:
         """Without negative eigenvalues, which are found in natural units of the inputs."""
@@ -197,9 +200,9 @@ class _RunningTerm:
         """From derivatives in points, on the axes (sides, members, values, systems)."""
         x, u = slice(self.function.size), slice(self.function.size, None)
         return Expansion(
-            control_gradient=gradients[..., u].sum((0, 3)),
+            control_gradient=self._by_sample(gradients[..., u]),
             state_gradient=self.grid.to_nodes(*gradients[..., x].flatten(3)),
-            control=hessians[..., u, u].sum((0, 3)),
+            control=self._by_sample(hessians[..., u, u]),
             state=self.grid.to_nodes(*hessians[..., x, x]),
             cross=hessians[..., u, x].permute(1, 2, 0, 4, 3, 5).flatten(4),
         )

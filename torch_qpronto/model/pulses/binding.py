@@ -88,6 +88,7 @@ def bind_parametrised(
         seen,
         mixed_cost and bool(line),
         lines > 1 and not batch.matrix_free,
+        not line and problem.nodes > 1,
     )
     plant = plant_of(played, wiring, constants)
 
@@ -127,7 +128,9 @@ def keep_if_constant(
 def plant_sizes(problem: Problem, intervals: int, by_line: bool = False) -> tuple[int, int]:
     """Its pieces, and at most how many inputs it has, or a system has `by_line`."""
     line, copies = problem.line, 1
-    if line is not None:
+    if line is None:
+        intervals *= problem.nodes
+    else:
         intervals = line.hold(problem.duration, intervals).pieces(intervals)
         copies = math.prod(problem.ensemble_shape) if line.batch_shape and not by_line else 1
         copies += any(isinstance(cost, RunningCost) for cost in problem.costs)
@@ -167,14 +170,14 @@ def _line(
 ) -> tuple[Hold, tuple[Stage, ...], int, Tensor]:
     """With the number of pulses that it delivers, and the natural unit of what is played."""
     if problem.line is None:
-        return Hold(), (), 1, played.unit
+        return Hold(problem.nodes, weighed=problem.nodes), (), 1, played.unit
     samples, stretches = played.grid.intervals, "duration" in problem.free
     if stretches and any(problem.line.padding):
         raise ValueError(
             "Line's padding is whole fine pieces, whose number would jump with a Free duration. "
             "Drop the padding, or fix the duration."
         )
-    hold = problem.line.hold(problem.duration, samples)
+    hold = replace(problem.line.hold(problem.duration, samples), weighed=problem.nodes)
     length = batch.precise.rows(problem.duration, 0) / (samples * hold.oversample)
     pieces = FinePieces(batch, length, hold.pieces(samples), played.unit, stretches)
     stages = (hold, *(stage.bind(pieces) for stage in problem.line.stages))

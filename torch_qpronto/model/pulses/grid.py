@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -20,28 +20,56 @@ def input_fractions(intervals: int, smooth: bool) -> np.ndarray:
 @dataclass(frozen=True)
 class Grid:
     """States sit on N + 1 even nodes. A smooth pulse has a value on each node, and a sampled one
-    has a value in the middle of each of the N intervals."""
+    has a value in the middle of each of the N intervals.
+
+    The states of a sampled pulse may be weighed and limited on more `nodes` in each interval.
+    """
 
     intervals: int
     smooth: bool
     duration: Tensor  # (members,)
     times: Tensor  # (members, values): of the pulse's values
     weights: Tensor  # (members, values): the time that each value stands for
+    nodes: int = 1  # in each interval: one, or an even number
+    paired: bool = False  # whether each two intervals make one step of Simpson's rule
 
     @classmethod
-    def over(cls, duration: Tensor, intervals: int, smooth: bool) -> Grid:
+    def over(cls, duration: Tensor, intervals: int, smooth: bool, nodes: int = 1) -> Grid:
         shares = quadrature_weights(intervals) if smooth else np.full(intervals, 1 / intervals)
         table = np.stack([input_fractions(intervals, smooth), shares])
         times, weights = torch.from_numpy(table).to(duration)[:, None] * duration[:, None]
-        return cls(intervals, smooth, duration, times, weights)
+        return cls(intervals, smooth, duration, times, weights, nodes)
 
     @property
     def step(self) -> Tensor:
         return self.duration / self.intervals
 
     @property
+    def pieces(self) -> Grid:
+        """With an interval between each two of the nodes."""
+        if self.nodes == 1:
+            return self
+        return replace(Grid.over(self.duration, self.intervals * self.nodes, False), paired=True)
+
+    def held(self, values: Tensor) -> Tensor:
+        """From (members, intervals, ...) to its pieces."""
+        return values if self.nodes == 1 else values.repeat_interleave(self.nodes, 1)
+
+    def gathered(self, values: Tensor) -> Tensor:
+        """The adjoint of `held`."""
+        return values if self.nodes == 1 else values.unflatten(1, (-1, self.nodes)).sum(2)
+
+    @property
+    def side_weights(self) -> Tensor:
+        """(members, values, sides): the trapezoid rule or Simpson's, if the pulse is sampled."""
+        if not self.paired:
+            return (self.weights / len(self.sides))[..., None].expand(-1, -1, len(self.sides))
+        shares = self.weights.new_tensor([[1 / 3, 2 / 3], [2 / 3, 1 / 3]])
+        return self.weights[..., None] * shares.repeat(self.intervals // 2, 1)
+
+    @property
     def sides(self) -> tuple[slice, ...]:
-        """The nodes that share each value's weight equally: the trapezoid rule, if sampled."""
+        """The nodes that share each value's weight."""
         return (slice(None),) if self.smooth else (slice(None, -1), slice(1, None))
 
     def to_nodes(self, *by_side: Tensor) -> Tensor:
@@ -54,5 +82,4 @@ class Grid:
 
     def node_weights(self, rates: Tensor) -> Tensor:
         """The weights (members, nodes) of a state cost whose rate is read with the pulse."""
-        share = rates * self.weights / len(self.sides)
-        return self.to_nodes(*[share] * len(self.sides))
+        return self.to_nodes(*(rates[..., None] * self.side_weights).unbind(2))

@@ -122,14 +122,19 @@ class Hold(Stage):
     oversample: int = 1
     before: int = 0
     after: int = 0
+    weighed: int = 1  # how many nodes of each sample count for costs and limits on the states
 
     def pieces(self, samples: int) -> int:
         return self.before + self.oversample * samples + self.after
 
     @property
+    def stride(self) -> int:
+        return self.oversample // self.weighed
+
+    @property
     def nodes(self) -> slice:
-        """The generator's nodes among the fine ones."""
-        return slice(self.before, -self.after or None, self.oversample)
+        """Those that count, among the fine ones."""
+        return slice(self.before, -self.after or None, self.stride)
 
     def jvp(self, signal: Tensor) -> Tensor:
         return pad(signal.repeat_interleave(self.oversample, -2), (0, 0, self.before, self.after))

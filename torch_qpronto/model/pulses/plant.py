@@ -40,6 +40,7 @@ class Wiring:
     seen: tuple[int, ...]  # the constants that act on the states, or are weighed with them
     copies_played: bool  # for a cost that weighs the played pulse with the states
     by_line: bool = False  # whether each system is differentiated in its own line's inputs alone
+    holds: bool = False  # whether the signals end on the generator's grid, short of the pieces
 
     @property
     def narrow(self) -> Wiring:
@@ -68,7 +69,8 @@ class Wiring:
 
     def lift(self, point: Point) -> Tensor:
         """(members, directions, values, width)."""
-        parts = [point.signals[-1].movedim(2, 3).flatten(3)]
+        delivered = self.hold.jvp(point.signals[-1]) if self.holds else point.signals[-1]
+        parts = [delivered.movedim(2, 3).flatten(3)]
         if self.seen:
             parts.append(point.offsets[:, :, None, self.seen].expand(*parts[0].shape[:3], -1))
         if self.copies_played:
@@ -79,7 +81,7 @@ class Wiring:
         """The adjoint of `lift`."""
         first, last = self.first_offset, self.first_offset + len(self.seen)
         delivered = gradient[..., :first].unflatten(3, (self.lines, -1)).movedim(3, 2)
-        offsets = None
+        delivered, offsets = self.hold.vjp(delivered) if self.holds else delivered, None
         if self.seen:
             offsets = gradient.new_zeros(*gradient.shape[:2], jacobian.point.offsets.shape[2])
             offsets[..., self.seen] = gradient[..., first:last].sum(2)
