@@ -121,17 +121,13 @@ def _evaluate(problem: Problem, given: Any, options: Options, within: Budget | N
 
 
 def _budget(problem: Problem, options: Options, within: Budget | None = None) -> Budget:
-    size, memory = (None, None) if within is None else (within.batch_size, within.memory)
-    work = None, options.is_matrix_free(problem), options.uses_kernels(problem)
-    return Budget.checked(
-        problem,
-        torch.float64,
-        precise_device(options.device),
-        size,
-        memory,
-        *work,
-        options.is_lean(problem),
-    )
+    device = precise_device(options.device)
+    matrix_free, lean = options.is_matrix_free(problem), options.is_lean(problem)
+    if within is None:
+        work = None, matrix_free, options.uses_kernels(problem), lean
+        return Budget.checked(problem, torch.float64, device, None, None, *work)
+    changes = {"regulator": None, "matrix_free": matrix_free, "lean": lean}
+    return within.moved(problem, dtype=torch.float64, device=device, **changes)
 
 
 @torch.no_grad()

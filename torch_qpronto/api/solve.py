@@ -213,7 +213,7 @@ class SolveRequest:
                 run, observers = self._begin(waves, communicator, ladder)
             loop = Loop(grids, options, self.budget, communicator)
             if ladder is not None:
-                scored = partial(replace(self, only_best=False)._finish, has_starts=True)
+                scored = replace(self, only_best=False)._finish
                 loop = RefiningLoop(ladder, waves, observers, communicator, scored)
             try:
                 try:
@@ -253,6 +253,8 @@ class SolveRequest:
         grids, known = loop.grids, loop.last_trajectory
         if self.only_best:
             run, has_starts = take(run, self._best_members(run.state)), False
+        if isinstance(loop, RefiningLoop) and (solution := loop.known_solution(run)) is not None:
+            return solution
         state, precise = run.state, grids.in_double_precision()
         unfinished = Status.INTERRUPTED if run.interrupted else Status.MAX_ITERATIONS
         status = decide_status(state.status, otherwise=unfinished)

@@ -102,9 +102,12 @@ class Grids:
     def _engine_of(self, instance: BoundProblem, smooth: bool) -> Engine:
         if smooth:
             return ContinuousEngine.of(instance, self.integrator)
+        if self.lean:
+            return EnsembleEngine.of(instance, self.problem.substeps, self.problems)
+        engine_of = partial(_sampled_engine, self.batch.matrix_free, self.compiled)
         if instance.grid.nodes > 1:
-            return HeldEngine.of(instance, self.problem.substeps, self.sampled_engine)
-        return self.sampled_engine(instance, self.problem.substeps)
+            return HeldEngine.of(instance, self.problem.substeps, engine_of)
+        return engine_of(instance, self.problem.substeps)
 
     def values(self, grid: Grid) -> int:
         """The length of the controls' axis of values."""
@@ -114,13 +117,6 @@ class Grids:
         """That of final controls."""
         smooth = self.problem.samples is None
         return controls.shape[1] - smooth, smooth
-
-    def sampled_engine(self, instance: BoundProblem, substeps: int) -> Engine:
-        if self.batch.matrix_free:
-            return MatrixFreeEngine.of(instance, substeps, self.compiled)
-        if self.lean:
-            return EnsembleEngine.of(instance, substeps, self.problems)
-        return SampledEngine.of(instance, substeps, self.compiled)
 
     @cached_property
     def first_intervals(self) -> int:
@@ -203,6 +199,12 @@ class Grids:
             return cast(ContinuousEngine, self.engine((intervals, True), members))
 
         return Refinement(engine, self.integrator.tolerance)
+
+
+def _sampled_engine(
+    matrix_free: bool, compiled: bool, instance: BoundProblem, substeps: int
+) -> Engine:
+    return (MatrixFreeEngine if matrix_free else SampledEngine).of(instance, substeps, compiled)
 
 
 def by_grid(state: SolverState, members: Tensor | None = None) -> list[tuple[Grid, Tensor]]:

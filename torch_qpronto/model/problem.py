@@ -90,6 +90,7 @@ class Problem(Part):
     """
 
     finer: Finer | None = None
+    units: dict[Any, Tensor] | None = None  # those that one call's grids share, by dtype and device
     nodes = 1  # in each sample, on which the solver weighs and limits the states
     breaks: tuple[float, ...] = ()  # the times at which the solver has found H to jump or bend
     basis: PulseBasis | None = None
@@ -288,7 +289,9 @@ class Problem(Part):
         grid = Grid.over(batch.rows(self.duration, 0), intervals, smooth, self.nodes)
         generator = self.plant.bind(batch, self.space, self.breaks)
         mixture = self._mixture(batch)
-        unit = input_units(generator, grid.duration)
+        units, key = {} if self.units is None else self.units, (batch.dtype, batch.device)
+        if (unit := units.get(key)) is None:
+            unit = units[key] = input_units(generator, grid.duration)
         if stretch != 1:
             grid = Grid.over(stretch * grid.duration, intervals, smooth, self.nodes)
         initial = self.target.initial_rows(batch, self.space)

@@ -94,6 +94,13 @@ class Budget:
         budget.plan(1, problem.samples or FEWEST_INTERVALS, smooth=problem.samples is None)
         return budget
 
+    def moved(self, problem: Problem, **changes: Any) -> Budget:
+        """The same bytes for another problem, without asking the system again what is free."""
+        budget = replace(self, problem=problem, **changes)
+        if "total" in vars(self) and budget.device == self.device:
+            vars(budget)["total"] = self.total
+        return budget
+
     @cached_property
     def total(self) -> float:
         if self.memory is None:

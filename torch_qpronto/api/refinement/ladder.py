@@ -94,6 +94,9 @@ class Ladder:
                 while len(self._models) <= steps.get(Model.name, 0):
                     self._models.append(Model().refined(self._models[-1], len(self._models)))
                 problem = with_points(self._models[steps.get(Model.name, 0)], steps)
+            problem.roles  # noqa: B018 (found once, for all of its copies)
+            if problem.plant.function is not None:  # its units take many calls to find
+                problem = problem.with_grid(units={})
             self._timed[key] = problem, timing_of(problem)
         return self._timed[key]
 
@@ -113,7 +116,7 @@ class Ladder:
         if problem is self.given:
             return self.budget
         matrix_free, lean = self.options.is_matrix_free(problem), self.options.is_lean(problem)
-        return replace(self.budget, problem=problem, matrix_free=matrix_free, lean=lean)
+        return self.budget.moved(problem, matrix_free=matrix_free, lean=lean)
 
     @torch.no_grad()
     def check(self, scored: Solution, score: Score, skipped: Tensor) -> Verdict:

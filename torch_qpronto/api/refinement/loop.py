@@ -13,6 +13,7 @@ from torch_qpronto.api.evaluate import scores
 from torch_qpronto.api.refinement.ladder import Ladder, Steps, Verdict
 from torch_qpronto.driver.loop import Loop, LoopState
 from torch_qpronto.driver.parametrised.grids import grids_for
+from torch_qpronto.driver.scoring import needs_gradients
 from torch_qpronto.driver.waves import OneWave
 from torch_qpronto.report.observers import Observers
 from torch_qpronto.results.solution import Solution
@@ -35,12 +36,13 @@ class RefiningLoop(Loop):
         waves: OneWave,
         observers: Observers,
         communicator: Communicator,
-        scored: Callable[[LoopState, Loop], Solution],
+        scored: Callable[[LoopState, Loop, bool], Solution],
     ) -> None:
         super().__init__(waves.grids, waves.options, waves.budget, communicator)
         self.ladder, self.waves, self.observers, self.scored = ladder, waves, observers, scored
         self._records_gradients = torch.is_grad_enabled()
         self._checkpoint = checkpoint = observers.checkpoint
+        self._standing: tuple[LoopState, Solution] | None = None
         self._moves = 0  # to a finer grid
         if saved := self._gather(None if checkpoint is None else checkpoint.refinement)[0]:
             self._move_to(saved["steps"], saved["moves"])
@@ -60,15 +62,27 @@ class RefiningLoop(Loop):
                 status = torch.full_like(run.state.status, Status.RUNNING)
                 return replace(run, state=replace(run.state, status=status), interrupted=True)
             unresolved = verdict.unresolved.to(run.state.status.device)
+            if verdict.steps == self.ladder.steps and not unresolved.any():
+                self._standing = run, solution
+                return run
             if verdict.steps == self.ladder.steps:
                 status = decide_status(run.state.status, unresolved=unresolved)
                 return replace(run, state=replace(run.state, status=status))
             run = self._continued(run, solution, verdict.steps, unresolved)
             checked_at = run.rounds if verdict.is_checked else None
 
+    def known_solution(self, run: LoopState) -> Solution | None:
+        """That of the last check, unless the `run` is another or needs gradients."""
+        if self._standing is None or self._standing[0] is not run:
+            return None
+        if (problem := self.grids.problem).is_constant:
+            return self._standing[1]
+        instance = self.grids.engine((self.grids.first_intervals, problem.samples is None)).instance
+        return None if needs_gradients(instance) else self._standing[1]
+
     def _checked(self, run: LoopState) -> tuple[Solution, Verdict]:
         """All ranks take the verdict of the first, whatever their own rounding says."""
-        solution = self.scored(run, self)
+        solution = self.scored(run, self, self.waves.has_axis)
         score = partial(scores, given=solution, options=self.options, within=self.budget)
         skipped = (run.state.status == Status.UNRESOLVED).cpu()
         verdict = self.ladder.check(solution, score, skipped)

@@ -40,19 +40,22 @@ class HeldTrajectory(Trajectory):
 class HeldEngine(ExactEngine, OftenShared):
     instance: BoundProblem
     inner: Any  # on the pieces, without running costs or limits
-    by_samples: Any  # the same motion from sample to sample, for feedback
+    substeps: int  # of one piece
+    engine_of: Callable[[BoundProblem, int], Engine]  # for a problem and its substeps
 
     @classmethod
     def of(
         cls, instance: BoundProblem, substeps: int, engine_of: Callable[[BoundProblem, int], Engine]
     ) -> HeldEngine:
-        """`substeps` counts those of one piece."""
-        grid = instance.grid
-        bare = replace(instance, grid=replace(grid, nodes=1), costs=(), limits=None)
-        inner = engine_of(replace(bare, grid=grid.pieces), substeps)
-        return cls(
-            instance, inner, engine_of(replace(bare, limits=instance.limits), substeps * grid.nodes)
-        )
+        pieces = replace(instance, grid=instance.grid.pieces, costs=(), limits=None)
+        return cls(instance, engine_of(pieces, substeps), substeps, engine_of)
+
+    @cached_property
+    def by_samples(self) -> Any:
+        """The engine of the same motion from sample to sample, for feedback."""
+        grid = self.instance.grid
+        instance = replace(self.instance, grid=replace(grid, nodes=1), costs=())
+        return self.engine_of(instance, self.substeps * grid.nodes)
 
     @property
     def roughness(self) -> float:
