@@ -19,8 +19,10 @@ BROKEN = 1e-9  # the excess at which SciPy's pulse no longer counts
 
 
 class Judge:
-    def __init__(self, case: RandomProblem) -> None:
-        self.case, self.step = case, case.duration / case.samples
+    """The states count on so many `nodes` in each sample, as they did for the solver."""
+
+    def __init__(self, case: RandomProblem, nodes: int = 1) -> None:
+        self.case, self.step, self.nodes = case, case.duration / case.samples, nodes
         self.shape = case.samples, len(case.operators)
         self.kets, self.mixed = case.initial.shape[1], len(case.jumps) > 0
         self.initial, self.final = case.initial, case.final
@@ -49,7 +51,9 @@ class Judge:
             costs, slopes = share * (1 - overlaps.real), np.full(systems, -share)
         else:
             costs, slopes = (1 - abs(overlaps) ** 2) / 2, -overlaps
-        weights = np.full(len(states), case.avoidance * self.step)
+        weights = np.full(len(states), case.avoidance * self.step / self.nodes)
+        if self.nodes > 1:  # Simpson's rule
+            weights *= (2 + 2 * (np.arange(len(states)) % 2)) / 3
         weights[[0, -1]] /= 2
         sources = np.zeros_like(states)
         sources[:, :, -1] = weights[:, None, None] * states[:, :, -1]
@@ -58,8 +62,8 @@ class Judge:
             slopes[:, None, None] * self.final * self.kets / (systems * self.final.shape[1])
         )
         costate, gradient = sources[-1], case.effort * self.step * pulse
-        for j in reversed(range(case.samples)):
-            gradient[j] += np.einsum("sik,asik->a", costate.conj(), tangents[j]).real
+        for j in reversed(range(len(steps))):
+            gradient[j // self.nodes] += np.einsum("sik,asik->a", costate.conj(), tangents[j]).real
             costate = steps[j].conj().swapaxes(1, 2) @ costate + sources[j]
         return total + case.effort * self.step * flat @ flat / 2, gradient.ravel()
 
@@ -79,9 +83,9 @@ class Judge:
             return np.stack(rows, 1) / 2
         states, steps, tangents = self._rollout(flat.reshape(self.shape), derivatives=True)
         response, rows = np.zeros((*self.shape, *self.initial.shape), complex), []
-        for j in range(self.case.samples):
+        for j in range(len(steps)):
             response = steps[j, 0] @ response
-            response[j] = tangents[j, :, 0]
+            response[j // self.nodes] += tangents[j, :, 0]
             rows.append(-2 * (states[j + 1, 0, -1].conj() * response[:, :, -1]).real)
         return np.moveaxis(np.stack(rows), -1, 1).reshape(-1, len(flat))
 
@@ -107,7 +111,7 @@ class Judge:
 
     def _rollout(self, pulse: Array, derivatives: bool = False) -> tuple[Array, Array, Any]:
         """The states (nodes, systems, d, k), the propagators, and ∂U_j x_j for each input."""
-        steps, changes = self._propagators(pulse, derivatives)
+        steps, changes = self._propagators(pulse.repeat(self.nodes, 0), derivatives)
         states = [np.broadcast_to(self.initial, (len(self.drifts), *self.initial.shape))]
         for step in steps:
             states.append(step @ states[-1])
@@ -119,7 +123,7 @@ class Judge:
             amplitudes, slopes = pulse + 0.3 * np.sin(pulse), 1 + 0.3 * np.cos(pulse)
             return self._exponentials(amplitudes, slopes, self.step, derivatives)
         if self.case.kind != "driven":
-            return self._exponentials(pulse, np.ones_like(pulse), self.step, derivatives)
+            return self._exponentials(pulse, np.ones_like(pulse), self.step / self.nodes, derivatives)
         # Two exponentials for each fine piece, at mixtures of its Gauss points, are of order four.
         count = FINE_PIECES // (8 if derivatives else 1)
         length, offset = self.step / count, np.array([-1, 1]) / 12**0.5

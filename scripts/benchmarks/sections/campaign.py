@@ -89,7 +89,8 @@ def judged(seed: int, full: bool) -> Verdict:
     case = RandomProblem.drawn(seed)
     if (solution := _solved(case.problem, seed=seed)) is None:
         return Verdict(seed, raised=True)
-    judge, pulse, cost = Judge(case), solution.controls.numpy(), float(solution.cost)
+    judge = Judge(case, solution.resolution.get("nodes", 1))
+    pulse, cost = solution.controls.numpy(), float(solution.cost)
     relative = GRID_ERROR * (case.kind == "driven")
     gain = 0.0
     affordable = full or not judge.mixed or len(case.initial) <= MOST_POLISHED_LEVELS
