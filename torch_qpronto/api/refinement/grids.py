@@ -89,6 +89,10 @@ def _unknowns(problem: Problem) -> dict[str, Any]:
 class Substeps(Grid):
     name = "substeps"
 
+    def __init__(self, problem: Problem) -> None:
+        # A jump that moves with a free duration is not cut, and two grids may err alike around it.
+        self.witnesses = 4 if "duration" in problem.free and problem.plant.time_use.switches else 1
+
 
 class Oversampling(Grid):
     name = "oversample"
@@ -207,7 +211,7 @@ def time_grids(problem: Problem) -> list[Grid]:
     if problem.samples is not None and weighing_parts(problem):
         grids.append(Nodes())
     if problem.samples is not None and problem.plant.time_use.depends:
-        grids.append(Substeps())
+        grids.append(Substeps(problem))
     return grids
 
 
