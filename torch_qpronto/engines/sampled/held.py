@@ -14,7 +14,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_qpronto.engines.corrections import Corrections, ErrorModel
-from torch_qpronto.engines.interface import Engine, ClosedLoop, ExactEngine, Feedback
+from torch_qpronto.engines.interface import ClosedLoop, Engine, ExactEngine, Feedback
 from torch_qpronto.engines.sampled.feedback import BlockFeedback, regulator_weights, tracking_length
 from torch_qpronto.engines.sampled.model import SampledModel, quasi_newton_factors
 from torch_qpronto.engines.sampled.stepper import Errors
@@ -22,9 +22,9 @@ from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import OftenShared
 from torch_qpronto.linalg.frame import states_as_native
-from torch_qpronto.linalg.lq import Factorisation, Hessian
-from torch_qpronto.linalg.problem import LQProblem
-from torch_qpronto.linalg.ties import tie
+from torch_qpronto.linalg.lq.dynamics import Factorisation, Hessian
+from torch_qpronto.linalg.lq.problem import LQProblem
+from torch_qpronto.linalg.lq.ties import tie
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 

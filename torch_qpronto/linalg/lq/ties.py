@@ -1,4 +1,4 @@
-"""The problem of `lq` when several stages in a row share one input."""
+"""The problem of `dynamics` when several stages in a row share one input."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.blocks import apply_blocks
-from torch_qpronto.linalg.condense import congruence, transport
-from torch_qpronto.linalg.lq import Dynamics, Hessian
+from torch_qpronto.linalg.lq.condense import congruence, transport
+from torch_qpronto.linalg.lq.dynamics import Dynamics, Hessian
 
 Kind = TypeVar("Kind", bound=Dynamics)
 
