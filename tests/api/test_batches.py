@@ -66,7 +66,7 @@ SWEEPS = {
 
 
 @pytest.mark.parametrize("name", SWEEPS)
-def test_each_problem_of_a_sweep_is_solved_as_if_alone(name):
+def test_each_problem_of_a_sweep_is_solved_as_if_alone(name, fixed_grids):
     values = np.array([0.8, 1.1])
     batch = qp.solve(SWEEPS[name](values), starts=2, max_iterations=4)
     assert batch.shape == (2, 2)

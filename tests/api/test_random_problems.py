@@ -50,7 +50,7 @@ def random_case(rng):
 
 @pytest.mark.filterwarnings("ignore::torch_qpronto.FarFromTargetWarning")
 @pytest.mark.parametrize("seed", range(20))
-def test_converged_is_a_minimum(seed):
+def test_converged_is_a_minimum(seed, fixed_grids):
     problem, cost = random_case(np.random.default_rng(seed))
     guess = None if seed % 2 else np.zeros((problem.samples, problem.inputs))
     solution = qp.solve(problem, guess, **SETTINGS[seed % len(SETTINGS)])

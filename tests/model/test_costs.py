@@ -66,14 +66,14 @@ def test_effort(effort, matrix):
     ],
 )
 @pytest.mark.parametrize("columns", [None, [1]])
-def test_population(states, basis, columns):
+def test_population(states, basis, columns, fixed_grids):
     def rate(psi, u, t):
         return (1 + t) * np.linalg.norm(basis.conj().T @ psi[:, columns or [0, 1]]) ** 2 / 2
 
     assert_integrates([qp.Population(states, lambda t: 1 + t, columns=columns)], rate)
 
 
-def test_running_cost_of_state_input_and_time():
+def test_running_cost_of_state_input_and_time(fixed_grids):
     def rate(psi, u, t):
         return abs(psi[0, 1]) ** 4 * u[1] ** 2 + t * psi[2, 0].imag * u[0]
 

@@ -140,7 +140,7 @@ def test_without_decay_the_closed_optimum_comes_out(options):
     assert float(lossless.infidelity) == pytest.approx(ket_infidelity(unitary, np.eye(2), X))
 
 
-def test_a_reset_cools_below_what_any_unitary_can_within_its_cap():
+def test_a_reset_cools_below_what_any_unitary_can_within_its_cap(fixed_grids):
     # Level 1 is stable, so it must be pumped through level 2, which decays to the ground.
     pump, jump = np.outer(LEVELS[1], LEVELS[2]), 2 * np.outer(LEVELS[0], LEVELS[2])
     rho, excited = np.diag([0.5, 0.5, 0]), np.diag([0.0, 1, 1])

@@ -49,7 +49,7 @@ LIMITS = {
         (5, "amplitude slew cap", True, 0.01),
     ],
 )
-def test_small_optima_match_slsqp(seed, names, zero_ends, smoothness):
+def test_small_optima_match_slsqp(seed, names, zero_ends, smoothness, fixed_grids):
     rng = np.random.default_rng(seed)
     drift, *operators = (random_hermitian(rng, 3) for _ in range(3))
     drift = np.diag(np.diag(drift))

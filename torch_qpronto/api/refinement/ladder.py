@@ -37,7 +37,8 @@ from torch_qpronto.solver.options import Options
 
 STATE_TOLERANCE = 5e-3
 EXCESS = 5e-3  # over a limit, on twice the nodes. Between those it can be a third more
-LEAST_LIMIT = 3e-7  # below it, the solver's own tolerance would count as an excess
+# Below these limits, the solver's own tolerance would count as an excess.
+LEAST_LIMIT = {torch.float64: 5e-8, torch.float32: 3e-5}
 LONGEST_LEAP = 3
 
 Steps = dict[str, int]  # by the name of each grid: how often it has been refined
@@ -257,7 +258,7 @@ def _excess(scored: Solution) -> Tensor | None:
         if name.startswith("occupied"):
             limit = scored.limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
             occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
-            excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT)
+            excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT[limit.dtype])
             shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
     return torch.stack(shares).amax(0).cpu() if shares else None
 
