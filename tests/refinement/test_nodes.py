@@ -52,6 +52,11 @@ def test_a_population_cost_is_the_true_integral():
     assert solution.converged and float(solution.cost) == pytest.approx(truth, rel=0.01)
 
 
+def test_a_running_cost_of_the_inputs_alone_has_no_nodes():
+    cost = qp.RunningCost(lambda psi, u, t: 1e-2 * u @ u)
+    assert qp.solve(ladder(costs=[cost])).resolution == {}
+
+
 def window(t):
     return (t > 1.13) & (t < 1.18)
 

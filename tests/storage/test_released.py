@@ -20,6 +20,7 @@ def released(request):
 
 
 @pytest.mark.parametrize("name", problems())
+@pytest.mark.usefixtures("fixed_grids")  # on which those releases scored
 def test_a_pickled_problem_and_its_solution_mean_what_they_meant(released, name, tmp_path):
     problem, solution = released(name)
     assert_close(qp.evaluate(problem, solution).cost, solution.cost, rtol=0, atol=1e-7)

@@ -64,13 +64,14 @@ def evaluate(
     with torch.autocast(options.device.type, enabled=False):
         score = partial(scores, given=controls, options=options, refit=refit)
         if grids_of(problem):
-            return checked_scores(Ladder(problem, options, _budget(problem, options)), score)
+            budget, recalled = _budget(problem, options), problem.memory.scoring_steps
+            return checked_scores(Ladder(problem, options, budget, recalled), score)
         return labelled(score(problem), problem)
 
 
 def refined(problem: Problem, steps: dict[str, int], options: Options) -> Problem:
     """On the grids and the model that these `steps` of a problem's `memory` stand for."""
-    return Ladder(problem, options, _budget(problem, options)).at(steps)
+    return Ladder(problem, options, _budget(problem, options), {}).at(steps)
 
 
 def scores(

@@ -197,7 +197,8 @@ class SolveRequest:
         """With the problem on which it ended."""
         # A checkpoint's solve, and that of several ranks, must begin alike in every process.
         recalls = self.checkpoint is None and communicator.size == 1
-        ladder = Ladder(self.problem, self.options, self.budget, recalls)
+        recalled = self.problem.memory.steps if recalls else {}
+        ladder = Ladder(self.problem, self.options, self.budget, recalled)
         first = replace(self, problem=ladder.problem, budget=ladder.budget_of(ladder.problem))
         solution = first._run_loop(grids_for(first.problem, self.options), communicator, ladder)
         return ladder.described(solution), ladder.problem

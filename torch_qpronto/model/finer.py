@@ -16,10 +16,11 @@ class Memory:
     It has no `__dict__`, so the copies of a problem that `torch.func` works on share it.
     """
 
-    __slots__ = ("steps",)
+    __slots__ = ("scoring_steps", "steps")
 
     def __init__(self) -> None:
-        self.steps: dict[str, int] = {}
+        self.steps: dict[str, int] = {}  # for a solve
+        self.scoring_steps: dict[str, int] = {}  # for `evaluate`, whose pulses may be far wilder
 
 
 class SizeError(ValueError):

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.bound_problem import BoundProblem, Snapshot, binds_alike
-from torch_qpronto.model.constraints import Constraint
+from torch_qpronto.model.constraints import Constraint, PopulationLimit
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.convert import (
     as_count,
@@ -23,7 +23,7 @@ from torch_qpronto.model.convert import (
     broadcast_batches,
     common_device,
 )
-from torch_qpronto.model.costs.builtin import Cost
+from torch_qpronto.model.costs.builtin import Cost, Population
 from torch_qpronto.model.costs.channels import with_sensitivities
 from torch_qpronto.model.costs.sensitivity import Sensitivity
 from torch_qpronto.model.costs.user import RunningCost
@@ -38,6 +38,7 @@ from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample
 from torch_qpronto.model.pulses.sources import PulseBasis
 from torch_qpronto.model.pulses.time_axes import refuse_lengths, refuse_time_axes
 from torch_qpronto.model.space import Space
+from torch_qpronto.model.systems.clock import uses_argument
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.gain import refuse_gain
 from torch_qpronto.model.systems.roles import input_roles
@@ -191,6 +192,21 @@ class Problem(Part):
         """Whether nothing in it has changed or takes a gradient, so its first binding serves."""
         kept = _CONSTANT.get(self)
         return kept is not None and kept[1].holds()
+
+    @cached_property
+    def weighs_states(self) -> bool:
+        """Whether a running cost or a limit changes within a sample, with the states or with t."""
+        if any(isinstance(p, Population | PopulationLimit) for p in self.costs + self.constraints):
+            return True
+        own = [cost.function for cost in self.costs if isinstance(cost, RunningCost)]
+        if not own:
+            return False
+        batch, time = self.batch().precise, self.duration.detach().min() / (2 * (self.samples or 1))
+        states = self.space.export(self.target.initial_rows(batch, self.space).detach())[0, 0]
+        point = states, batch.cast(time).expand(self.inputs), batch.cast(time)
+        return any(
+            uses_argument(each.bind(batch), point, place) for each in own for place in (0, 2)
+        )
 
     @cached_property
     def roles(self) -> Roles:

@@ -123,7 +123,9 @@ class Judge:
             amplitudes, slopes = pulse + 0.3 * np.sin(pulse), 1 + 0.3 * np.cos(pulse)
             return self._exponentials(amplitudes, slopes, self.step, derivatives)
         if self.case.kind != "driven":
-            return self._exponentials(pulse, np.ones_like(pulse), self.step / self.nodes, derivatives)
+            return self._exponentials(
+                pulse, np.ones_like(pulse), self.step / self.nodes, derivatives
+            )
         # Two exponentials for each fine piece, at mixtures of its Gauss points, are of order four.
         count = FINE_PIECES // (8 if derivatives else 1)
         length, offset = self.step / count, np.array([-1, 1]) / 12**0.5

@@ -11,7 +11,6 @@ from torch_qpronto.model.costs.builtin import Population
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import SizeError, Tolerance
 from torch_qpronto.model.function import UserFunction
-from torch_qpronto.model.layout import Part
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.pulses.line import Hold
 from torch_qpronto.model.systems.ensemble import Ensemble
@@ -107,7 +106,11 @@ class Nodes(Grid):
     def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
         """Whole turns between two nodes hide from all nodes at even multiples of them too, and so
         does a short window in a weight or a limit. Seven times as many, or more, see both."""
-        parts, pieces = weighing_parts(problem), (problem.samples or 0) * problem.nodes
+        kinds, pieces = (
+            (Population, RunningCost, PopulationLimit),
+            (problem.samples or 0) * problem.nodes,
+        )
+        parts = [part for part in problem.costs + problem.constraints if isinstance(part, kinds)]
         settings = [value for part in parts for value in vars(part).values()]
         if any(
             isinstance(each, TimeFunction | UserFunction) and each.function for each in settings
@@ -126,11 +129,6 @@ def _fastest_turn(problem: Problem, scored: Solution) -> float:
     rate = sum(size * peak for size, peak in zip(sizes, [1, *peaks], strict=True))
     rate += sum(float(jump.norm_bound().max()) ** 2 for jump in jumps)
     return 2 * rate * float(scored.durations.max())
-
-
-def weighing_parts(problem: Problem) -> list[Part]:
-    parts = *problem.costs, *problem.constraints
-    return [part for part in parts if isinstance(part, Population | RunningCost | PopulationLimit)]
 
 
 IN_TIME = Oversampling.name, Nodes.name, Nodes.factor, Substeps.name
@@ -208,7 +206,7 @@ def time_grids(problem: Problem) -> list[Grid]:
     grids: list[Grid] = []
     if problem.line is not None and problem.line.has_memory:
         grids.append(Oversampling())
-    if problem.samples is not None and weighing_parts(problem):
+    if problem.samples is not None and problem.weighs_states:
         grids.append(Nodes())
     if problem.samples is not None and problem.plant.time_use.depends:
         grids.append(Substeps(problem))
@@ -269,7 +267,7 @@ def resolution_of(problem: Problem, has_model: bool) -> dict[str, Any]:
     found: dict[str, Any] = {}
     if problem.line is not None:
         found["oversample"] = problem.line.oversample
-    if problem.samples is not None and weighing_parts(problem):
+    if problem.samples is not None and problem.weighs_states:
         found["nodes"] = problem.nodes
     if problem.samples is not None and problem.plant.time_use.depends:
         splits = problem.nodes if problem.line is None else problem.line.splits

@@ -54,23 +54,20 @@ class Verdict:
 
 
 class Ladder:
-    """`given` on all its grids, for one call. If it `recalls`, it starts where the last one ended.
+    """`given` on all its grids, for one call. It starts after the steps that are `recalled`.
 
     `budget` is that of `given`, and the finer problems must fit in it too.
     """
 
-    def __init__(
-        self, given: Problem, options: Options, budget: Budget, recalls: bool = True
-    ) -> None:
+    def __init__(self, given: Problem, options: Options, budget: Budget, recalled: Steps) -> None:
         self.given, self.options, self.budget = given, options, budget
         self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the check's
         self._models = [given]
         self._timed: dict[Key, tuple[Problem, Timing]] = {}  # by the steps that change the system
         self._problems: dict[Key, Problem] = {}
         first = {grid.name: grid.first_steps(given) for grid in grids_of(given)}
-        recalled = first | (given.memory.steps if recalls else {})
         self.steps: Steps = {}
-        for steps in recalled, first:
+        for steps in first | recalled, first:
             if self._usable(steps):
                 seeing = {Substeps.name: self._with_systems(steps)[1].halvings}
                 is_blind = seeing[Substeps.name] > steps.get(Substeps.name, math.inf)
@@ -195,9 +192,10 @@ class Ladder:
     def described(self, solution: Solution) -> Solution:
         """With its resolution, and without claims that an unresolved member cannot keep."""
         problem, resolved = self.problem, solution.status != Status.UNRESOLVED
-        ended = solution.converged | solution.reached | (solution.status == Status.EVALUATED)
-        if (ended & resolved).any():
-            self.given.memory.steps = self.steps
+        if (solution.status == Status.EVALUATED).any():
+            self.given.memory.scoring_steps = self.steps
+        elif ((solution.converged | solution.reached) & resolved).any():
+            self.given.memory.steps = self.given.memory.scoring_steps = self.steps
         if not solution.smooth:
             check_resolved(solution)
         limits_states = any(isinstance(each, PopulationLimit) for each in problem.constraints)

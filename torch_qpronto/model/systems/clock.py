@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from torch_qpronto._torch_private import tree_leaves
 from torch_qpronto.model.function import BoundFunction, called
+from torch_qpronto.model.promotion import with_precision
 
 # These read only a tensor's shape, precision or device.
 _BLIND = {"ones_like", "zeros_like", "new_ones", "new_zeros", "dim", "size", "numel", "len"}
@@ -34,13 +35,27 @@ class TimeUse:
     @classmethod
     def of(cls, function: BoundFunction, controls: Tensor, time: Tensor) -> TimeUse:
         """Of f(u, t), from one call with one member's `controls` and `time`."""
-        with torch.no_grad(), torch.inference_mode(False):
-            arguments = [each.to(function.precision, copy=True) for each in (controls, time)]
-            named = function.parameters
-            extra = [] if named is None else [{name: rows[0, 0] for name, rows in named.items()}]
-            with _Follower(arguments[1]) as follower:
-                value = called(function.function, *arguments, *extra)
-        return cls(follower.lost or follower.follows(value), bool(follower.switches))
+        depends, follower = _followed(function, (controls, time), 1)
+        return cls(depends, bool(follower.switches))
+
+
+def uses_argument(function: BoundFunction, arguments: tuple[Tensor, ...], place: int) -> bool:
+    """Whether the one of one member's `arguments` at this `place` has a part in the value."""
+    return _followed(function, arguments, place)[0]
+
+
+def _followed(
+    function: BoundFunction, arguments: tuple[Tensor, ...], place: int
+) -> tuple[bool, _Follower]:
+    with torch.no_grad(), torch.inference_mode(False):
+        own = [
+            each.to(with_precision(each.dtype, function.precision), copy=True) for each in arguments
+        ]
+        named = function.parameters
+        extra = [] if named is None else [{name: rows[0, 0] for name, rows in named.items()}]
+        with _Follower(own[place]) as follower:
+            value = called(function.function, *own, *extra)
+    return follower.lost or follower.follows(value), follower
 
 
 def switch_values(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
@@ -55,7 +70,7 @@ def switch_values(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 class _Follower(TorchFunctionMode):
-    """Keeps track of the tensors that are computed from t."""
+    """Keeps track of the tensors that are computed from t, or from another argument."""
 
     def __init__(self, time: Tensor) -> None:
         super().__init__()
