@@ -18,14 +18,14 @@ from torch_qpronto.engines.matrix_free.entries import Entries
 from torch_qpronto.engines.matrix_free.interface import EXACT, Sweep, Swept
 from torch_qpronto.kernels.sparse.exponential import Exponents
 from torch_qpronto.kernels.sparse.propagator import SparsePropagator
-from torch_qpronto.kernels.sparse.subspace import Coordinates
+from torch_qpronto.kernels.sparse.subspace import InvariantSpace
 
 
 @dataclass(frozen=True)
 class CompiledPropagators:
     entries: Entries  # of one member
     amplitudes: Tensor  # (N, pieces, systems or 1, 1 + C), times the piece's length
-    _exponents: dict[Coordinates, Exponents] = field(default_factory=dict, init=False)
+    _exponents: dict[InvariantSpace, Exponents] = field(default_factory=dict, init=False)
 
     def sweep(self, sweep: Sweep) -> Swept:
         like, adjoint, tolerance = sweep.state, sweep.adjoint, sweep.tolerance
@@ -57,7 +57,7 @@ class CompiledPropagators:
         derivatives = space.states(derivatives)
         return torch.from_numpy(derivatives).to(start), torch.from_numpy(readouts).to(start)
 
-    def _within(self, *states: Tensor | None) -> tuple[Coordinates, list[Any]]:
+    def _within(self, *states: Tensor | None) -> tuple[InvariantSpace, list[Any]]:
         """The smallest space that holds the `states`, and their coordinates."""
         arrays = list(map(_numpy, states))
         whole, smaller = self.entries.spaces()
@@ -67,14 +67,16 @@ class CompiledPropagators:
                 return smaller, inside
         return whole, arrays
 
-    def _propagator(self, space: Coordinates, adjoint: bool, tolerance: float) -> SparsePropagator:
+    def _propagator(
+        self, space: InvariantSpace, adjoint: bool, tolerance: float
+    ) -> SparsePropagator:
         if space not in self._exponents:
             self._exponents[space] = self._centred(space)
         systems, threads = self.entries.values.shape[1], torch.get_num_threads()
         exponents = self._exponents[space]
         return SparsePropagator(space.terms, exponents, systems, adjoint, tolerance, threads)
 
-    def _centred(self, space: Coordinates) -> Exponents:
+    def _centred(self, space: InvariantSpace) -> Exponents:
         """The last term is i, whose weight centres each piece's spectrum."""
         entries, (samples, pieces, _, count) = self.entries, self.amplitudes.shape
         weights = np.zeros((samples, pieces, entries.values.shape[1], count + 1))

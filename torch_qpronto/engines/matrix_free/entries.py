@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torch_qpronto.kernels.sparse.discs import Discs
 from torch_qpronto.kernels.sparse.storage import SparseTerms
-from torch_qpronto.kernels.sparse.subspace import Coordinates, Lumped
+from torch_qpronto.kernels.sparse.subspace import InvariantSpace, Lumped
 from torch_qpronto.model.systems.operator import Pattern, SparseOperator, centre
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator, decay_of
 
@@ -65,7 +65,7 @@ class Entries:
         rest = initial, origins, not generator.space.mixed, _Cache(whole.levels)
         return cls(indices[None], whole.values, losses, energies, *rest)
 
-    def spaces(self) -> tuple[Coordinates, Lumped | None]:
+    def spaces(self) -> tuple[InvariantSpace, Lumped | None]:
         """Of a lone member: the whole space, and any smaller one that its states never leave."""
         cache, origin = self.cache, int(self.origins)
         if origin not in cache.whole:
@@ -74,7 +74,7 @@ class Entries:
                 indices, values = indices.compress(used, 1), values.compress(used, 1)
             sizes = cache.width, self.losses.shape[-1] + 1
             terms = SparseTerms(indices[0], indices[1], indices[2], values, *sizes, self.kets)
-            cache.whole[origin] = Coordinates(terms, Discs.of(terms))
+            cache.whole[origin] = InvariantSpace(terms, Discs.of(terms))
         whole = cache.whole[origin]
         if self.initial is None:
             return whole, None
@@ -92,7 +92,7 @@ class _Cache:
 
     def __init__(self, width: int) -> None:
         self.width = width
-        self.whole: dict[int, Coordinates] = {}
+        self.whole: dict[int, InvariantSpace] = {}
         self.lumped: dict[tuple[int, bytes], Lumped | None] = {}
 
 

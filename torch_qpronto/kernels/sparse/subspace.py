@@ -25,7 +25,7 @@ ROUNDING = 1e-14  # relative to the largest number: a smaller asymmetry is ignor
 
 
 @dataclass(frozen=True, eq=False)
-class Coordinates:
+class InvariantSpace:
     """The whole space, in which a state is its own coordinates."""
 
     terms: SparseTerms  # in its basis
@@ -40,7 +40,7 @@ class Coordinates:
 
 
 @dataclass(frozen=True, eq=False)
-class Lumped(Coordinates):
+class Lumped(InvariantSpace):
     """Each basis vector is uniform on a class of a state's numbers, and has unit length."""
 
     leaders: Integers  # the first number of each class
@@ -48,7 +48,7 @@ class Lumped(Coordinates):
     entries: Reals  # (width,): of the basis vector there, or zero outside the subspace
 
     @classmethod
-    def holding(cls, states: Reals, whole: Coordinates) -> Lumped | None:
+    def holding(cls, states: Reals, whole: InvariantSpace) -> Lumped | None:
         """The one of `states` (..., width), if it is small enough to be worth working in."""
         terms, size = whole.terms, 1 + whole.terms.paired  # a level has `size` numbers
         if terms.width < LEAST_WIDTH or not np.isfinite(whole.discs.norms.sum() + states.sum()):
