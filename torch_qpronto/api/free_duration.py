@@ -24,8 +24,8 @@ LEAST_AIM = 0.5  # of the goal
 TOLERANCE = 1e-2  # of the goal, on −Dg
 
 
-def pays(problem: Problem, options: Mapping[str, Any]) -> bool:
-    """The kernels climb a ladder of durations sooner, unless Python has a part in each iteration.
+def prefers_free_duration(problem: Problem, options: Mapping[str, Any]) -> bool:
+    """Whether a free duration is quicker than a batch of fixed ones: if iterations are costly.
 
     The bound holds for a closed system without other costs, and prices suit the default method.
     """

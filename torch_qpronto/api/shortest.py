@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.api.free_duration import pays, priced_duration
+from torch_qpronto.api.free_duration import prefers_free_duration, priced_duration
 from torch_qpronto.api.solve import solve
 from torch_qpronto.driver.guesses import Curve, as_pulse
 from torch_qpronto.model.convert import as_choice, as_number
@@ -98,7 +98,7 @@ def shortest(
         if keep == "dt":
             solution = _fewest_samples(problem, guess, attempt)
         else:
-            closing = finish if pays(problem, options) else None
+            closing = finish if prefers_free_duration(problem, options) else None
             solution = _least_duration(problem, guess, attempt, precision, closing)
     board.finish(solution, {"goal": infidelity, "keep": keep, "precision": precision, **options})
     if failed := int((~solution.reached & (solution.status != Status.INTERRUPTED)).sum()):
@@ -162,7 +162,7 @@ def _least_duration(
     precision: float,
     finish: Callable[[Solution], Solution | None] | None = None,
 ) -> Solution:
-    """Each round solves a ladder of durations as one batch, and narrows to one of its rungs.
+    """Each round solves several durations as one batch, and narrows to between two of them.
 
     Once all problems have a rung that reaches the goal above one that does not, `finish` may take
     over.

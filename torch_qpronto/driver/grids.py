@@ -138,7 +138,7 @@ class Grids:
         return bool((self._refinement.replay_errors(problems, controls) > CARRIER_ERROR).any())
 
     def too_fast(self, members: Tensor) -> Tensor:
-        """Whose free motion no smooth grid resolves."""
+        """Which members have a free evolution that is too fast for any smooth grid."""
         beyond = self._angles > MOST_INTERVALS
         return beyond.expand(self.problems)[members % self.problems]
 
@@ -150,7 +150,7 @@ class Grids:
     def review(
         self, grid: Grid, members: Tensor, trajectory: Trajectory, state: SolverState
     ) -> SolverState:
-        """Send on the members that have finished their search, or that need a finer grid."""
+        """Move to the next grid the members that have ended their sampled search, or need one."""
         if self.problem.samples is not None:
             return state
         if not grid[1]:
@@ -158,7 +158,7 @@ class Grids:
         return self._refinement.review(members, trajectory, state, self.first_intervals)
 
     def needs_finer(self, intervals: int, members: Tensor, trajectory: Trajectory) -> Tensor:
-        """Whom a smooth grid fails at the integrator's tolerance."""
+        """Which members miss the integrator's tolerance on their smooth grid."""
         return self._refinement.errors(members, trajectory) > 1
 
     def final_controls(self, state: SolverState) -> Tensor:

@@ -1,4 +1,4 @@
-"""All that the solver knows of the dynamics. It never sees a propagator.
+"""The solver's interface to the dynamics: rollouts, LQ models and regulators.
 
 Everything here is a tree of `linalg.batch`: a frozen dataclass whose tensors have one row for each
 member, or one that all share. The solver selects members with `take` and merges them with `put`.

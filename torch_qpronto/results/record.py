@@ -38,7 +38,7 @@ class Record:
     newton: Tensor
     running: Tensor
     feasible: Tensor
-    reached: Tensor | None = None  # with a goal: who meets it
+    reached: Tensor | None = None  # whether the goal is met, if there is one
 
     def best(self, values: Tensor) -> float:
         """`values` at each problem's best start, averaged over the problems that have one."""

@@ -115,17 +115,17 @@ class Solution:
 
     @property
     def converged(self) -> Tensor:
-        """Stationary and feasible."""
+        """Whether each member is at a feasible local minimum."""
         return self.status == Status.CONVERGED
 
     @property
     def has_gradient(self) -> Tensor:
-        """Whose figures were given the gradient of their optimum."""
+        """Whether each member carries the gradient of its optimum."""
         return torch.zeros_like(self.feasible) if self.optimal is None else self.optimal
 
     @property
     def duration(self) -> Tensor:
-        """Batched if the problem's duration is."""
+        """The duration T. It has batch axes if the problem's has them, or is `Free`."""
         shared = self.shared_duration and self.durations.numel() > 0
         return self.durations.flatten()[0] if shared else self.durations
 
@@ -169,7 +169,7 @@ class Solution:
 
     @property
     def populations(self) -> Tensor:
-        """Of each level in each ket: (..., *ensemble, N + 1, n, k)."""
+        """The population of each level in each state: `(..., *ensemble, N + 1, n, k)`."""
         if self.mixed:
             return self.states.diagonal(dim1=-2, dim2=-1).real.mT
         return self.states.real.square() + self.states.imag.square()

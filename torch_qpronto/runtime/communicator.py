@@ -1,4 +1,4 @@
-"""Who does the work: one process, or the ranks of `torch.distributed`."""
+"""Communication in one process, or between the ranks of `torch.distributed`."""
 
 from __future__ import annotations
 

@@ -23,7 +23,7 @@ from torch_qpronto.linalg.lq.dynamics import Factorisation
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
-FLATNESS = (2e-9, 2e-7, 2e-5)  # ε. Only the rounding of limits' stiff springs needs the later ones
+FLATNESS = (2e-9, 2e-7, 2e-5)  # ε. The later ones cover the rounding of a large λ/s
 MARGIN = 1e3
 
 

@@ -33,11 +33,11 @@ from torch_qpronto.sensitivity.ties import Ties
 from torch_qpronto.solver.barrier.primal_dual import InteriorPoint, barrier_at
 from torch_qpronto.solver.state import SolverState
 
-# An active limit is a spring, at most as stiff as if it had this slack. A softer one gives way,
-# and a stiffer one swamps the rest of H.
+# Active constraints add (λ/s) ∇c ∇cᵀ to H. This floor on s caps λ/s: less would not hold them,
+# and more would leave H ill-conditioned.
 LEAST_SLACK = 1e-8
 EXACT_FIT = 1e-7  # an infidelity
-BALANCING = 1e-5  # a damping that is slight beside the springs
+BALANCING = 1e-5  # a damping that is small beside λ/s
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class Minimum:
 
     @property
     def moves(self) -> Tensor:
-        """Whose minimum moves smoothly with the problem."""
+        """Which members have a minimum that is differentiable in the problem."""
         return self.inverse.strict | self.inverse.flat
 
     def moving(self, engine: Engine) -> Trajectory:
@@ -121,7 +121,7 @@ class Minimum:
 
 
 def fits_exactly(engine: Engine, infidelity: Tensor | None, state: SolverState) -> Tensor:
-    """Whose closed system meets its target."""
+    """Which members are closed systems that meet their target exactly."""
     if infidelity is None or not engine.instance.space.unitary:
         return torch.zeros_like(state.fresh)
     return infidelity < EXACT_FIT
@@ -151,7 +151,7 @@ def _balanced(
 ) -> tuple[Tensor, Ties | None]:
     """Multipliers that cancel the cost's gradient: the barrier's have the rounding of its slacks.
 
-    They are what the springs would pull with after one step. That is a quasi-Newton step, because
+    They are the estimates λ + (λ/s) δc after one step. That is a quasi-Newton step, because
     wrong multipliers can make the exact model indefinite.
     """
     pulls, stiffness = barrier.multipliers, _stiffness(trajectory, barrier)

@@ -15,7 +15,7 @@ from torch_qpronto.solver.state import Barrier
 
 @dataclass(frozen=True)
 class Ties:
-    """Springs between the systems' costs, as `TailLagrangian` takes them."""
+    """The multipliers and penalty weights of the tied costs, as `TailLagrangian` takes them."""
 
     duals: Tensor
     stiffness: Tensor

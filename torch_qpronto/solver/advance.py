@@ -51,7 +51,7 @@ def advance(
     trajectory: Trajectory | None = None,
     stop: Callable[[], bool] = bool,
 ) -> Advanced:
-    """Score the members if they are fresh, and give each up to `most` iterations.
+    """Evaluate the members that are new on this grid, and give each up to `most` iterations.
 
     `trajectory` is theirs, if it is known. Ctrl-C or `stop` ends the call after the last whole one.
     """

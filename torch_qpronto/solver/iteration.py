@@ -96,7 +96,7 @@ def _sharpened(now: Iterate, chosen: Array) -> Point:
 
 
 def _design_feedback(engine: Engine, model: LQModel, ledger: Ledger, options: Options) -> Feedback:
-    """A straight step leaves the curved floor of a flat valley, and corrections bend it back."""
+    """The regulator K. Slow members get "optimal", since a straight step leaves a curved valley."""
     if options.regulator.kind in TRACKING:
         return model.tracking_feedback(Tracking.of(options.regulator, engine.instance))
     # Members that run together have had the same number of iterations.

@@ -33,15 +33,15 @@ _WITHIN_ITERATION = {
     "count": np.float64,  # of its inequalities, so that the duality gap is μ · count
     "penalty": np.float64,  # ρ, the price of breaking a limit on the states
     "noise": np.float64,  # the rounding error of the cost
-    "small": np.float64,  # a −Dg below this is small
-    "final_gap": np.float64,  # what the barrier must shrink to
+    "small": np.float64,  # the stopping threshold on −Dg
+    "final_gap": np.float64,  # the duality gap at which a member may stop
     "shift": np.float64,  # the damping of Newton's model, and then that of the direction
     "curvature": np.float64,  # vᵀHv of the undamped model
     "first_size": np.float64,
     "merit": np.float64,  # before the step
     "fall": np.float64,  # of the merit
     "at_floor": np.bool_,  # the cost is within tolerance of zero, which no pulse can beat
-    "may_end": np.bool_,  # the barrier no longer stands in the way
+    "may_end": np.bool_,  # the duality gap is small enough to stop
     "on_plateau": np.bool_,  # no overlap with the target so far, and longer probes are left to try
     "creeping": np.bool_,  # it has had so many iterations that it is most likely in a flat valley
     "escapes": np.bool_,  # the direction leaves a saddle point or a plateau
@@ -57,8 +57,8 @@ class Settings(NamedTuple):
     damped: bool
     tol: float
     goal: float  # NaN if there is none
-    patience: float
-    polishes: bool
+    patience: float  # the iterations after which a member counts as `creeping`
+    polishes: bool  # whether it iterates to ∇L = 0, for implicit differentiation
     eps: float
     rounding: float  # of the final states
     roughness: float  # the same in single precision, or zero if that is not used

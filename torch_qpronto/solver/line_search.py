@@ -24,7 +24,7 @@ RIDE_ALONG = {True: 6e3, False: 1e6}
 
 @dataclass(frozen=True)
 class LineSearch:
-    """Where to search, and what counts as good enough."""
+    """The direction to search along, and the terms of its Armijo condition."""
 
     engine: Engine
     origin: Point
@@ -49,7 +49,7 @@ class Trial:
 
 
 def search(line: LineSearch, size: Array, tries: int = 1) -> Trial:
-    """Only the members that fail a trial are projected again."""
+    """Backtrack from `size`. Only the members that fail a trial are projected again."""
     trial = trial_at(line, size) if tries == 1 else _first_passing(line, size, tries)
     size, passed = trial.size, _passes(line, trial)
     if passed.all():

@@ -1,4 +1,4 @@
-"""A trajectory, with what the solver has found out about it."""
+"""A trajectory, with its cost, its constraint values and its merit function."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What counts as small in an iteration, and how precisely the next must be computed.
+"""The stopping tolerances of an iteration, and the precision that the next one needs.
 
 Far from a minimum, a step needs no exact derivatives, and a cost no double precision. Both follow
 from a member's own numbers, so it ends the same alone, in any batch and after a resume.
@@ -37,7 +37,7 @@ def _tolerance(infidelity: float, settings: Settings) -> float:
 
 @kernel(_nrt=False)
 def set_tolerances(ledger: Ledger, settings: Settings, scales: Array) -> None:
-    """`scales` are those of the costs."""
+    """Set each member's stopping threshold and least damping, given the `scales` of its cost."""
     for i in range(len(ledger)):
         m, scale = ledger[i], scales[i]
         cost, tolerance = abs(m.cost), _tolerance(m.infidelity, settings)

@@ -1,4 +1,4 @@
-"""How an iteration leaves each member: running, or with the reason why it has ended."""
+"""The termination tests, which give each member its status after an iteration."""
 
 import math
 

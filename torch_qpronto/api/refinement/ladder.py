@@ -141,7 +141,7 @@ class Ladder:
         score: Score,
         moving: Tensor,
     ) -> tuple[Steps, Solution, Tensor]:
-        """The first steps at which all who ever stand still do so, the scores there, and the rest.
+        """The coarsest steps at which all members that converge do so, their scores, and the rest.
 
         If no member ever stands still, those are the last steps, whose figures are the truest.
         """

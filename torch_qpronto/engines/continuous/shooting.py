@@ -73,7 +73,7 @@ class ErrorEquation:
         return found[:2]
 
     def _improved(self, errors: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """One step of Newton's method, its maps, and whom it still moved."""
+        """One step of Newton's method, its maps, and which members it still moved."""
         maps = self.linearised(errors)
         # An error that outgrew the states themselves would make the next prediction wilder still.
         reach = as_real(self.planned).abs().flatten(1).amax(1)[:, None, None]

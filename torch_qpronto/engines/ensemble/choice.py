@@ -13,6 +13,7 @@ LEAST_STEPS = 4000  # systems times samples
 
 
 def is_lean(problem: Problem) -> bool:
+    """Whether only its final states need be kept, as the engine of large ensembles does."""
     systems, plant = math.prod(problem.ensemble_shape), problem.plant
     if systems < LEAST_SYSTEMS or systems * (problem.samples or 0) < LEAST_STEPS:
         return False

@@ -89,7 +89,7 @@ class Linearisation:
         if convex.lowered is not None:
             lowered = as_array(convex.lowered[0]).T.reshape(*self.final.shape, -1)
             hessians = np.concatenate([hessians, tangents @ lowered[systems]], 2)
-        plain = self.terminal.metric.blocks[0].numpy(force=True)  # without a worst case's springs
+        plain = self.terminal.metric.blocks[0].numpy(force=True)  # without a worst case's barrier
         plain = plain.reshape(len(self.final), -1, *plain.shape[1:])[systems]
         least = LEAST_PIVOT * np.einsum("sgii->sgi", plain).max((1, 2)).astype(float)
         rows = np.empty((len(systems) * size, hessians.shape[2]))

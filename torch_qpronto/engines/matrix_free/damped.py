@@ -24,7 +24,7 @@ ROUGH_FROM, ROUGH_GAUSS_NEWTON_FROM, FINE_FROM = 1e-8, 1e-10, 1e-11
 ROUGH_ERROR = 1e-6  # a damping that outweighs all errors of a rough Hessian
 NEARLY_STATIONARY = {torch.float64: 1e-6, torch.float32: 3e-5}  # −Dg, of the cost's scale
 LOOSEST_SHARE = 1e-3  # of its gain, that a step by conjugate gradients may leave
-# The same if kets guide it. Gauss–Newton also gives costates, which a step's gain hardly feels.
+# CG tolerances with the no-jump preconditioner. Gauss–Newton's is tighter, since it gives costates.
 GUIDED_SHARE, GUIDED_GAUSS_NEWTON_SHARE = 1e-2, 1e-4
 LEAST_SHIFT = 1e-10  # of a preconditioner, which must be definite even if H is not
 SHIFT_GROWTH, LARGEST_SHIFT = 4.0, 1e3  # in the search for a definite matrix of the kets

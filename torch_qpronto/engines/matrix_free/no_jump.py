@@ -20,7 +20,7 @@ from torch_qpronto.linalg.blocks import Curvature, Outer, Term
 from torch_qpronto.linalg.real import as_native, as_real, identity, real_matrix, squared_norm
 from torch_qpronto.model.space import Space, density_matrices
 
-LARGEST_MISFIT = 0.2  # of the final states, at which the kets still guide well
+LARGEST_MISFIT = 0.2  # of the final states, at which the kets still precondition well
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from torch_qpronto.model.pulses.sources import Pointwise
 class BandedQuadratic:
     """The terms in the raw samples, the constants' own curvatures, and the terminal cost.
 
-    The constants ride along as some more samples.
+    The constants are appended as further samples.
     """
 
     problem: LQProblem

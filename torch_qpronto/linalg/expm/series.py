@@ -118,7 +118,7 @@ class Squaring:
 
     base: Series
     scale: Tensor
-    levels: tuple[tuple[Tensor, Tensor, Tensor], ...]  # who squares, the matrix and its tangents
+    levels: tuple[tuple[Tensor, Tensor, Tensor], ...]  # a mask, the matrix and its tangents
     tangents: Tensor  # (..., m, d, d)
 
     @classmethod

@@ -197,7 +197,7 @@ def _dense_transitions(stages: _Stages) -> Tensor | None:
 
 
 def _with_links(condensed: Condensed, link: Tensor, count: int) -> Condensed:
-    """Couple neighbouring samples. Between blocks, the last input rides along as m more states."""
+    """Couple neighbouring samples. Between blocks, the state is augmented by the last input."""
     inputs, control = condensed.inputs, condensed.control
     _, blocks, _, size = inputs.shape
     to_previous = in_blocks(pad(link, (0, 0, 1, 0)), condensed.length).flatten(2)

@@ -46,7 +46,7 @@ def refuse_gain(system: System) -> None:
 
 
 def gains_norm(states: Tensor, mixed: bool, exact: bool) -> Tensor:
-    """Whose norm ever rises, of kets (..., nodes, n, k) or densities (..., nodes, k, n, n)."""
+    """Where the norm ever rises, of kets (..., nodes, n, k) or densities (..., nodes, k, n, n)."""
     if not mixed:
         norms = states.detach().abs().square().sum(-2)
     else:  # the trace is a norm only of a state, and not of any operator

@@ -30,7 +30,7 @@ PATH_STEPS = 60  # at most, in the search for a target's free variables. About f
 BOUNDARY_FRACTION = 0.99
 ROUNDINGS = 300  # of the largest cost: the least ν in that search
 DUAL_SPREAD = 1e4  # how far an estimate of ν / s may stray from it
-LEAST_SLACK = 1e-7  # of the cost. A stiffer spring would swamp the rest of the Hessian
+LEAST_SLACK = 1e-7  # of the cost. With less, λ/s would leave the Hessian ill-conditioned
 
 
 def aggregate_of(weights: Tensor, fraction: float) -> Aggregate:

@@ -1,4 +1,4 @@
-"""Move a guess strictly inside the limits on the inputs, by as little as will do."""
+"""Phase one: move a guess strictly inside the limits on the inputs, by as little as will do."""
 
 from __future__ import annotations
 

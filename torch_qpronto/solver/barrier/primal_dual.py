@@ -43,7 +43,7 @@ REPLAY_ALLOWANCE = 10
 
 @dataclass(frozen=True)
 class BarrierTerm:
-    """What an iteration asks of its barrier. This base answers for a problem without limits."""
+    """The barrier's interface to the iteration. This base is for an unconstrained problem."""
 
     @property
     def variables(self) -> Barrier | None:
@@ -67,7 +67,7 @@ class BarrierTerm:
         return None
 
     def keeps_states(self, values: Any) -> Tensor | None:
-        """Who keeps the limits on the states, if there are any."""
+        """Which members satisfy the state constraints, if there are any."""
         return None
 
     def is_feasible(self, point: Point) -> Array | bool:
@@ -81,11 +81,11 @@ class BarrierTerm:
         return None
 
     def share_within(self, point: Point, step: Tensor) -> Tensor | None:
-        """The largest step size, up to 1, that leaves each limit on the inputs a little slack."""
+        """The fraction-to-boundary rule: the largest σ ≤ 1 that leaves the inputs some slack."""
         return None
 
     def enter(self, ledger: Ledger) -> None:
-        """Write its weight, its count and its penalty there."""
+        """Write μ, the number of inequalities and the penalty ρ to the ledger."""
 
     def adapt(
         self, old: Point, new: Point, model: LQModel, step: Tensor, ledger: Ledger

@@ -1,4 +1,4 @@
-"""How fast each member's barrier shrinks.
+"""The update of each member's barrier parameter μ and penalty ρ.
 
 A barrier that shrinks too early leaves the pulse to creep along its limits, each step cut short by
 the next one. So it waits until its own problem is well solved, and grows again if the pulse creeps.
