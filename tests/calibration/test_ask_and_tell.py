@@ -45,7 +45,7 @@ def failing(device, calls, error):
 def test_a_file_alone_goes_on_from_any_point_in_any_portions(tmp_path):
     def reopened(calibration):
         calibration.save(tmp_path / "x.qpk")
-        return qp.Calibration.load(tmp_path / "x.qpk")
+        return qp.Calibration.load(tmp_path / "x.qpk", tensorboard=tmp_path / "runs")
 
     calibration = reopened(qp.Calibration(*x_gate(), experiments=31, batch_size=5))
     assert torch.equal(calibration.pulse.controls, x_gate()[1].controls)
@@ -59,6 +59,7 @@ def test_a_file_alone_goes_on_from_any_point_in_any_portions(tmp_path):
         calibration.tell(torch.tensor(device(pulses), dtype=torch.float64))
         calibration = reopened(calibration)
     assert_as_undisturbed(calibration)
+    assert steps(tmp_path / "runs", "linear/reading") == list(range(1, 32))
     with pytest.raises(RuntimeError, match="budget is spent"):
         calibration.ask()
     assert not qp.Calibration.load(tmp_path / "x.qpk", experiments=60).done

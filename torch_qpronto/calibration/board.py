@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,11 @@ from torch_qpronto.results.warnings import warn
 
 
 class CalibrationBoard:
-    """One that resumes a `checkpoint` continues its run."""
+    """One that is `resumed` continues the run of its `owner`."""
 
-    def __init__(self, target: Any, tag: str, checkpoint: Path | None) -> None:
+    def __init__(self, target: Any, tag: str, owner: str, resumed: bool) -> None:
         check_log(target, tag)
-        resumed = checkpoint is not None and checkpoint.exists()
-        self._log = None if target is None else Log(target, tag, str(checkpoint), resumed)
+        self._log = None if target is None else Log(target, tag, owner, resumed)
 
     def show(self, state: State, count: int) -> None:
         """The last `count` readings, and the findings if they end a round."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-import os
+import secrets
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from os import PathLike
@@ -85,25 +85,27 @@ class Calibration:
         tag: str = "",
     ) -> None:
         start = _first_pulse(problem, solution)
-        self._configure(experiments, batch_size, checkpoint, tensorboard, tag)
+        self._configure(experiments, batch_size, checkpoint)
         if self._checkpoint is not None and self._checkpoint.exists():
-            self._state = _resumed(self._checkpoint, problem, start)
+            state, settings = State.load(self._checkpoint)
+            _check_same_pulse(self._checkpoint, state.start, start)
+            self._begin(state.with_problem(problem), settings, tensorboard, tag)
         else:
-            self._state = State.begun(problem, start)
-        if (
-            self._checkpoint is not None
-        ):  # a path that cannot be written shows before any experiment
-            self.save(self._checkpoint)
+            self._begin(State.begun(problem, start), {}, tensorboard, tag)
 
-    def _configure(
-        self, experiments: Any, batch_size: Any, checkpoint: Any, tensorboard: Any, tag: str
-    ) -> None:
+    def _configure(self, experiments: Any, batch_size: Any, checkpoint: Any) -> None:
         self._budget = None if experiments is None else as_count(experiments, "experiments")
         self._batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
         if not isinstance(checkpoint, str | PathLike | None):
             raise TypeError(f"checkpoint must be a file's path, but got {checkpoint!r}.")
         self._checkpoint = None if checkpoint is None else Path(checkpoint).expanduser().absolute()
-        self._board, self._asked = CalibrationBoard(tensorboard, tag, self._checkpoint), 0
+
+    def _begin(self, state: State, settings: dict[str, Any], tensorboard: Any, tag: str) -> None:
+        self._state, self._asked = state, settings.get("asked", 0)
+        self._run = settings.get("run") or secrets.token_hex(8)  # names its curves
+        self._board = CalibrationBoard(tensorboard, tag, self._run, resumed=bool(settings))
+        if self._checkpoint is not None:  # a bad path must show before any experiment
+            self.save(self._checkpoint)
 
     def ask(self) -> Pulse:
         """The pulses to play next, in this order, as one batch. They stay the same until `tell`.
@@ -197,7 +199,7 @@ class Calibration:
     def save(self, path: str | PathLike[str]) -> None:
         """Write a file that holds no code. It may be written between `ask` and `tell`."""
         settings = {"experiments": self._budget, "batch_size": self._batch_size}
-        self._state.save(path, settings | {"asked": self._asked})
+        self._state.save(path, settings | {"asked": self._asked, "run": self._run})
 
     @classmethod
     def load(
@@ -221,11 +223,11 @@ class Calibration:
         """
         self, (state, settings) = cls.__new__(cls), State.load(path)
         budget = settings["experiments"] if experiments is None else experiments
-        self._configure(budget, settings["batch_size"], checkpoint, tensorboard, tag)
+        self._configure(budget, settings["batch_size"], checkpoint)
         if problem is not None:
             _first_pulse(problem, state.start)
-        self._state = state if problem is None else state.with_problem(problem)
-        self._asked = settings["asked"]
+            state = state.with_problem(problem)
+        self._begin(state, settings, tensorboard, tag)
         return self
 
     def __repr__(self) -> str:
@@ -296,15 +298,13 @@ def _first_pulse(problem: Any, solution: Any) -> Pulse:
     return Pulse(controls, duration.view(()), False, own, pulse.roles)
 
 
-def _resumed(path: Path, problem: Problem, start: Pulse) -> State:
-    state = State.load(path)[0]
-    own, given = state.start.controls, start.controls
+def _check_same_pulse(path: Path, stored: Pulse, start: Pulse) -> None:
+    own, given = stored.controls, start.controls
     if own.shape != given.shape or (own - given).abs().max() > 1e-6 * given.abs().max():
         raise ValueError(
-            f"checkpoint '{os.fspath(path)}' holds the calibration of another pulse. Name a new "
+            f"checkpoint '{path}' holds the calibration of another pulse. Name a new "
             "file, or go on with that one by Calibration.load."
         )
-    return state.with_problem(problem)
 
 
 def _checked_errors(errors: Any, count: int) -> np.ndarray:

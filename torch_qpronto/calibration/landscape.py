@@ -4,9 +4,9 @@ In the stiff coordinates z the model's error is ‖z‖². The device's is taken
 
     floor + g·z + α‖z‖² + errors of curvature + higher orders + drift + noise,
 
-where each term is random, with a size that the readings themselves decide by their likelihood
-(Rasmussen and Williams, chapter 5). So one fit serves a clean device and a noisy one, a right
-model and a wrong one, and says how sure it is.
+where each term is random, with a size that the readings themselves decide by their likelihood.
+So one fit serves a clean device and a noisy one, a right model and a wrong one, and says how sure
+it is.
 """
 
 from __future__ import annotations
@@ -17,13 +17,13 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-FEW = 1e-13  # of a reading's prior variance: the least noise that a Cholesky factor can tell
+ROUNDING = 1e-13  # of a reading's prior variance: the least noise that a Cholesky factor can tell
 OUTLYING = 4.0  # standard deviations
 OUTLIER_RATE, JUMP_RATE = 2e-2, 1e-4  # for each experiment
 LATEST_SUSPECTS = 12  # outliers, at each of which a jump is tried instead
 STEADY = 20  # experiments, over which a steady drift and a random one go equally far
 VAGUE = 8  # the spread of the logarithm of a variance that may be anything
-TYPICAL_NOISE = 0.02  # of a reading
+TYPICAL_NOISE, MOST_NOISE = 0.02, 0.4  # of a reading
 
 
 @dataclass(frozen=True)
@@ -45,18 +45,18 @@ class Prior:
         slope, level = scale * size / count, max(abs(self.level), size)
         variances, spreads = np.transpose(
             [
-                (4 * slope, 3),
-                (0.1 * slope, 3),
-                ((0.15 * scale) ** 2, 2),
-                ((0.07 * scale) ** 2, 2),
-                ((0.1 * size) ** 2, 3),
-                ((0.2 * scale) ** 2, 2),
-                ((0.01 * scale) ** 2, 2),
-                (1e-7 * slope, VAGUE),
-                ((1e-4 * size) ** 2, VAGUE),
-                ((0.1 * TYPICAL_NOISE * level) ** 2, VAGUE),
-                ((0.1 * TYPICAL_NOISE) ** 2 * level, 6),
-                (TYPICAL_NOISE**2, 4),
+                (4 * slope, 3),  # slope, mostly in the stiff directions
+                (0.1 * slope, 3),  # slope, in all alike
+                ((0.15 * scale) ** 2, 2),  # curvature along each direction
+                ((0.07 * scale) ** 2, 2),  # curvature between them
+                ((0.1 * size) ** 2, 3),  # curvature that the model lacks
+                ((0.2 * scale) ** 2, 2),  # third order
+                ((0.01 * scale) ** 2, 2),  # third order, from long changes of the pulse
+                (1e-7 * slope, VAGUE),  # drift of the slope
+                ((1e-4 * size) ** 2, VAGUE),  # drift of the floor
+                ((0.1 * TYPICAL_NOISE * level) ** 2, VAGUE),  # constant noise
+                ((0.1 * TYPICAL_NOISE) ** 2 * level, 6),  # shot noise
+                (TYPICAL_NOISE**2, 4),  # noise in proportion
             ]
         )
         return np.log(variances), spreads
@@ -129,7 +129,7 @@ class Landscape:
         expected, spreads = self.prior.expected()
         screened = self._screened()
         # A variance that is too small to matter has no slope, so other starts are tried too.
-        wider = expected + np.where(spreads < VAGUE, 0, spreads)
+        wider = expected + np.where(spreads < VAGUE, 0, 1.7 * spreads)
         whole = replace(self, kept=np.ones_like(self.kept), logarithms=wider)
         starts = screened, replace(self, logarithms=expected)._screened(), whole
         rivals = [start._optimised() for start in starts]
@@ -143,13 +143,14 @@ class Landscape:
 
     def noise(self, levels: np.ndarray) -> np.ndarray:
         """The variance of readings of this size."""
-        return np.exp(self.logarithms[-3:]) @ _noises(levels) + FEW * self._diagonal.max()
+        return (
+            np.exp(self.logarithms[-3:]) @ _noises(levels)
+            + ROUNDING * self._signal.diagonal().max()
+        )
 
     def mean(self, z: np.ndarray) -> np.ndarray:
-        return (
-            self.prior.mean(z)
-            + self._prior_covariance(z, self.readings.z[self.kept]) @ self._weights
-        )
+        cross = self._prior_covariance(z, self.readings.z[self.kept])
+        return self.prior.mean(z) + cross @ self._weights
 
     def covariance(self, z: np.ndarray) -> np.ndarray:
         cross = self._prior_covariance(self.readings.z[self.kept], z)
@@ -163,24 +164,20 @@ class Landscape:
         return total
 
     @cached_property
-    def _diagonal(self) -> np.ndarray:
-        own = np.exp(self.logarithms[:-3]) @ self.terms.diagonal(0, 1, 2)
-        return own + (10 * self.prior.size) ** 2
+    def _signal(self) -> np.ndarray:
+        """The prior covariance of all readings, without their noise."""
+        z, offsets, size = self.readings.z, self.readings.offsets, self.prior.size
+        total = np.tensordot(np.exp(self.logarithms[:-3]), self.terms, 1) + self.prior.known(z, z)
+        for time in self.jumps:  # by about as much as the device was off at first
+            earlier = self.readings.times < time
+            change = size**2 + 4 * self.prior.scale * size / z.shape[1] * offsets @ offsets.T
+            total += np.outer(earlier, earlier) * change
+        return total
 
     @cached_property
     def _root(self) -> np.ndarray:
-        total = np.tensordot(np.exp(self.logarithms[:-3]), self.terms, 1)
-        total += self.prior.known(self.readings.z, self.readings.z) + np.diag(
-            self.noise(self.readings.levels)
-        )
-        offsets, size = self.readings.offsets, self.prior.size
-        for time in self.jumps:  # by about as much as the device was off at first
-            earlier = self.readings.times < time
-            change = size**2 + 4 * self.prior.scale * size / offsets.shape[1] * offsets @ offsets.T
-            total += np.outer(earlier, earlier) * change
-        return scipy.linalg.cholesky(
-            total[np.ix_(self.kept, self.kept)], lower=True, check_finite=False
-        )
+        total = self._signal + np.diag(self.noise(self.readings.levels))
+        return scipy.linalg.cholesky(total[np.ix_(self.kept, self.kept)], lower=True)
 
     @cached_property
     def _residuals(self) -> np.ndarray:
@@ -192,20 +189,15 @@ class Landscape:
 
     @cached_property
     def _inverse(self) -> np.ndarray:
-        return scipy.linalg.cho_solve(
-            (self._root, True), np.eye(len(self._root)), check_finite=False
-        )
+        return scipy.linalg.cho_solve((self._root, True), np.eye(len(self._root)))
 
     def _surprise(self) -> float:
         """−log probability of the readings and the variances. An outlier may be anything."""
         expected, spreads = self.prior.expected()
-        misfit = (
-            self._residuals @ self._weights + (((self.logarithms - expected) / spreads) ** 2).sum()
-        )
+        scores = (self.logarithms - expected) / spreads
+        misfit = self._residuals @ self._weights + scores @ scores
         volume = np.log(self._root.diagonal() * (2 * np.pi) ** 0.5).sum()
-        widths = 4 * np.maximum(
-            abs(self.readings.values[~self.kept] - self.prior.level), self.prior.size
-        )
+        widths = 4 * abs(self.readings.values[~self.kept] - self.prior.level).clip(self.prior.size)
         mishaps = np.log(widths / OUTLIER_RATE).sum() - len(self.jumps) * np.log(JUMP_RATE)
         return float(misfit / 2 + volume + mishaps)
 
@@ -223,6 +215,7 @@ class Landscape:
             return trial._surprise(), slopes
 
         bounds = np.column_stack([expected - 6 * spreads, expected + 4 * spreads])
+        bounds[-1, 1] = 2 * np.log(MOST_NOISE)  # beyond it, noise would explain anything away
         options = {"maxfun": 40, "ftol": 0, "gtol": 0.1}
         start = self.logarithms.clip(*bounds.T)
         best = scipy.optimize.minimize(surprise, start, jac=True, bounds=bounds, options=options)

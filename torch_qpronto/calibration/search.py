@@ -10,6 +10,7 @@ Sweeps and checks take turns. A step that fails its check is shortened, and chec
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ LOWEST_FIRST_PROBE = 1e-3
 LEAST_SCALE, DEAF = 0.01, 0.1  # of the model's curvature
 ABSURD = 1e6  # a larger reading counts as none
 SILENCE = 12  # missing readings in a row, after which the measurement counts as broken
+FEWEST_SWEEPS = 3  # before which a drift cannot be told from noise
 FRUITLESS = 4  # sweeps in a row without a better pulse, after which the search has stalled
 # The first sweep leaves the softest directions for later, if it would take more than this share of
 # the budget and more than so many pairs.
@@ -59,6 +61,7 @@ class Search:
     lowest: float = np.inf  # error so far
     failures: int = 0  # checks since the last sweep
     fruitless: int = 0
+    sweeps: int = 0
     findings: Findings = Findings()
 
     @classmethod
@@ -118,7 +121,7 @@ class Strategy:
         near = newton.neighbourhood(self.playable, self.directions, search.points[0])
         moves = newton.longest_probes(near, self.directions, rise)
         moves = moves[moves.reshape(len(moves) // 2, -1).any(1).repeat(2)]
-        count = int(min(len(moves), most, 2 * max(FIRST_SWEEP * most // 2, FEW_PAIRS)))
+        count = 2 * int(min(len(moves), most, max(FIRST_SWEEP * most, 2 * FEW_PAIRS)) / 2)
         verdict = "blocked" if not len(moves) else "unresponsive" if search.scale == 0 else None
         return Plan(moves[:count], "sweep", verdict)
 
@@ -136,10 +139,9 @@ class Strategy:
         picks, gain = quadratic.chosen(directions.coordinates(moves), count)
         size = quadratic.landscape.prior.size
         worth = min(WORTH_OF_NOISE * findings.noise, WORTH_OF_ERROR * size)
-        confirmed = (
-            search.last_gain < findings.noise / 3 and search.ignored[-2 * CHECK :].mean() < 0.3
-        )
-        settled = confirmed and search.reachable * gain < worth
+        quiet = search.ignored[-2 * CHECK :].sum() < 2  # else the device may just have changed
+        settled = quiet and search.last_gain < findings.noise / 3
+        settled &= search.sweeps >= FEWEST_SWEEPS and search.reachable * gain < worth
         verdict = "converged" if settled else "stalled" if search.fruitless >= FRUITLESS else None
         return Plan(centre + moves[picks], "sweep", verdict)
 
@@ -149,13 +151,12 @@ class Strategy:
         (step,) = quadratic.steps(self.playable, centre, quadratic.gradient[None], trust)
         if not step.any():
             return None
-        points = [centre + step, centre, centre + step]
         first, new = 0 * centre, centre + step
+        points = [new, centre, new]
         lead, doubt = self._lead(landscape, new, first)
         risen = search.findings.error - search.lowest > 3 * search.findings.noise
-        if (
-            centre.any() and (risen or lead < 3 * doubt) and left > CHECK
-        ):  # it may have drifted back
+        # The device may have drifted back, so that the first pulse is the best again.
+        if centre.any() and (risen or lead < 3 * doubt) and left > CHECK:
             points.append(first)
         return Plan(np.array(points), "check")
 
@@ -186,7 +187,11 @@ class Strategy:
         if plan.phase == "check":
             search = self._judged(search, landscape, len(before.readings))
         else:
-            search = replace(search, phase="check", failures=0, fruitless=search.fruitless + 1)
+            counts: dict[str, Any] = {
+                "fruitless": search.fruitless + 1,
+                "sweeps": search.sweeps + 1,
+            }
+            search = replace(search, phase="check", failures=0, **counts)
         return self._described(search, landscape, plan.phase)
 
     def _judged(self, search: Search, landscape: Landscape, start: int) -> Search:
@@ -251,9 +256,10 @@ class Strategy:
         window, z = self._window(search), self.directions.coordinates(search.points)
         prior = Prior(self.directions.softness, search.first_level, search.scale)
         values, offsets = search.readings[window], z[window] - z[search.best]
-        # A reading that is low by chance must not count as more precise for it.
-        likely = search.findings.error + search.scale * (offsets**2).sum(1)
-        readings = Readings(z[window], values, window, offsets, (abs(values) + abs(likely)) / 2)
+        # A reading must not count as precise for being low, nor excuse itself by being high.
+        likely = abs(search.findings.error + search.scale * (offsets**2).sum(1))
+        levels = (likely + abs(values).clip(max=4 * likely + prior.size)) / 2
+        readings = Readings(z[window], values, window, offsets, levels)
         logarithms = search.logarithms if len(search.logarithms) else prior.expected()[0]
         return Landscape.of(prior, readings, ~search.ignored[window], logarithms, search.jumps)
 
