@@ -178,7 +178,7 @@ class Calibration:
 
     @property
     def directions(self) -> int:
-        """How many directions are tuned. A first round takes about twice as many experiments."""
+        """How many directions are tuned. Each takes about four experiments."""
         return self._state.strategy.directions.count
 
     @property

@@ -77,8 +77,8 @@ def calibrate(
     if calibration.status not in ("converged", "exhausted"):
         warn(f"The calibration stopped early. {STATUSES[calibration.status]}", UserWarning)
     elif len(calibration.history.pulses.controls.unique(dim=0)) == 1:
-        wanted = 2 * calibration.directions + 6
-        warn(f"experiments={experiments} is too few to tune. A round takes {wanted}.", UserWarning)
+        wanted = 4 * calibration.directions + 12
+        warn(f"experiments={experiments} is too few to tune. Allow about {wanted}.", UserWarning)
     return calibration
 
 

@@ -27,9 +27,8 @@ ABSURD = 1e6  # a larger reading counts as none
 SILENCE = 12  # missing readings in a row, after which the measurement counts as broken
 FEWEST_SWEEPS = 3  # before which a drift cannot be told from noise
 FRUITLESS = 4  # sweeps in a row without a better pulse, after which the search has stalled
-# The first sweep leaves the softest directions for later, if it would take more than this share of
-# the budget and more than so many pairs.
-FIRST_SWEEP, FEW_PAIRS = 0.45, 12
+# Probes. Short sweeps remove the stiff directions' error early, and with it most of the noise.
+LONGEST_SWEEP = 24
 # A sweep is worth playing if it promises this share of a reading's noise, or of the first error.
 WORTH_OF_NOISE, WORTH_OF_ERROR = 0.05, 0.02
 
@@ -121,7 +120,7 @@ class Strategy:
         near = newton.neighbourhood(self.playable, self.directions, search.points[0])
         moves = newton.longest_probes(near, self.directions, rise)
         moves = moves[moves.reshape(len(moves) // 2, -1).any(1).repeat(2)]
-        count = 2 * int(min(len(moves), most, max(FIRST_SWEEP * most, 2 * FEW_PAIRS)) / 2)
+        count = 2 * int(min(len(moves), most, LONGEST_SWEEP) / 2)
         verdict = "blocked" if not len(moves) else "unresponsive" if search.scale == 0 else None
         return Plan(moves[:count], "sweep", verdict)
 
@@ -133,7 +132,7 @@ class Strategy:
         longest = newton.longest_probes(near, directions, rise)
         moves = near.shortened(np.kron(np.array([0, *newton.PROBE_SIZES])[:, None], longest))
         moves = moves[len(longest) - 1 :]  # the centre once
-        count = max(directions.count + 1, 4)
+        count = min(max(directions.count + 1, 4), LONGEST_SWEEP)
         count = int(most if most < 1.5 * count + CHECK else count)
         quadratic = self._quadratic(search, self._landscape(search))
         picks, gain = quadratic.chosen(directions.coordinates(moves), count)
