@@ -53,7 +53,8 @@ markdown_extensions:
   - toc:
       permalink: true
 
-use_directory_urls: false
+extra_css: [style.css]
+use_directory_urls: false # so that the pages also open as files
 
 hooks: [scripts/manual_hooks.py]
 
@@ -73,6 +74,7 @@ plugins:
             show_root_heading: true
             show_root_full_path: false
             show_bases: false
+            show_labels: false
             show_source: false
             docstring_section_style: list
             docstring_options:
