@@ -7,6 +7,7 @@ from lab import CNOT, CROSS_RESONANCE, PAIR
 
 import torch_qpronto as qp
 from torch_qpronto.devices import Chip, Drive, Spins, Transmon
+from torch_qpronto.solver.options import Options
 
 X, Z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
 LOWER, PLUS = np.array([[0, 1], [0, 0]]), np.array([1, 1]) / 2**0.5
@@ -115,3 +116,21 @@ def test_the_worst_case_and_the_best_start_count():
     assert added == pytest.approx(float(solution.best().infidelity), rel=0.05)
     with pytest.raises(ValueError, match="Pass bits too"):
         qp.budget(problem, solution, full_scale=1e4)
+
+
+def test_a_replay_does_not_pay_for_the_propagators_of_density_matrices(monkeypatch):
+    a = np.diag(np.sqrt(np.arange(1, 9)), 1)
+    system = qp.System(-0.1 * a.T @ a.T @ a @ a, [a + a.T], jumps=[0.05 * a])
+    problem = qp.Problem(system, qp.Gate(np.eye(9)), 20, samples=100)
+    pulse, choose, chosen = 0.1 * np.sin(np.arange(100))[:, None], Options.is_matrix_free, set()
+    assert not choose(Options.checked(problem), problem)
+
+    def noted(options, problem):
+        chosen.add(is_free := choose(options, problem))
+        return is_free
+
+    monkeypatch.setattr(Options, "is_matrix_free", noted)
+    swept = qp.evaluate(problem, pulse).infidelity
+    assert chosen == {True}
+    monkeypatch.setattr(Options, "is_matrix_free", lambda *_: False)
+    assert swept == pytest.approx(float(qp.evaluate(problem, pulse).infidelity), abs=1e-11)

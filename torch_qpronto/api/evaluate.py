@@ -56,7 +56,7 @@ def evaluate(
         backend: As for `solve`.
     """
     options = Options.checked(
-        problem, integrator=integrator, device=device, dtype=dtype, backend=backend
+        problem, integrator=integrator, device=device, dtype=dtype, backend=backend, replays=True
     )
     guard_forks()
     if not isinstance(refit, bool):

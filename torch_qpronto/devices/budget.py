@@ -17,8 +17,6 @@ from torch_qpronto.api.refinement.grids import IN_TIME, Model, sampling_of
 from torch_qpronto.devices.constants import middle
 from torch_qpronto.devices.design import DeviceProblem
 from torch_qpronto.devices.export import full_scales
-from torch_qpronto.engines.matrix_free.choice import Sizes
-from torch_qpronto.engines.matrix_free.series import LARGEST_RADIUS
 from torch_qpronto.model.convert import as_count
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.systems.ensemble import Ensemble
@@ -34,7 +32,6 @@ if TYPE_CHECKING:
 
 UNFELT = 1e-12  # a range that changes the undamped states by less acts only through decay
 ROUGH = 0.01  # a model serves for decay if its coherent error is off by this share of the decay's
-FEWEST_SWEPT = 8  # levels
 LOSS = "loss"  # of a drift that is not Hermitian
 
 
@@ -119,7 +116,7 @@ def budget(
     closed = _closed(whole)
     evaluate(closed, solution.detach())  # kets find the model and the grids cheaply
     steps, is_device = closed.memory.steps, isinstance(problem, DeviceProblem)
-    fine = _Replay(refined(whole, steps, _Sweeping.checked(whole)), names, is_device)
+    fine = _Replay(refined(whole, steps, Options.checked(whole, replays=True)), names, is_device)
     undamped = fine((), (), solution)
     coherent = _error(undamped)
     leakage = 0 * coherent if undamped.leakage is None else undamped.leakage
@@ -150,16 +147,6 @@ def budget(
     return ErrorBudget(rows, ["leakage", *names], figure)
 
 
-class _Sweeping(Options):
-    """A solve reuses the propagators of density matrices, but one replay cannot pay for them."""
-
-    def is_matrix_free(self, problem: Problem) -> bool:
-        wide = problem.space.mixed and problem.space.levels >= FEWEST_SWEPT
-        if wide and not problem.needs_matrices and Sizes.of(problem).angle <= LARGEST_RADIUS:
-            return True
-        return super().is_matrix_free(problem)
-
-
 @dataclass(frozen=True)
 class _Replay:
     """Scores pulses on one `model`, with some of its jumps and ranges."""
@@ -174,7 +161,7 @@ class _Replay:
         system = _with_jumps(_varied(self.model, varied), [name in jumps for name in self.names])
         variant = self.model.replace(system=system)
         if self.is_device:
-            return scores(variant, pulse, _Sweeping.checked(variant))
+            return scores(variant, pulse, Options.checked(variant, replays=True))
         return evaluate(variant, pulse)
 
     def decay(self, jumps: Collection[str], varied: Collection[str], pulse: Solution) -> Any:
@@ -218,7 +205,7 @@ def _coarser(problem: Problem, steps: dict[str, int]) -> Iterator[Problem]:
     """Its models from the first on, with the points of `steps` but on the first grid in time."""
     points = {name: count for name, count in steps.items() if name not in IN_TIME}
     for model in range(steps.get(Model.name, 0) + any(map(steps.get, IN_TIME))):
-        yield refined(problem, points | {Model.name: model}, _Sweeping.checked(problem))
+        yield refined(problem, points | {Model.name: model}, Options.checked(problem, replays=True))
 
 
 def _closed(problem: Problem) -> Problem:

@@ -43,6 +43,7 @@ class Options:
     polishes: bool = False  # whether converged pulses go on to ∇L = 0, with the barrier they have
     patience: float = math.inf  # the iterations after which a member counts as creeping
     more_iterations: int = 0  # than `max_iterations`, for each move to a finer grid
+    replays: bool = False  # whether given pulses are only scored
 
     @classmethod
     def checked(
@@ -60,6 +61,7 @@ class Options:
         device: Any = None,
         backend: Any = "auto",
         keep: Any = None,
+        replays: bool = False,
     ) -> Options:
         if not isinstance(problem, Problem):
             raise TypeError(
@@ -82,13 +84,14 @@ class Options:
             keep=None if keep is None else as_count(keep, "keep"),
             patience=PATIENCE if method == "damped" and problem.samples else math.inf,
             more_iterations=ITERATIONS if max_iterations is None else 0,
+            replays=replays,
         )
 
     def uses_kernels(self, problem: Problem) -> bool:
         return uses_kernels(self.backend, problem, self.device)
 
     def is_matrix_free(self, problem: Problem) -> bool:
-        return not self._tracks and is_matrix_free(problem, self.backend, self.device)
+        return not self._tracks and is_matrix_free(problem, self.backend, self.device, self.replays)
 
     def is_lean(self, problem: Problem) -> bool:
         """Whether it runs on the engine of large ensembles, which keeps only final states."""

@@ -21,11 +21,14 @@ LEAST_DIMENSION = 24  # of a ket or of a density matrix's row: below it the ques
 MOST_DENSE_NUMBERS = 3e7  # N w²: the dense engine would take gigabytes for each system
 
 
-def is_matrix_free(problem: Problem, backend: str, device: torch.device) -> bool:
+def is_matrix_free(
+    problem: Problem, backend: str, device: torch.device, replays: bool = False
+) -> bool:
+    """For a solve, or if it only `replays` given pulses."""
     space = problem.space
     if space.levels ** (1 + space.mixed) < LEAST_DIMENSION or problem.needs_matrices:
         return False
-    return is_cheaper(Sizes.of(problem), uses_kernels(backend, problem, device))
+    return is_cheaper(Sizes.of(problem), uses_kernels(backend, problem, device), replays)
 
 
 @dataclass(frozen=True)
@@ -84,16 +87,18 @@ class Sizes:
         return norm * float(self.problem.duration.detach().max()) / (shape.samples * self.pieces)
 
 
-def is_cheaper(sizes: Sizes, compiled: bool) -> bool:
+def is_cheaper(sizes: Sizes, compiled: bool, replays: bool = False) -> bool:
     if (angle := sizes.angle) > LARGEST_RADIUS:
         return False
     if sizes.shape.samples * sizes.shape.width**2 > MOST_DENSE_NUMBERS:
         return True
-    dense, free = _seconds(sizes, angle, compiled)
+    dense, free = _seconds(sizes, angle, compiled, replays)
     return free < dense
 
 
-def _seconds(sizes: Sizes, angle: float, compiled: bool) -> tuple[float, float]:
+def _seconds(
+    sizes: Sizes, angle: float, compiled: bool, replays: bool = False
+) -> tuple[float, float]:
     """An iteration on either engine. The factors are fitted to the benchmark's crossover."""
     shape, width, angle = sizes.shape, sizes.shape.width, angle + 0.5  # the inputs turn it too
     pieces = shape.samples * sizes.pieces * shape.systems
@@ -102,6 +107,8 @@ def _seconds(sizes: Sizes, angle: float, compiled: bool) -> tuple[float, float]:
 
     sweep = pieces * 8e-10 * (sizes.entries + 2.5 * width) * (angle + 10 * angle ** (1 / 3) + 4)
     single, jets = 2.3 * max(0.4, shape.rows / 8), (1 + shape.inputs) * shape.rows / 5
+    if replays and compiled:  # no iteration, only its propagators or its first sweep
+        return dense, 7e-3 + 1.3 * sweep * single
     sweeps = sweep * (single + jets + 0.55 * sizes.price)
     unknowns, size = sizes.variables, shape.size
     factors = 1.5e-10 * unknowns * min(unknowns, 2 * size) * min(unknowns, size)
