@@ -119,9 +119,9 @@ def test_the_worst_case_and_the_best_start_count():
 
 
 def test_a_replay_does_not_pay_for_the_propagators_of_density_matrices(monkeypatch):
-    a = np.diag(np.sqrt(np.arange(1, 9)), 1)
+    a = np.diag(np.sqrt(np.arange(1, 8)), 1)
     system = qp.System(-0.1 * a.T @ a.T @ a @ a, [a + a.T], jumps=[0.05 * a])
-    problem = qp.Problem(system, qp.Gate(np.eye(9)), 20, samples=100)
+    problem = qp.Problem(system, qp.Gate(np.eye(2), [0, 1]), 20, samples=100)
     pulse, choose, chosen = 0.1 * np.sin(np.arange(100))[:, None], Options.is_matrix_free, set()
     assert not choose(Options.checked(problem), problem)
 
@@ -134,3 +134,14 @@ def test_a_replay_does_not_pay_for_the_propagators_of_density_matrices(monkeypat
     assert chosen == {True}
     monkeypatch.setattr(Options, "is_matrix_free", lambda *_: False)
     assert swept == pytest.approx(float(qp.evaluate(problem, pulse).infidelity), abs=1e-11)
+
+
+@pytest.mark.parametrize("offsets", [[0.0, 0.0], [qp.Range(-100, 100), qp.Range(-50, 50)]])
+def test_ranges_beside_bands_and_listed_spins_have_their_rows(offsets):
+    spins = Spins(offsets, 1e4, b1=qp.Range(0.98, 1.02))
+    rows = qp.budget(spins.transfer("z", "-z", 1e-4, 10), np.tile([5e3, 0], (10, 1)))
+    assert rows["coherent"] < 1e-12
+    assert rows["b1"] == pytest.approx((np.pi / 2 * 0.02) ** 2 / 3, rel=0.06)
+    detuned = (100**2 + 50**2) / 6 / 5e3**2 if spins.bands else 0
+    assert rows.get("offsets", 0) == pytest.approx(detuned, rel=0.06)
+    assert rows["total"] == pytest.approx(float(rows["b1"] + rows.get("offsets", 0)), rel=0.01)

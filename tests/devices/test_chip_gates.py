@@ -24,6 +24,7 @@ from scipy.integrate import solve_ivp
 
 import torch_qpronto as qp
 from torch_qpronto.devices import Chip, Drive, FluxDrive, Fluxonium, Resonator, Transmon
+from torch_qpronto.devices.chips.gate import Signals
 
 X, HADAMARD = np.array([[0, 1], [1, 0]]), np.array([[1, 1], [1, -1]]) / 2**0.5
 ONE = Sheet({"q": (4.8, -0.22)})
@@ -64,8 +65,9 @@ def test_the_coupler_cz_plays_as_reported_in_the_qubits_own_frames(format, tmp_p
     assert agrees(infidelity(played(COUPLED, step, frames, "ab", 5, 16, 0.5), CZ), solution)
 
 
-def test_a_gate_played_twice_follows_its_own_z_correction(tmp_path):
-    chip = ONE.chip(Drive("q", 0.05, frequency="q"))
+@pytest.mark.parametrize("frequency", ["q", 4.8])
+def test_a_gate_played_twice_follows_its_own_z_correction(frequency, tmp_path):
+    chip = ONE.chip(Drive("q", 0.05, frequency))
     solution = qp.solve(chip.gate("H", 24, 1), infidelity=1e-9)
     chip.export(solution, tmp_path / "h.qasm", "openpulse")
     assert abs(float(solution.z_angles)) > 0.5
@@ -267,3 +269,22 @@ def test_what_cannot_play_is_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             chip.export(solution, tmp_path / "x", format, **options)
     assert not list(tmp_path.iterdir())
+
+
+def test_a_z_gate_is_virtual():
+    solution = qp.solve(ONE.chip(Drive("q", 0.05)).gate("Z", 20, 1), infidelity=1e-9)
+    assert solution.controls.abs().max() < 1e-9
+    assert abs(float(solution.z_angles)) == pytest.approx(np.pi)
+
+
+def test_the_slopes_of_the_signals_are_those_of_forward_mode(monkeypatch):
+    sheet = replace(TUNABLE, tops={"a": 6.0})
+    problem = sheet.chip(FluxDrive("a"), Drive("a"), Drive("b"), levels=3).gate("CZ", 4, 2)
+    pulse = 0.02 * torch.arange(40.0).double().sin().view(8, 5).requires_grad_()
+
+    def slopes():
+        return torch.autograd.grad(qp.evaluate(problem, pulse).infidelity, pulse)[0]
+
+    stepped = slopes()
+    monkeypatch.setattr(Signals, "is_analytic", False)
+    torch.testing.assert_close(stepped, slopes(), rtol=1e-9, atol=1e-12)

@@ -125,6 +125,12 @@ MISTAKES = {
     "q.t1 is 120 ns": lambda: Chip({"q": Transmon(5, -0.3, 120)}, {}, [Drive("q")]).gate(
         "X", 200, 1
     ),
+    "q.t1 is 150 ns": lambda: Chip({"q": Transmon(5, -0.3, 150)}, {}, [Drive("q")]).gate(
+        "X", 20, 1
+    ),
+    "without 2π": lambda: Transmon(2 * np.pi * 5, 2 * np.pi * -0.3),
+    "frequency=31.4.*octave": lambda: Chip(ONE, drives=[Drive("q", frequency=[5, 31.4])]),
+    "frequency=0.1.*lab's frame": lambda: Chip(ONE, drives=[Drive("q", frequency=0.1)]),
     "over 2000 states": lambda: PAIR.chip(Drive("a"), levels=10**6).gate("CZ", 20, 1),
 }
 

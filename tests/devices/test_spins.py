@@ -169,3 +169,9 @@ MISTAKES = {
 def test_a_mistake_is_named(message, tmp_path):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message](tmp_path / "pulse.seq")
+
+
+def test_a_solutions_profile_includes_its_line():
+    spins, line = Spins(1e3, 5e3), qp.Line(qp.GaussianFilter(2e-5), padding=(1e-4, 1e-4))
+    solution = qp.solve(spins.transfer("z", "x", 2e-4, 20, line=line), infidelity=1e-8)
+    assert spins.profile(solution, [1e3])[0].tolist() == pytest.approx([1, 0, 0], abs=1e-3)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_qpronto.api.evaluate import evaluate, refined, scores
 from torch_qpronto.api.refinement.grids import IN_TIME, Model, sampling_of
 from torch_qpronto.devices.constants import middle
-from torch_qpronto.devices.design import DeviceProblem
+from torch_qpronto.devices.design import DeviceProblem, is_lifetime
 from torch_qpronto.devices.export import full_scales
 from torch_qpronto.model.convert import as_count
 from torch_qpronto.model.problem import Problem
@@ -132,11 +132,11 @@ def budget(
     rows = {"coherent": coherent, "leakage": leakage, "decay": decay}
     for name in names:
         rows[name] = rough.decay([name], (), solution) if len(names) > 1 else decay
-    ranges = list(sampling.ranges) if (sampling := sampling_of(whole)) else []
+    ranges = _range_names(whole)
     for name in ranges:
         varied = fine((), [name], solution)
-        added = _error(varied) - coherent
-        if names and (varied.final_states.diff(dim=len(varied.shape)).abs() < UNFELT).all():
+        added, spread = _error(varied) - coherent, varied.final_states.diff(dim=len(varied.shape))
+        if names and (is_lifetime(name) if is_device else (spread.abs() < UNFELT).all()):
             added = rough.decay(names, [name], solution) - decay
         rows[f"range {name}" if name in (*rows, "bits", "total") else name] = added
     rows["bits"] = 0 * coherent if bits is None else _error(fine((), (), rounded)) - coherent
@@ -158,8 +158,9 @@ class _Replay:
     def __call__(
         self, jumps: Collection[str], varied: Collection[str], pulse: Solution
     ) -> Solution:
-        system = _with_jumps(_varied(self.model, varied), [name in jumps for name in self.names])
-        variant = self.model.replace(system=system)
+        model = _varied(self.model, varied)
+        system = _with_jumps(model.system, [name in jumps for name in self.names])
+        variant = model.replace(system=system)
         if self.is_device:
             return scores(variant, pulse, Options.checked(variant, replays=True))
         return evaluate(variant, pulse)
@@ -221,17 +222,26 @@ def _closed(problem: Problem) -> Problem:
     )
 
 
-def _varied(problem: Problem, names: Collection[str]) -> System | Ensemble:
-    """Its system, with all other ranges at their middles."""
-    if (sampling := sampling_of(problem)) is None:
-        return problem.system
+def _range_names(problem: Problem) -> list[str]:
+    if sampling := sampling_of(problem):
+        return list(sampling.ranges)
+    return problem.design.range_names() if isinstance(problem, DeviceProblem) else []
+
+
+def _varied(problem: Problem, names: Collection[str]) -> Problem:
+    """With all other ranges at their middles."""
+    if (sampling := sampling_of(problem)) is None:  # a device may lay out their points itself
+        if isinstance(problem, DeviceProblem) and set(_range_names(problem)) - set(names):
+            return problem.design.held(names).problem()
+        return problem
     assert isinstance(problem.system, Ensemble)
     held = {k: Range(middle(v), middle(v)) for k, v in sampling.ranges.items() if k not in names}
     ends = sampling.ends and bool(names)
     counts = sampling.counts | dict.fromkeys(held, FEWEST_POINTS if ends else 1)
     varied = replace(sampling, ranges=sampling.ranges | held, counts=counts, ends=ends)
     points = Ensemble.sampled(varied, problem.system.combine)
-    return Ensemble(points.system, points.weights, 1, points.combine)  # which no one refines
+    fixed = Ensemble(points.system, points.weights, 1, points.combine)  # which no one refines
+    return problem.replace(system=fixed)
 
 
 def _with_jumps(system: System | Ensemble, kept: list[bool]) -> Any:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -90,7 +90,7 @@ class Design(ABC):
 
     @property
     def can_decay(self) -> bool:
-        return any(map(_is_lifetime, self.constants))
+        return any(map(is_lifetime, self.constants))
 
     @cached_property
     def nominal(self) -> Values:
@@ -102,8 +102,16 @@ class Design(ABC):
         return {
             name: constant
             for name, constant in self.constants.items()
-            if isinstance(constant, Range) and (self.decay or not _is_lifetime(name))
+            if isinstance(constant, Range) and (self.decay or not is_lifetime(name))
         }
+
+    def range_names(self) -> list[str]:
+        return list(self.ranges)
+
+    def held(self, varied: Collection[str]) -> Design:
+        """With all other ranges at their middles."""
+        middles = {name: self.nominal[name] for name in self.ranges if name not in varied}
+        return replace(self, constants={**self.constants, **middles})
 
     @cached_property
     def line(self) -> Any:
@@ -183,7 +191,7 @@ def each_problem(limits: Tensor) -> Any:
     return PerProblem(limits) if limits.ndim > 1 else limits
 
 
-def _is_lifetime(name: str) -> bool:
+def is_lifetime(name: str) -> bool:
     return name.rpartition(".")[2] in ("t1", "t2", "lifetime")
 
 

@@ -149,12 +149,17 @@ def _schedule(member: Solution, labels: Labels, delays: tuple[float, float]) -> 
     # The gate leaves exp(iθn) on a qubit. That turns a into e^{−iθ} a, so later φ fall by θ.
     turns = {qubit: -angle for qubit, angle in zip(labels.qubits, angles, strict=True)}
     hertz = {key: (1e9 * member.sheet[key].double()).tolist() for key in ("carriers", "qubits")}
-    frames = [
-        Frame(each.name, each.port, frequency, turns.get(each.follows), len(each.inputs) == 2)
-        for each, frequency in zip(labels.channels, hertz["carriers"], strict=True)
-    ]
+    qubits = dict(zip(labels.qubits, hertz["qubits"], strict=True))
+    resolution = 1e9 / float(member.duration)
+    frames = []
+    for each, frequency in zip(labels.channels, hertz["carriers"], strict=True):
+        is_mixed, follows = len(each.inputs) == 2, each.follows
+        if is_mixed and not follows:  # a typed frequency is a qubit's, if the pulse cannot tell
+            gap, nearest = min((abs(own - frequency), qubit) for qubit, own in qubits.items())
+            follows = nearest if gap < resolution else ""
+        frames.append(Frame(each.name, each.port, frequency, turns.get(follows), is_mixed))
     own = {each.follows for each in labels.channels if each.port == f"{each.follows}_drive"}
-    for qubit, frequency in zip(labels.qubits, hertz["qubits"], strict=True):
+    for qubit, frequency in qubits.items():
         if qubit not in own:  # later gates will play on it
             taken = any(frame.name == qubit for frame in frames)
             frames.append(Frame(qubit + "_own" * taken, f"{qubit}_drive", frequency, turns[qubit]))

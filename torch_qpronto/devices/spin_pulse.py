@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torch_qpronto.devices.constants import Values, ends, relaxation, scaled
+from torch_qpronto.devices.constants import Values, ends, middle, relaxation, scaled
 from torch_qpronto.devices.design import Design, each_problem
 from torch_qpronto.devices.gates import X, Y, Z
 from torch_qpronto.model.constraints import AmplitudeLimit, Bounds, Constraint
@@ -46,6 +47,7 @@ class SpinPulse(Design):
     """`goal` is the final direction, or without an `initial` one the rotation's axis × angle."""
 
     spins: Spins
+    bands: tuple[Range, ...]
     initial: Tensor | None
     goal: Tensor
     gradients: Tensor | None
@@ -53,16 +55,23 @@ class SpinPulse(Design):
     @property
     def is_listed(self) -> bool:
         """Whether it has bands or listed spins, for which `Ensemble.over` has no place."""
-        return bool(self.spins.bands) or any(self.nominal[key].ndim for key in ("offsets", "b1"))
+        return bool(self.bands) or any(self.nominal[key].ndim for key in ("offsets", "b1"))
 
     @property
     def is_gridded(self) -> bool:
         """Whether some of those spins stand for an interval."""
-        return self.is_listed and bool(self.ranges or self.spins.bands)
+        return self.is_listed and bool(self.ranges or self.bands)
 
     @property
     def channels(self) -> int:
         return 1 if self.spins.mask is None else self.nominal["b1"].shape[-1]
+
+    def range_names(self) -> list[str]:
+        return ["offsets"] * bool(self.bands) + super().range_names()
+
+    def held(self, varied: Collection[str]) -> Design:
+        middles = tuple(Range(middle(band), middle(band)) for band in self.bands)
+        return Design.held(self if "offsets" in varied else replace(self, bands=middles), varied)
 
     def systems(self) -> System | Ensemble:
         if not self.is_listed:
@@ -73,7 +82,7 @@ class SpinPulse(Design):
     @cached_property
     def grid(self) -> Grid:
         """An axis for the offsets, one for listed fields, and one for each other `Range`."""
-        spans = self.spins.bands or (self.constants["offsets"],)
+        spans = self.bands or (self.constants["offsets"],)
         bands = [self._points(band, self.duration) for band in spans]
         axes = {"offsets": tuple(map(torch.cat, zip(*bands, strict=True)))}
         if self.spins.mask is None and ("b1" in self.ranges or self.nominal["b1"].ndim):
@@ -97,7 +106,7 @@ class SpinPulse(Design):
             values["b1"] = self.nominal["b1"].view(-1, *[1] * (len(axes) - 1), self.channels)
         goals = self.goal
         if goals.ndim > 1:
-            if self.spins.bands:
+            if self.bands:
                 goals = goals.repeat_interleave(torch.tensor([len(p) for p, _ in bands]), 0)
             goals = goals.view(-1, *[1] * (len(axes) - 1), 3).expand(*weights.shape, 3)
         return Grid(values, weights, goals)

@@ -223,14 +223,15 @@ class Spins:
         """The magnetisation that a pulse leaves at each offset, in the nominal field.
 
         Args:
-            pulse: One pulse of two inputs, or its solution. T1 and T2 act if the spins have them.
+            pulse: One pulse of two inputs, or its solution, which plays through its line. T1 and
+                T2 act if the spins have them.
             offsets: In Hz.
             initial: The direction before the pulse.
 
         Returns:
             (Mx, My, Mz) as `(offsets, 3)`.
         """
-        pulse = pulse.best().pulse if isinstance(pulse, Solution) else pulse
+        pulse = pulse.best().delivered if isinstance(pulse, Solution) else pulse
         times = {key: middle(value) for key, value in self.constants.items() if key[0] == "t"}
         points = torch.atleast_1d(OFFSET.read_exact(offsets, "offsets"))
         problem = Spins(points, self.rf.max(), **times).transfer(
@@ -297,6 +298,7 @@ class Spins:
                 )
         design = SpinPulse(
             spins=self,
+            bands=self.bands,
             initial=initial,
             goal=goal,
             gradients=gradients,

@@ -23,19 +23,30 @@ def nudged(points: Tensor) -> Tensor:
     return points.add(uneven, alpha=NUDGE[points.dtype])
 
 
-def differentiated(function: Callable[..., Any], order: int, points: Tensor, *rest: Tensor) -> Any:
-    """Of a `function` from (points, m) to (points, C). Each order puts an axis m before C."""
+def differentiated(
+    function: Callable[..., Any], order: int, points: Tensor, *rest: Tensor, analytic: bool = False
+) -> Any:
+    """Of a `function` from (points, m) to (points, C). Each order puts an axis m before C.
+
+    It is `analytic` if it is real, and the same formulas hold for complex points.
+    """
     if order == 0:
         return function(points, *rest)
     count, inputs = points.shape
     points, *others = (each.repeat_interleave(inputs, 0) for each in (nudged(points), *rest))
     axes = torch.eye(inputs, dtype=points.dtype, device=points.device).repeat(count, 1)
-    along = _first if order == 1 else _second
+    along = _second if order > 1 else _complex_step if analytic else _first
     return along(lambda u: function(u, *others), points, axes).unflatten(0, (count, inputs))
 
 
 def _first(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:
     return jvp(function, (points,), (axes,))[1]
+
+
+def _complex_step(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:
+    """Im c(u + ih) / h. It spares forward mode, whose first use imports torch's whole compiler."""
+    step = NUDGE[points.dtype]
+    return function(torch.complex(points, step * axes)).imag / step
 
 
 def _second(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:

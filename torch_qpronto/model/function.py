@@ -181,8 +181,9 @@ class BoundFunction:
         def restore(result: Tensor) -> Tensor:
             return _in_precision(result, arguments[0].dtype).view(*leading, *result.shape[1:])
 
+        analytic = getattr(self.function, "is_analytic", False)
         with _ONE_AT_A_TIME:
-            results = differentiated(vmap(single), order, *map(flat, tensors))
+            results = differentiated(vmap(single), order, *map(flat, tensors), analytic=analytic)
         return tuple(map(restore, results)) if isinstance(results, tuple) else restore(results)
 
     def check_traceable(self, transform: Transform, *arguments: Tensor, order: int = 0) -> Any:

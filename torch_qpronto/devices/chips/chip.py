@@ -13,7 +13,7 @@ from torch_qpronto.devices.chips.circuit import Circuit, product_states
 from torch_qpronto.devices.chips.drives import Drive, FluxDrive
 from torch_qpronto.devices.chips.gate import ChipGate
 from torch_qpronto.devices.chips.modes import Fluxonium, Mode
-from torch_qpronto.devices.constants import Constant, Quantity, count_samples, middle
+from torch_qpronto.devices.constants import Constant, Quantity, count_samples, middle, stacked
 from torch_qpronto.devices.design import DeviceProblem
 from torch_qpronto.devices.export import export
 from torch_qpronto.devices.gates import count_qubits, read_gate
@@ -71,6 +71,9 @@ class Chip:
             circuit = self.at_rest(1)
             for name in (name for name, mode in self.modes.items() if mode.is_qubit):
                 circuit.index({name: 1})
+            for drive in self.drives if self.is_ladder else ():
+                if isinstance(drive, Drive) and isinstance(drive.frequency, Tensor):
+                    self._check_carrier(drive.mode, drive.frequency)
 
     @property
     def frequencies(self) -> dict[str, Tensor]:
@@ -223,6 +226,16 @@ class Chip:
             name += "_"
         self.drive_names.append(name)
         self.constants[f"{name}.gain"] = drive.gain
+
+    def _check_carrier(self, mode: str, carrier: Tensor) -> None:
+        """The rotating-wave approximation holds only near a transition."""
+        ratios = stacked(carrier / middle(self.constants[f"{k}.frequency"]) for k in self.modes)
+        if (far := ratios.log2().abs().amin(-1) > 1).any():
+            raise ValueError(
+                f"The Drive on {mode!r} has frequency={float(carrier.expand_as(far)[far][0]):g}, "
+                "which is over an octave from every mode. Give the carrier in GHz, in the lab's "
+                "frame and without 2π, or the name of a mode."
+            )
 
     def _qubits(self, on: Any, count: int) -> tuple[str, ...]:
         if on is not None:

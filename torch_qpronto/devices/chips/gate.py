@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 CURVE = ("frequency", "anharmonicity", "max_frequency", "asymmetry")
 FUNCTIONS = 24  # of a basis, without sidebands
 FARTHEST_FLUX = 0.45  # at ½, the curve of equal junctions has no slope
+SHORTEST_T1, FEWEST_GATES = 400, 20  # a T1 under so many ns and so many gates was meant in µs
 WIDEST_SIDEBAND = 0.4  # of the sample rate
 TRUNCATION = Tolerance(relative=0.02, absolute=1e-10)  # what one more level may change
 
@@ -46,13 +47,14 @@ class ChipGate(Design):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in (f"{qubit}.{time}" for qubit in self.qubits for time in ("t1", "t2")):
-            time = (
-                float(ends(self.constants[name])[0].min()) if name in self.constants else math.inf
-            )
-            if time < self.duration:
+        shortest_t1 = min(SHORTEST_T1, FEWEST_GATES * self.duration)
+        for qubit, kind in itertools.product(self.qubits, ("t1", "t2")):
+            if (name := f"{qubit}.{kind}") not in self.constants:
+                continue
+            time = float(ends(self.constants[name])[0].min())
+            if time < max(self.duration, shortest_t1 * (kind == "t1")):
                 raise ValueError(
-                    f"{name} is {time:g} ns, so the qubit would not last through a gate of "
+                    f"{name} is {time:g} ns, which is too short for a qubit with a gate of "
                     f"{self.duration:g} ns. Give both in ns: 120 µs is 120e3."
                 )
 
@@ -323,6 +325,7 @@ class Signals:
 
     kinds: tuple[str, ...]
     lead: float  # from the frames' common zero of phase to the first sample
+    is_analytic = True  # in u, so a complex step gives its slopes
 
     def __call__(self, u: Tensor, t: Tensor, p: dict[str, Tensor]) -> list[Tensor]:
         inputs, signals = iter(u), []

@@ -37,6 +37,8 @@ def first_pulse(design: ChipGate) -> Tensor | None:
         columns = _flux_pulses(design)
     elif design.tones and not keeps_quanta:
         columns = _resonant_pulses(design)
+    elif len(design.qubits) == 1 and keeps_quanta and not design.ranges:
+        columns = {}  # a virtual Z is the whole gate
     else:
         return None
     inputs = range(design.inputs[-1][-1] + 1)

@@ -22,7 +22,7 @@ from torch_qpronto.devices.constants import (
 from torch_qpronto.model.convert import as_count, broadcast_batches
 
 FREQUENCY = Quantity(0.1, 100, "GHz", "5,114 MHz is 5.114")
-ANHARMONICITY = Quantity(-2, -1e-3, "GHz", "−330 MHz is -0.33")
+ANHARMONICITY = Quantity(-1.2, -1e-3, "GHz", "−330 MHz is -0.33, without 2π")
 KERR = Quantity(-2, 2, "GHz", "−5 kHz is -5e-6")
 CIRCUIT_ENERGY = Quantity(0.01, 100, "GHz", "E / h = 900 MHz is 0.9")
 FLUX = Quantity(-2, 2, "flux quanta", "a phase of π is 0.5")
@@ -195,6 +195,8 @@ class Fluxonium(Mode):
         t1: The time of energy decay, in ns.
         t2: The time of coherence, in ns.
         levels: How many to model. By default the solver chooses, and checks with one more.
+        inductive: Whether drives and couplings act on φ instead, scaled likewise. A heavy
+            fluxonium needs that, since its charge hardly joins 0 to 1.
     """
 
     is_ladder = False
@@ -209,7 +211,12 @@ class Fluxonium(Mode):
         t1: Any = None,
         t2: Any = None,
         levels: int | None = None,
+        *,
+        inductive: bool = False,
     ) -> None:
+        if not isinstance(inductive, bool):
+            raise TypeError(f"Fluxonium's inductive must be True or False, but got {inductive!r}.")
+        self.inductive = inductive
         energies = {"ej": ej, "ec": ec, "el": el}
         constants = {k: CIRCUIT_ENERGY.read(v, f"Fluxonium's {k}") for k, v in energies.items()}
         super().__init__(constants | {"flux": FLUX.read(flux, "Fluxonium's flux")}, t1, t2, levels)
@@ -229,7 +236,9 @@ class Fluxonium(Mode):
             harmonic.diag_embed() - (waves * (ej * cosine)[..., None, :]) @ waves.T
         )
         kets, a = kets[..., :levels], lowering(OSCILLATOR_STATES)
-        charge = 1j * (kets.mT @ (a.T - a) @ kets)
+        charge = (
+            kets.mT @ (a.T + a) @ kets + 0j if self.inductive else 1j * (kets.mT @ (a.T - a) @ kets)
+        )
         # Each level gets the phase that makes ⟨k|n|k + 1⟩ positive.
         steps = -charge.detach().diagonal(1, -2, -1).angle()
         phases = (1j * torch.nn.functional.pad(steps.cumsum(-1), (1, 0))).exp()

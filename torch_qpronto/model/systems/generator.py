@@ -18,7 +18,11 @@ from torch_qpronto.model.space import Space
 
 
 def real_amplitudes(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    return lambda controls, time: function(controls, time).reshape(-1).real.to(controls.dtype)
+    def amplitudes(controls: Tensor, time: Tensor) -> Tensor:
+        values = function(controls, time).reshape(-1)
+        return values if controls.is_complex() else values.real.to(controls.dtype)  # a complex step
+
+    return amplitudes
 
 
 def matrix_amplitudes(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
