@@ -107,8 +107,8 @@ def test_ctrl_c_at_any_moment_returns_whole_iterations(
     capfd.readouterr()
 
     def interrupt(ledger):
-        calls.append(None)
-        if len(calls) == 2:
+        if ledger["iterations"].any() and not calls:
+            calls.append(None)
             signal.setitimer(signal.ITIMER_REAL, 1e-4)
 
     torch.set_num_threads(threads)
@@ -166,3 +166,10 @@ def test_the_guess_and_the_problem_are_left_as_they_were():
         tensor.numpy()[...] = 0
     assert (guess == 0.3).all()
     assert_identical(qp.solve(case, guess), first)
+
+
+def test_a_start_near_a_minimum_gets_exact_derivatives():
+    first, moved = (problem().replace(duration=time) for time in (3.0, 3.0001))
+    guess = qp.solve(first, tol=1e-14).controls
+    ours, plain = (qp.solve(moved, guess, backend=b).history.dg[0] for b in ("compiled", "torch"))
+    assert float(ours) == pytest.approx(float(plain), rel=1e-4)

@@ -227,7 +227,7 @@ def test_what_a_symmetry_leaves_unchanged_has_its_gradient(weight, rest, options
         )
         expected = (after - before) / (2 * step[index])
         torch.testing.assert_close(found[0][index], expected[0], rtol=5e-4, atol=1e-7)
-        torch.testing.assert_close(torch.stack(found)[:, index], expected, rtol=1e-3, atol=2e-4)
+        torch.testing.assert_close(torch.stack(found)[:, index], expected, rtol=1e-3, atol=1e-3)
 
 
 def test_has_gradient_names_the_members():

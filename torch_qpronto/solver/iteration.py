@@ -24,7 +24,12 @@ from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.point import Point
 from torch_qpronto.solver.saddle import check_stationary
 from torch_qpronto.solver.step import armijo_step
-from torch_qpronto.solver.tolerances import UNRESOLVABLE, choose_precision, set_tolerances
+from torch_qpronto.solver.tolerances import (
+    UNRESOLVABLE,
+    WARM_START,
+    choose_precision,
+    set_tolerances,
+)
 from torch_qpronto.solver.verdict import judge
 
 
@@ -50,9 +55,9 @@ def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
 
     # ζ: Newton's step if its model has a minimum, or else quasi-Newton's. At a saddle, a way out.
     direction = descent_direction(model, feedback, ledger, settings.damped)
-    if not (clear := direction.decrement > UNRESOLVABLE * ledger["small"]).all():
-        if (inexact := ~clear & (ledger["error"] > 0)).any():  # only exact derivatives may decide
-            return iterate(_exactly(last, inexact), settings, options)
+    if (inexact := _needs_exact_derivatives(ledger, direction.decrement)).any():
+        return iterate(_exactly(last, inexact), settings, options)
+    if not (direction.decrement > UNRESOLVABLE * ledger["small"]).all():
         direction = check_stationary(direction, engine, model, feedback, ledger, options.seed)
     _note_direction(ledger, direction, model)
 
@@ -74,6 +79,12 @@ def scored(now: Iterate, settings: Settings) -> Point:
     _note_point(ledger, now.point)
     choose_precision(ledger, settings, sharpened)
     return _sharpened(now, sharpened)
+
+
+def _needs_exact_derivatives(ledger: Ledger, decrement: Array) -> Array:
+    """Only those may end a solve. A guess may also be nearer a minimum than was assumed."""
+    least = np.where(ledger["iterations"] == 0, WARM_START * abs(ledger["cost"]), 0)
+    return (ledger["error"] > 0) & ~(decrement > np.maximum(least, UNRESOLVABLE * ledger["small"]))
 
 
 def _exactly(last: Iterate, chosen: Array) -> Iterate:

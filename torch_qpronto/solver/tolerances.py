@@ -18,6 +18,7 @@ PLATEAU_PROBES = 5
 UNRESOLVABLE = 30  # roundings of the cost: a search may fail on those alone below this −Dg
 LARGEST_ERROR = 1e-2
 NEARLY_SMALL = 1e3  # times the tolerance: the next −Dg may decide, so it must be exact
+WARM_START = 1e-4  # of the cost: a guess with a smaller −Dg is near a minimum
 ROUGH_MARGIN = 100  # roundings in single precision, that the next gain must exceed
 
 
