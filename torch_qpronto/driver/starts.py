@@ -35,6 +35,7 @@ from torch_qpronto.results.status import decide_status
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.barrier.interior import move_inside
 from torch_qpronto.solver.barrier.worst_case import with_room_for_tail
+from torch_qpronto.solver.opening import with_opening
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import Barrier, SolverState
 
@@ -78,6 +79,8 @@ def prepare_starts(
     barrier = with_room_for_tail(grids.engine(grid).instance, barrier, controls)
 
     state = SolverState.first(controls, grid[1], barrier, grid[0])
+    if problem.samples:
+        state = with_opening(state, grids.engine(grid), options)
     if options.warm and barrier is None and problem.costs:  # Newton's steps converge from here
         state = replace(state, wants_newton=state.fresh, damping=WARM_EASING * state.damping)
     if problem.samples is None:

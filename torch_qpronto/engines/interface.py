@@ -7,7 +7,7 @@ member, or one that all share. The solver selects members with `take` and merges
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -22,6 +22,13 @@ from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 
 Own = Any  # an engine's own subclass of `Trajectory` or `LQModel`, which only it looks into
+
+
+class Prices(NamedTuple):
+    """Rough ratios of operations, by which the solver chooses its kind of step."""
+
+    quasi_newton: float = 3.0  # gradients that such an iteration costs
+    newton: float = 1.0  # quasi-Newton iterations that one of Newton's costs
 
 
 class Engine(Protocol):
@@ -41,8 +48,7 @@ class Engine(Protocol):
         """The error of states in single precision, or zero if those would be no quicker."""
 
     @property
-    def newton_price(self) -> float:
-        """About how many quasi-Newton iterations take the operations of one of Newton's."""
+    def prices(self) -> Prices: ...
 
     def rollout(self, controls: Tensor, errors: Array | None = None) -> Trajectory:
         """`errors` are the relative errors that the members can bear. An engine may do better."""
@@ -186,5 +192,5 @@ class ExactEngine:
         return 0.0
 
     @property
-    def newton_price(self) -> float:
-        return 1.0
+    def prices(self) -> Prices:
+        return Prices()

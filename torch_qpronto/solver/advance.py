@@ -25,11 +25,14 @@ from torch_qpronto.solver.ledger import (
     state_with,
 )
 from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.shared_phase import first_phases
 from torch_qpronto.solver.state import SolverState
 from torch_qpronto.solver.step import rollout_errors
 from torch_qpronto.solver.verdict import judge
 
 TRACED = "cost", "dg", "step_size", "newton"
+
+Results = tuple[Ledger, Trajectory, Barrier | None, torch.Tensor | None]
 
 
 @dataclass(frozen=True)
@@ -57,7 +60,7 @@ def advance(
     """
     settings = Settings.of(engine, options, state)
     now = _begun(engine, state, settings, trajectory)
-    ended: list[tuple[Ledger, Trajectory, Barrier | None]] = []
+    ended: list[Results] = []
     trace: list[list[Array]] = []
     interrupted = False
     try:
@@ -77,14 +80,15 @@ def advance(
         interrupted = True
 
     ledger, trajectory, barrier = now.ledger, now.point.trajectory, now.barrier.variables
+    memory = now.memory
     if ended:
         ledgers, *others = zip(*ended, _results(now), strict=True)
         ledger = np.concatenate([each.view(f"V{each.itemsize}") for each in ledgers]).view(
             ledger.dtype
         )
         whole = ledger, *map(join, others)
-        ledger, trajectory, barrier = take(whole, ledger["member"].argsort())
-    state = state_with(state, ledger, controls=trajectory.controls, barrier=barrier)
+        ledger, trajectory, barrier, memory = take(whole, ledger["member"].argsort())
+    state = state_with(state, ledger, controls=trajectory.controls, barrier=barrier, memory=memory)
     return Advanced(
         state, _history(trace, state), trajectory, not ledger["rough"].any(), interrupted
     )
@@ -103,22 +107,32 @@ def _begun(
         barrier = first_term(instance, trajectory)
     else:
         barrier = term_at(instance, state.barrier)
-    now = Iterate(engine, barrier.point(trajectory), barrier, ledger)
+    now = Iterate(
+        engine,
+        barrier.point(trajectory),
+        barrier,
+        ledger,
+        None if settings.polishes else state.memory,
+    )
     barrier.enter(ledger)
     if not fresh:
         return now
+    if settings.damped and not settings.polishes:
+        ledger["phase"] = first_phases(instance, trajectory)
+        ledger["pace"] *= ledger["phase"] == 0
     ledger["feasible"] = barrier.is_feasible(now.point)
     now = replace(now, point=scored(now, settings))
     judge(ledger, settings)  # a pulse may meet the goal as it is
     return now
 
 
-def _results(now: Iterate) -> tuple[Ledger, Trajectory, Barrier | None]:
+def _results(now: Iterate) -> Results:
     own = now.point.trajectory
     return (
         now.ledger,
         Trajectory(own.controls, own.states, own.cost, own.infidelity),
         now.barrier.variables,
+        now.memory,
     )
 
 

@@ -6,9 +6,10 @@ trajectory ξ = (x, u) moves along ζ = (z, v), and the projection P makes a tra
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from torch import Tensor
 
 from torch_qpronto.engines.interface import OPEN_LOOP, Engine, Feedback, LQModel
 from torch_qpronto.engines.outer import linearised
@@ -17,12 +18,15 @@ from torch_qpronto.linalg.batch import is_empty, members_where, put, take
 from torch_qpronto.linalg.host import Array, to_device, to_host
 from torch_qpronto.model.regulator import TRACKING
 from torch_qpronto.solver.barrier.primal_dual import BarrierTerm
+from torch_qpronto.solver.barrier.worst_case import first_term, term_at
 from torch_qpronto.solver.damping import adapt_damping
 from torch_qpronto.solver.direction import Direction, descent_direction
 from torch_qpronto.solver.ledger import Ledger, Settings
+from torch_qpronto.solver.opening import cheap_step, offer_cheap_steps
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.point import Point
 from torch_qpronto.solver.saddle import check_stationary
+from torch_qpronto.solver.shared_phase import with_shared_phases
 from torch_qpronto.solver.step import armijo_step
 from torch_qpronto.solver.tolerances import (
     UNRESOLVABLE,
@@ -41,10 +45,14 @@ class Iterate:
     point: Point
     barrier: BarrierTerm
     ledger: Ledger
+    memory: Tensor | None = None  # of cheap steps
 
 
 def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
-    engine, origin, barrier, ledger = last.engine, last.point, last.barrier, last.ledger.copy()
+    if last.memory is not None and (cheap := last.ledger["pace"] > 0).any():
+        return _with_cheap_steps(last, cheap, settings, options)
+    engine, origin, ledger = last.engine, last.point, last.ledger.copy()
+    barrier = with_shared_phases(last.barrier, engine.instance, ledger)
 
     # The tangent space A, B and the linear terms q, r, π.
     model = linearised(engine, origin.trajectory, barrier.expand(origin), ledger["error"].copy())
@@ -70,7 +78,42 @@ def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
     point = scored(Iterate(engine, trial.point, barrier, ledger), settings)
     barrier = barrier.adapt(origin, point, model, direction.step, ledger)
     judge(ledger, settings)
-    return Iterate(engine, point, barrier, ledger)
+    if last.memory is not None:
+        offer_cheap_steps(ledger, origin.cost, engine.prices.quasi_newton)
+    return Iterate(engine, point, barrier, ledger, last.memory)
+
+
+def _with_cheap_steps(last: Iterate, cheap: Array, settings: Settings, options: Options) -> Iterate:
+    """A few first-order steps for the members that are `cheap`, and `iterate` for the others."""
+    members, others = members_where(cheap), members_where(~cheap)
+    now = _cheap_steps(take(last, members), settings, round(last.engine.prices.quasi_newton))
+    barrier = first_term(now.engine.instance, now.point.trajectory)  # as for a new guess
+    barrier.enter(now.ledger)
+    judge(now.ledger, settings)
+    now = replace(now, barrier=barrier)
+    if members is None:
+        return now
+    return _merged(
+        _merged(last, members, now), others, iterate(take(last, others), settings, options)
+    )
+
+
+def _cheap_steps(last: Iterate, settings: Settings, most: int) -> Iterate:
+    assert last.memory is not None
+    ledger = last.ledger.copy()
+    point, memory = cheap_step(last.engine, last.point, last.memory, ledger)
+    now = replace(last, point=point, ledger=ledger, memory=memory)
+    now = replace(now, point=scored(now, settings))
+    going = members_where((ledger["pace"] > 0) & ~(ledger["infidelity"] <= settings.goal))
+    if most == 1 or is_empty(going):
+        return now
+    return _merged(now, going, _cheap_steps(take(now, going), settings, most - 1))
+
+
+def _merged(whole: Iterate, members: Array | None, part: Iterate) -> Iterate:
+    old, new = ((it.point, it.barrier.variables, it.ledger, it.memory) for it in (whole, part))
+    point, variables, ledger, memory = put(old, members, new)
+    return Iterate(whole.engine, point, term_at(whole.engine.instance, variables), ledger, memory)
 
 
 def scored(now: Iterate, settings: Settings) -> Point:
@@ -92,7 +135,7 @@ def _exactly(last: Iterate, chosen: Array) -> Iterate:
     rough = chosen & ledger["rough"]
     ledger["error"][chosen] = ledger["rough"][chosen] = 0
     point = _sharpened(Iterate(last.engine, last.point, last.barrier, ledger), rough)
-    return Iterate(last.engine, point, last.barrier, ledger)
+    return replace(last, point=point, ledger=ledger)
 
 
 def _sharpened(now: Iterate, chosen: Array) -> Point:

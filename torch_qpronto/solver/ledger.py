@@ -23,8 +23,10 @@ STEP_ERROR = 0.05  # the relative error of a damped step that inexact derivative
 
 # The fields of `SolverState`, which outlast an iteration.
 LASTING = {
-    **dict.fromkeys(["cost", "infidelity", "dg", "step_size", "damping", "error"], np.float64),
-    **dict.fromkeys(["status", "iterations", "probes"], np.int64),
+    **dict.fromkeys(
+        ["cost", "infidelity", "dg", "step_size", "damping", "error", "pace"], np.float64
+    ),
+    **dict.fromkeys(["status", "iterations", "probes", "phase"], np.int64),
     **dict.fromkeys(["fresh", "feasible", "newton", "wants_newton", "rough"], np.bool_),
 }
 _WITHIN_ITERATION = {
@@ -91,7 +93,7 @@ class Settings(NamedTuple):
             step_error,
             engine.least_damping,
             engine.cost_precision,
-            engine.newton_price,
+            engine.prices.newton,
             instance.space.unitary and not instance.space.mixed,
             all(term.never_negative for term in instance.costs),
             instance.space.unitary,

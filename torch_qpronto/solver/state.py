@@ -51,6 +51,9 @@ class SolverState:
     barrier: Barrier | None
     error: Tensor  # the relative error that the next derivatives may have
     rough: Tensor  # whether its rollouts may still be in single precision
+    phase: Tensor  # which global phase its systems share for now, if not zero: `shared_phase`
+    pace: Tensor  # above zero while it takes cheap steps: `opening`
+    memory: Tensor | None  # of those steps, if the problem may take any
 
     @classmethod
     def first(
@@ -79,6 +82,9 @@ class SolverState:
             barrier=barrier,
             error=full(0.0),
             rough=no,
+            phase=full(0, torch.int64),
+            pace=full(0.0),
+            memory=None,
         )
 
     def with_values(self, count: int) -> SolverState:

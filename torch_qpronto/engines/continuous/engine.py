@@ -18,6 +18,7 @@ from torch_qpronto.engines.continuous.offset import Offset
 from torch_qpronto.engines.continuous.projection import project_curve, project_step
 from torch_qpronto.engines.continuous.propagators import find_switches, propagators
 from torch_qpronto.engines.continuous.resolution import MOST_FOR_SHAPE, distance
+from torch_qpronto.engines.interface import Prices
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import DenseTrajectory, Trajectory
 from torch_qpronto.linalg.host import Array
@@ -35,7 +36,7 @@ class ContinuousEngine:
     switches: Tensor | None
     offset: Offset
     roughness = 0.0
-    newton_price = 1.0
+    prices = Prices()
 
     @classmethod
     def of(cls, instance: BoundProblem, integrator: Integrator) -> ContinuousEngine:

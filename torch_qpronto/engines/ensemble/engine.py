@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_qpronto.engines.ensemble.member import Linearisation, Motion
 from torch_qpronto.engines.ensemble.model import NO_TRACKING, EnsembleModel
 from torch_qpronto.engines.ensemble.sweeps import sweeps_for
+from torch_qpronto.engines.interface import Prices
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
@@ -61,11 +62,16 @@ class EnsembleEngine(OftenShared):
 
     least_damping = LEAST_DAMPING
     cost_precision = 0.0
-    newton_price = 4.0  # some ten products, each of two sweeps through all systems in float64
 
     @classmethod
     def of(cls, instance: BoundProblem, substeps: int, problems: int) -> EnsembleEngine:
         return cls(instance, _Motions(instance, substeps), torch.arange(problems))
+
+    @property
+    def prices(self) -> Prices:
+        """The subset's rows grow with the inputs, and a gradient hardly does. Newton's step takes
+        some ten products, each of two sweeps through all systems in float64."""
+        return Prices(1.5 + self.instance.generator.inputs / 3, 4.0)
 
     @property
     def roughness(self) -> float:

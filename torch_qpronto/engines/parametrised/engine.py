@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.engines.ensemble.model import EnsembleModel
-from torch_qpronto.engines.interface import Engine, LQModel
+from torch_qpronto.engines.interface import Engine, LQModel, Prices
 from torch_qpronto.engines.parametrised.by_line import ByLineEngine
 from torch_qpronto.engines.parametrised.chain import Chain
 from torch_qpronto.engines.parametrised.ensemble import in_variables
@@ -93,8 +93,8 @@ class ParametrisedEngine(OftenShared):
         return self.inner.roughness
 
     @property
-    def newton_price(self) -> float:
-        return self.inner.newton_price
+    def prices(self) -> Prices:
+        return self.inner.prices
 
     @property
     def limits(self) -> VariableLimits | None:

@@ -58,6 +58,8 @@ class Disc(Limit):
     pair: tuple[int, ...]
     everywhere: bool  # whether no scale of the pair is zero
 
+    projects = True
+
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         scaled = controls * self.scale
         scaled = scaled if self.everywhere else torch.where(self.scale > 0, scaled, 0)

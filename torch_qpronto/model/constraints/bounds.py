@@ -98,6 +98,7 @@ class Box(Limit):
     scale: Tensor
     everywhere: bool  # whether no scale is zero
     affine = True
+    projects = True
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         values = (torch.stack([-controls, controls], 1) - self.edges) * self.scale

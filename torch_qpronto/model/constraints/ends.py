@@ -46,5 +46,7 @@ class ZeroEnds(Constraint):
 class Pins(Limit):
     reach: Tensor
 
+    projects = True
+
     def box(self) -> tuple[Tensor, Tensor]:
         return -self.reach, self.reach

@@ -53,6 +53,7 @@ class Ellipsoid(Limit):
     matrices: Tensor  # M: (members, N or 1, m, m)
 
     spans = True
+    projects = True
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         energy = dot(controls, self._gradient(controls)).unsqueeze(1)

@@ -111,6 +111,10 @@ class Limits(Inequalities):
         return replace(total, outer=total.outer * ~self.pinned.unsqueeze(1))
 
     @property
+    def projects(self) -> bool:
+        return all(part.projects for part in self.parts)
+
+    @property
     def spanning(self) -> list[int]:
         """The places in c of the limits that span all samples."""
         ends = itertools.accumulate(map(math.prod, self.shapes))

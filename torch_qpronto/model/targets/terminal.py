@@ -36,6 +36,14 @@ class Objective(Protocol):
 
 
 @dataclass(frozen=True)
+class WithForm:
+    """An aggregate that brings a stand-in for the form too, to `Terminal.expand`."""
+
+    aggregate: Aggregate
+    form: Form
+
+
+@dataclass(frozen=True)
 class Terminal:
     form: Form
     aggregate: Aggregate
@@ -50,6 +58,8 @@ class Terminal:
         return aggregate.value(costs) - self.aggregate.value(costs)
 
     def expand(self, x: Tensor, aggregate: Aggregate | None = None) -> TerminalExpansion:
+        if isinstance(aggregate, WithForm):
+            return Terminal(aggregate.form, aggregate.aggregate).expand(x)
         weighting = (aggregate or self.aggregate).weighting(lambda: self.form.cost(x))
         return combined(self.form.derivatives(x), weighting)
 
