@@ -9,9 +9,14 @@ from objective_cases import X, Y, Z
 from scipy.linalg import expm
 
 import torch_qpronto as qp
-from torch_qpronto.engines.ensemble import choice
+from torch_qpronto.engines.ensemble import choice, hessians, member
+from torch_qpronto.engines.ensemble.engine import EnsembleEngine
 from torch_qpronto.engines.ensemble.sweeps import Bloch, Rotations, Series, sweeps_for
+from torch_qpronto.engines.interface import OPEN_LOOP
+from torch_qpronto.engines.sampled.engine import SampledEngine
+from torch_qpronto.model.expansion import NOTHING, Expansion
 from torch_qpronto.model.space import Space
+from torch_qpronto.model.targets.tail import SmoothTail
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_qpronto.FarFromTargetWarning")
 
@@ -104,6 +109,27 @@ def test_its_minimum_is_one_to_the_sampled_engine(name, monkeypatch):
     assert abs(again.cost - found.cost) < 1e-7
     for figure in "cost", "infidelities", "final_states", "states":
         assert torch.allclose(getattr(found, figure), getattr(scored, figure), rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("combine", ["mean", "worst"])
+@pytest.mark.parametrize("phase", ["free", "virtual-z"])
+@torch.inference_mode()
+def test_with_all_systems_its_steps_are_the_sampled_engines(combine, phase, monkeypatch):
+    monkeypatch.setattr(hessians, "FIRST_SYSTEMS", 90)
+    monkeypatch.setattr(hessians, "LEFT_OVER", 1e-12)
+    monkeypatch.setattr(member, "LEAST_PIVOT", 1e-12)
+    instance = band(spins(combine), qp.Gate(X, phase=phase), costs=[qp.Effort(5.0)]).bind(12, False)
+    pulse, steps = torch.tensor(np.array([[chirp(t / 5) for t in range(12)]])), []
+    for engine in EnsembleEngine.of(instance, 1, 1), SampledEngine.of(instance, compiled=True):
+        trajectory, extra = engine.rollout(pulse), NOTHING
+        if combine == "worst":
+            caps = instance.terminal.aggregate.caps
+            extra = Expansion(aggregate=SmoothTail(caps, 0.01 + 0 * caps[:, :1], caps / 360))
+        model, slight = engine.linearise(trajectory, extra), pulse.new_full((1,), 1e-9)
+        both = model.quasi_newton(slight), model.newton(OPEN_LOOP).factorise(slight)
+        assert all(factors.definite for factors in both)
+        steps.append(torch.stack([factors.solve(model.gradient) for factors in both]))
+    assert torch.allclose(*steps, rtol=0, atol=1e-6)
 
 
 def test_it_leaves_a_saddle_that_a_symmetry_hides_from_the_gradient():

@@ -53,11 +53,8 @@ def test_a_resonator_is_emptied_in_a_few_iterations(cheap_steps):
     ],
 )
 def test_they_keep_the_limits_and_newton_still_ends_at_a_minimum(problem, cheap_steps, monkeypatch):
-    def is_outside(record):
-        return not qp.evaluate(problem, record.controls).feasible.all()
-
-    found = qp.solve(problem, starts=3, callbacks=[is_outside])
-    assert cheap_steps and found.converged.all()
+    early, found = (qp.solve(problem, starts=3, max_iterations=most) for most in (6, 200))
+    assert cheap_steps and early.feasible.all() and found.converged.all()
     monkeypatch.setattr(opening, "LEAST_WORK", np.inf)
     assert torch.allclose(qp.solve(problem, found).cost, found.cost, rtol=0, atol=1e-6)
 

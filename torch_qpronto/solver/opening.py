@@ -35,8 +35,8 @@ from torch_qpronto.solver.step import rollout_errors
 
 LEAST_WORK = 2e5  # products in a sweep. With fewer, a cheap step takes about as long as any
 LEAST_PRICE, DEAR = 3, 4  # gradients for an iteration: from the second on, cheap steps come first
-USUAL_GAIN = 0.15  # of the cost, by such an iteration
 LITTLE = 0.15  # of the cost: an iteration that gains less lets cheap steps try
+STIFF = 0.85
 LEAST_PACE = 2e-3
 LAST_ITERATION = 100  # the later ones are all Newton's
 REST = 3, 30  # iterations before the next try, after one that paid and one that did not
@@ -62,13 +62,17 @@ def with_opening(state: SolverState, engine: Engine, options: Options) -> Solver
     if not (projects and plain and on_host and isinstance(instance.terminal.aggregate, Mean)):
         return state
     memory = controls.new_full((len(controls), REMEMBERED, 2 * controls[0].numel() + 1), math.nan)
-    return replace(state, memory=memory, pace=state.pace + (price >= DEAR) * USUAL_GAIN / price)
+    return replace(state, memory=memory, pace=state.pace + (price >= DEAR) * LITTLE / price)
 
 
 def offer_cheap_steps(ledger: Ledger, before: Array, price: float) -> None:
     """After a full iteration from the costs `before`. A `pace` below zero counts down a rest."""
     gain = (before - ledger["cost"]) / abs(before)
-    slow = (gain < LITTLE) & (ledger["dg"] > price * LEAST_PACE * abs(before))
+    # A fall of all −Dg, where the model has half of it, shows that its curvature is far too high.
+    stiff = np.minimum(ledger["fall"], ledger["curvature"]) > STIFF * ledger["dg"]
+    slow = ((gain < LITTLE) | (stiff & (gain < 3 * LITTLE))) & (
+        ledger["dg"] > price * LEAST_PACE * abs(before)
+    )
     free = (ledger["iterations"] < LAST_ITERATION) & (ledger["phase"] == 0) & ~ledger["escapes"]
     pace = np.where(slow & free, np.maximum(gain / price, LEAST_PACE), 0)
     ledger["pace"] = np.where(ledger["pace"] < 0, ledger["pace"] + 1, pace)
@@ -106,7 +110,10 @@ def cheap_step(
     ledger["newton"] = ledger["wants_newton"] = ledger["escapes"] = ledger["may_end"] = False
     costs = memory[..., -1].numpy()
     earlier = costs[:, -WINDOW]  # NaN while there have been fewer steps
-    slow = earlier - trial.point.cost < WINDOW * ledger["pace"] * abs(trial.point.cost)
+    pace = (earlier - trial.point.cost) / (WINDOW * abs(trial.point.cost))
+    # Where cheap steps have done well, Newton's may now do better than they did.
+    raised = np.minimum(pace / 2, LITTLE / engine.prices.quasi_newton)
+    slow, ledger["pace"] = pace < ledger["pace"], np.fmax(ledger["pace"], raised)
     done = slow | (trial.size == 0) | (ledger["iterations"] >= LAST_ITERATION)
     ledger["pace"][done] = -np.where(np.isnan(costs[done, -WINDOW - 1]), REST[1], REST[0])
     memory[torch.from_numpy(done)] = math.nan
@@ -131,7 +138,7 @@ def _two_loops(memory: Array, metric: Array, scales: Array, steps: Array) -> Non
     size, count = steps.shape[1], memory.shape[1]
     for i in range(len(steps)):
         x, g, q, w = memory[i, :, :size], memory[i, :, size:-1], steps[i], metric[i]
-        free = np.nonzero(g[-1])[0]  # the gradient of one that has met its bound has jumped
+        free: Any = np.nonzero(g[-1])[0]  # the gradient of one that has met its bound has jumped
         alphas, products, factor, slope = np.zeros(count), np.zeros(count), math.nan, 0.0
         for a in range(size):
             q[a] = -g[-1, a]

@@ -127,7 +127,7 @@ class Hessians:
     def _subset(self) -> Subset:
         plant = self.plant
         first = FIRST_SYSTEMS if plant.motion.sweeps.rank <= 4 else FIRST_SYSTEMS // 4
-        return Subset(plant.weights, first, partial(_rows, plant, self.unknowns))
+        return Subset(plant.weights, first, partial(_rows, plant, self.unknowns), plant.rest())
 
 
 def _rows(plant: Linearisation, unknowns: Unknowns, systems: Array) -> Rows:

@@ -82,6 +82,24 @@ class Linearisation:
 
     def rows(self, systems: Array) -> Rows:
         """The rows b (N, m, count) of these systems, whose Gauss–Newton Hessian is Σ bᵀb."""
+        rows, owners = self._split(systems)
+        size, amplitudes = (
+            self.motion.sweeps.rank,
+            self.motion.amplitudes(self.controls, self.single),
+        )
+        pulls = self.motion.sweeps.gradients(amplitudes, owners, rows[:, :size].copy())
+        return Rows(self.motion.in_controls(self.controls, pulls), owners, rows[:, size:])
+
+    def rest(self) -> Array | None:
+        """The curvature (q, q) in any shared variables that no system's rows account for."""
+        if self.terminal.convex.lowered is None:
+            return None
+        free = self._split(np.arange(len(self.final)))[0][:, self.motion.sweeps.rank :]
+        return np.eye(free.shape[1]) - free.T @ free
+
+    def _split(self, systems: Array) -> tuple[Array, Array]:
+        """The systems' terminal Hessians as sums of squares: each costate with its factors of the
+        shared variables, and its system."""
         blocks, convex = self._blocks[systems], self.terminal.convex
         tangents = self.motion.sweeps.tangents(self.final[systems])
         grouped = tangents.reshape(*tangents.shape[:2], blocks.shape[1], -1).swapaxes(1, 2)
@@ -95,10 +113,7 @@ class Linearisation:
         rows = np.empty((len(systems) * size, hessians.shape[2]))
         owners = np.empty(len(rows), int)
         count = split_hessians(hessians, least, rows, owners)
-        rows, owners = rows[:count], systems[owners[:count]]
-        amplitudes = self.motion.amplitudes(self.controls, self.single)
-        pulls = self.motion.sweeps.gradients(amplitudes, owners, rows[:, :size].copy())
-        return Rows(self.motion.in_controls(self.controls, pulls), owners, rows[:, size:])
+        return rows[:count], systems[owners[:count]]
 
     def response(self, step: Array) -> Array:
         """The first-order change of the final states."""

@@ -24,6 +24,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from torch_qpronto.kernels.ensemble.whiten import banded_root, solve_banded
+from torch_qpronto.linalg.eigen import eigh
 from torch_qpronto.linalg.host import Array, as_array
 from torch_qpronto.linalg.lq.cholesky import ROUNDING
 
@@ -73,12 +74,15 @@ class Rows:
 class Subset:
     """Priority sampling, with evenly spread numbers for its random ones. Subsets are nested."""
 
-    def __init__(self, weights: Array, first: int, rows_of: Callable[[Array], Rows]) -> None:
+    def __init__(
+        self, weights: Array, first: int, rows_of: Callable[[Array], Rows], rest: Array | None
+    ) -> None:
         spread = (np.arange(len(weights)) * GOLDEN + 0.5 / len(weights)) % 1
         priorities = weights / spread
         self.order = np.argsort(-priorities)[: max(1, np.count_nonzero(priorities > 0))]
         self.thresholds = np.append(priorities[self.order], 0)
         self.weights, self.first, self.rows_of = weights, first, rows_of
+        self.rest = rest  # the shared variables' own curvature
         self.known: list[Rows] = []
 
     def factorise(self, root: Root, dtype: type) -> LowRank:
@@ -101,8 +105,16 @@ class Subset:
             last = slice(len(gram) * 3 // 4, None)  # weighed, since some rows may be nearly zero
             novel = novelty[last] @ squares[last] > NOVELTY * squares[last].sum()
             if failed or not novel or GROWTH * len(gram) > MOST_ROWS:
-                free = torch.from_numpy(np.concatenate([each.free for each in rows]))
-                return LowRank(root, blocks, factor, free, not failed)
+                return LowRank(root, blocks, factor, self._absorbed(rows, factor), not failed)
+
+    def _absorbed(self, rows: list[Rows], factor: Tensor) -> Tensor | None:
+        """Q, for which 1 − QQᵀ eliminates the shared variables between the Cholesky `factor`s."""
+        if self.rest is None:
+            return None
+        free = torch.from_numpy(np.concatenate([each.free for each in rows]))
+        free = solve_triangular(factor, free, upper=False)
+        values, vectors = eigh((free.T @ free + torch.from_numpy(self.rest)).nan_to_num(0, 0, 0))
+        return free @ vectors * torch.where(values > 1e-14, values.rsqrt(), 0)
 
 
 def _bordered(gram: Array, blocks: list[Tensor]) -> Array:
@@ -116,16 +128,14 @@ def _bordered(gram: Array, blocks: list[Tensor]) -> Array:
 
 class LowRank:
     """The inverse of the model's Hessian. Shared variables, such as the level of a worst case or
-    virtual-Z angles, absorb all changes of the rows along `free`."""
+    virtual-Z angles, absorb changes of the rows along `free`."""
 
     def __init__(
-        self, root: Root, blocks: list[Tensor], factor: Tensor, free: Tensor, definite: bool
+        self, root: Root, blocks: list[Tensor], factor: Tensor, free: Tensor | None, definite: bool
     ) -> None:
         self.root, self.factor, self.definite = root, factor, definite
         self.columns = torch.cat(blocks, 1) if blocks[1:] else blocks[0]
-        self.free = None
-        if free.numel() and definite:
-            self.free = torch.linalg.qr(solve_triangular(factor, free, upper=False)).Q
+        self.free = free
 
     def solve(self, gradient: Tensor) -> Tensor:
         """H⁻¹ `gradient` (P, 1), in float64."""
