@@ -17,8 +17,8 @@ starts in front of the problem's batch axes.
 
 Signatures must agree to 1e-10, and a guess's to 1e-6. The rest of the problem is checked by scoring
 the stored pulses anew, so an edit inside a user's function shows, though no code is stored. The
-scores must agree to 1e-9 for a sampled member that has ended, to 1e-4 for any other, and to 1e-3 in
-float32.
+scores must agree to 1e-9 for a sampled member that has ended, to 1e-4 for any other (and 5e-7 more
+for each sample while it runs in single precision), and to 1e-3 in float32.
 
 A field of the state that a file lacks starts as in a new solve, an unknown one is ignored, and a
 setting left to its default follows the new default. So a newer release may take other steps from a

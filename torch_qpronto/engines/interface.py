@@ -44,8 +44,8 @@ class Engine(Protocol):
         """A relative gain below this may be no more than the error of the gradient."""
 
     @property
-    def roughness(self) -> float:
-        """The error of states in single precision, or zero if those would be no quicker."""
+    def roughness(self) -> float | Array:
+        """The error of states in single precision, or zero for a member that it would not speed."""
 
     @property
     def prices(self) -> Prices: ...
@@ -188,7 +188,7 @@ class ExactEngine:
         return 0.0
 
     @property
-    def roughness(self) -> float:
+    def roughness(self) -> float | Array:
         return 0.0
 
     @property

@@ -14,6 +14,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch_qpronto.linalg.batch import OftenShared, map_tensors, tensors_of
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.expansion import Expansion, RunningTerm
+from torch_qpronto.model.foreign import is_foreign
 from torch_qpronto.model.layout import Part
 from torch_qpronto.model.pulses.grid import Grid
 from torch_qpronto.model.space import Space
@@ -91,7 +92,7 @@ def binds_alike(instance: BoundProblem, parts: Sequence[Part], more: object = No
         instance.has_functions
         or torch.is_inference_mode_enabled()
         or any(isinstance(value, TimeFunction) and value.function for value in settings)
-        or any(not type(part).__module__.startswith("torch_qpronto.") for part in parts)
+        or any(map(is_foreign, parts))
         or any(t.requires_grad or unpack_dual(t).tangent is not None for t in tensors)
         or sum(tensor.numel() for tensor in tensors) > LARGEST_KEPT
     )
@@ -114,5 +115,5 @@ def _held(value: Any) -> Iterator[Tensor]:
     elif isinstance(value, list | tuple):
         for item in value:
             yield from _held(item)
-    elif isinstance(value, Part) or type(value).__module__.startswith("torch_qpronto."):
+    elif isinstance(value, Part) or not is_foreign(value):
         yield from _held([*getattr(value, "__dict__", {}).values()])

@@ -28,6 +28,7 @@ from torch_qpronto.model.costs.channels import with_sensitivities
 from torch_qpronto.model.costs.sensitivity import Sensitivity
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import Finer, Memory, as_finer
+from torch_qpronto.model.foreign import checked_term
 from torch_qpronto.model.layout import Batch, Layout, Part
 from torch_qpronto.model.pulses import survey
 from torch_qpronto.model.pulses.binding import bind_parametrised, is_kept, keep_if_constant
@@ -314,7 +315,7 @@ class Problem(Part):
         parts = mixture, unit, initial, bool(self.costs), aggregate_of(mixture, self.tail_fraction)
         layout = Layout(batch, self.space, grid, self.duration, *parts)
         noises = [cost for cost in self.costs if isinstance(cost, Sensitivity)]
-        costs = tuple(cost.bind(layout) for cost in self.costs if cost not in noises)
+        costs = tuple(checked_term(cost.bind(layout)) for cost in self.costs if cost not in noises)
         plain = not self.is_parametrised
         limits = Limits.bind(self.constraints, layout, plain) if self.constraints else None
         terminal = self.target.bind(layout)

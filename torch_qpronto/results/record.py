@@ -15,7 +15,8 @@ class Record:
     """What a callback gets after each iteration.
 
     Tensors are `(starts, problems)`, with the batch axes flattened. Members that have finished keep
-    their last values.
+    their last values. Far from a minimum, a large problem's figures may come from single precision,
+    and are then good to three to five digits. Those of the `Solution` never do.
 
     Attributes:
         iteration: Counted from 1.

@@ -44,8 +44,6 @@ class Advanced:
     interrupted: bool
 
 
-@torch.inference_mode()  # spares each of the many small calls some bookkeeping
-@np.errstate(all="ignore")
 def advance(
     engine: Engine,
     state: SolverState,
@@ -58,6 +56,20 @@ def advance(
 
     `trajectory` is theirs, if it is known. Ctrl-C or `stop` ends the call after the last whole one.
     """
+    # Inference mode spares each of the many small calls some bookkeeping, but it blinds autograd.
+    mode = torch.no_grad if options.has_foreign else torch.inference_mode
+    with mode(), np.errstate(all="ignore"):
+        return _advance(engine, state, options, most, trajectory, stop)
+
+
+def _advance(
+    engine: Engine,
+    state: SolverState,
+    options: Options,
+    most: int,
+    trajectory: Trajectory | None,
+    stop: Callable[[], bool],
+) -> Advanced:
     settings = Settings.of(engine, options, state)
     now = _begun(engine, state, settings, trajectory)
     ended: list[Results] = []
@@ -74,8 +86,9 @@ def advance(
                 ended, now = [*ended, leaving], take(now, going.nonzero()[0])
             if options.dtype == torch.float32:
                 round_to_single(now.ledger)
-            now = iterate(now, settings, options)
-            trace.append([now.ledger[name].copy() for name in ("member", *TRACED)])
+            after = iterate(now, settings, options)
+            row = [after.ledger[name].copy() for name in ("member", *TRACED)]
+            now, trace = after, [*trace, row]  # at once, since Ctrl-C may come at any time
     except KeyboardInterrupt:
         interrupted = True
 
@@ -99,7 +112,7 @@ def _begun(
 ) -> Iterate:
     ledger, instance = ledger_of(state), engine.instance
     if fresh := ledger["fresh"][0]:
-        ledger["rough"] = settings.roughness > 0
+        ledger["rough"] = settings.roughness > 0 and engine.roughness > 0
     trajectory = trajectory or engine.rollout(state.controls, rollout_errors(ledger))
     if state.barrier is None:
         barrier = NO_BARRIER

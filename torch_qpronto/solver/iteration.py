@@ -49,6 +49,8 @@ class Iterate:
 
 
 def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
+    if (late := last.ledger["iterations"] >= settings.patience).any() and not late.all():
+        return _apart(last, late, settings, options)
     if last.memory is not None and (cheap := last.ledger["pace"] > 0).any():
         return _with_cheap_steps(last, cheap, settings, options)
     engine, origin, ledger = last.engine, last.point, last.ledger.copy()
@@ -81,6 +83,16 @@ def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
     if last.memory is not None:
         offer_cheap_steps(ledger, origin.cost, engine.prices.quasi_newton)
     return Iterate(engine, point, barrier, ledger, last.memory)
+
+
+def _apart(now: Iterate, late: Array, settings: Settings, options: Options) -> Iterate:
+    """Members that creep get another regulator than those that do not yet.
+
+    They meet after a move to a finer grid, or where Ctrl-C stopped a round between two chunks.
+    """
+    for members in members_where(late), members_where(~late):
+        now = _merged(now, members, iterate(take(now, members), settings, options))
+    return now
 
 
 def _with_cheap_steps(last: Iterate, cheap: Array, settings: Settings, options: Options) -> Iterate:
@@ -153,7 +165,7 @@ def _design_feedback(engine: Engine, model: LQModel, ledger: Ledger, options: Op
     """The regulator K. Slow members get "optimal", since a straight step leaves a curved valley."""
     if options.regulator.kind in TRACKING:
         return model.tracking_feedback(Tracking.of(options.regulator, engine.instance))
-    # Members that run together have had the same number of iterations.
+    # Of members that iterate together, all creep or none does.
     creeping = not options.regulator_given and ledger["creeping"][0]
     if options.regulator.kind == "optimal" or creeping:
         return model.optimal_feedback(to_device(ledger["damping"], model.gradient))

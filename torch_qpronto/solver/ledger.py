@@ -89,7 +89,7 @@ class Settings(NamedTuple):
             options.polishes,
             eps,
             2 * eps * instance.grid.intervals**0.5,
-            engine.roughness if may_be_rough else 0.0,
+            float(np.max(engine.roughness)) if may_be_rough else 0.0,
             step_error,
             engine.least_damping,
             engine.cost_precision,

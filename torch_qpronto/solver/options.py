@@ -14,6 +14,7 @@ from torch_qpronto.engines.ensemble.choice import is_lean
 from torch_qpronto.engines.matrix_free.choice import is_matrix_free
 from torch_qpronto.model.constraints import PopulationLimit
 from torch_qpronto.model.convert import CPU, as_choice, as_count, as_number, precise_device
+from torch_qpronto.model.foreign import is_foreign
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.regulator import KINDS, TRACKING, Regulator
 
@@ -44,6 +45,7 @@ class Options:
     patience: float = math.inf  # the iterations after which a member counts as creeping
     more_iterations: int = 0  # than `max_iterations`, for each move to a finer grid
     replays: bool = False  # whether given pulses are only scored
+    has_foreign: bool = False  # whether a part's class is the user's own, and so may use autograd
 
     @classmethod
     def checked(
@@ -69,6 +71,7 @@ class Options:
                 "qp.Problem(system, target, duration), or an example's .problem."
             )
         method, dtype = as_choice(method, "method", ("damped", "paper")), _dtype(dtype)
+        parts = problem.target, *problem.costs, *problem.constraints
         return cls(
             method,
             default_regulator(method, problem) if regulator is None else _regulator(regulator),
@@ -85,6 +88,7 @@ class Options:
             patience=PATIENCE if method == "damped" and problem.samples else math.inf,
             more_iterations=ITERATIONS if max_iterations is None else 0,
             replays=replays,
+            has_foreign=any(map(is_foreign, parts)),
         )
 
     def uses_kernels(self, problem: Problem) -> bool:

@@ -89,7 +89,7 @@ class ParametrisedEngine(OftenShared):
         return self.inner.cost_precision
 
     @property
-    def roughness(self) -> float:
+    def roughness(self) -> float | Array:
         return self.inner.roughness
 
     @property

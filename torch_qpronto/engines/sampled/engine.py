@@ -18,6 +18,7 @@ from torch_qpronto.engines.sampled.tracked import tracked_states
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import OftenShared
+from torch_qpronto.linalg.host import Array
 from torch_qpronto.linalg.real import identity
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
@@ -45,7 +46,7 @@ class SampledEngine(ExactEngine, OftenShared):
             )
 
     @property
-    def roughness(self) -> float:
+    def roughness(self) -> float | Array:
         return self.stepper.roughness(self.instance.grid.intervals)
 
     def rollout(self, controls: Tensor, errors: Errors = None) -> Trajectory:

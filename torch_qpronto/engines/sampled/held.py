@@ -22,6 +22,7 @@ from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import OftenShared
 from torch_qpronto.linalg.frame import states_as_native
+from torch_qpronto.linalg.host import Array
 from torch_qpronto.linalg.lq.dynamics import Factorisation, Hessian
 from torch_qpronto.linalg.lq.problem import LQProblem
 from torch_qpronto.linalg.lq.ties import tie
@@ -58,7 +59,7 @@ class HeldEngine(ExactEngine, OftenShared):
         return self.engine_of(instance, self.substeps * grid.nodes)
 
     @property
-    def roughness(self) -> float:
+    def roughness(self) -> float | Array:
         return self.inner.roughness
 
     def rollout(self, controls: Tensor, errors: Errors = None) -> HeldTrajectory:

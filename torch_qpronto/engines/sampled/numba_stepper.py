@@ -76,9 +76,9 @@ class NumbaStepper(TorchStepper):
     frame = NumbaFrame
     has_adjoint = True
 
-    def roughness(self, samples: int) -> float:
+    def roughness(self, samples: int) -> Array:
         pieces = samples * self.pieces
-        return ROUGH_ROUNDING * max(pieces, 100) if pieces * self._work > LEAST_ROUGH else 0.0
+        return ROUGH_ROUNDING * max(pieces, 100) * (pieces * self._work > LEAST_ROUGH)
 
     def propagate(self, weights: Tensor, start: Tensor, errors: Errors = None) -> Tensor:
         table, first = self._table(Weights(weights)), as_array(start)
@@ -172,10 +172,11 @@ class NumbaStepper(TorchStepper):
         return np.ascontiguousarray(np.argwhere(driven), np.uint32)
 
     @cached_property
-    def _work(self) -> int:
-        """The products in one term of one piece's series."""
-        _, systems, size, _ = self.generator.drift.shape
-        return systems * size * int(self._patterns(None)[0].starts[0, -1])
+    def _work(self) -> Array:
+        """The products in one term of one piece's series, for each problem as if it were alone."""
+        (_, systems, size, _), values = self.generator.drift.shape, self._terms.values
+        present = values.reshape(len(values), -1, self._terms.sizes.shape[4] ** 2).any(1)
+        return systems * size * present.sum(1)
 
     def _table(self, weights: Weights) -> Array:
         table, (problems, systems, count, *_) = as_array(weights.values), self._terms.sizes.shape
@@ -204,9 +205,10 @@ class NumbaStepper(TorchStepper):
         skipped, groups = np.zeros(len(table), bool), [(0.0, np.arange(len(table)))]
         if errors is None:
             errors = np.zeros(len(table))
-        elif table.shape[1] * self._work > LEAST_SINGLE:
-            single = errors >= SINGLE
+        elif (large := self._work > LEAST_SINGLE / table.shape[1]).any():
+            single = large & (errors >= SINGLE)
             groups = [(_SINGLE_ZERO, single.nonzero()[0]), (0.0, (~single).nonzero()[0])]
+        _check(errors, (len(table),))
         given = errors, skipped, self._terms, pattern, table, *more
         if not kernel.signatures:  # both at once, so that no later problem's size has to wait
             for like in _SINGLE_ZERO, 0.0:

@@ -46,8 +46,8 @@ class TorchStepper(OftenShared):
     frame = MovingFrame
     has_adjoint = False  # whether `adjoint` stands in for autograd
 
-    def roughness(self, samples: int) -> float:
-        """The error of states that may be propagated in single precision, or zero if none are."""
+    def roughness(self, samples: int) -> float | Array:
+        """The error of each member's states in single precision, or zero if that is not used."""
         return 0.0
 
     def propagate(self, weights: Tensor, start: Tensor, errors: Errors = None) -> Tensor:

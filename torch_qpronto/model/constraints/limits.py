@@ -16,6 +16,7 @@ from torch_qpronto.linalg.batch import OftenShared
 from torch_qpronto.linalg.lq.dynamics import Hessian
 from torch_qpronto.model.constraints.base import Constraint, Limit, bounds_meet
 from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.foreign import checked
 from torch_qpronto.model.layout import Layout
 
 Box = tuple[Tensor, Tensor]  # lower and upper bounds (members, N, m)
@@ -101,7 +102,7 @@ class Limits(Inequalities):
         pieces = zip(self.parts, *map(self._own, factors), strict=True)
         given = controls, controls if states is None else states
         terms = [
-            part.expand(*given, *own)
+            checked(part.expand(*given, *own), part, *given)
             for part, *own in pieces
             if states is not None or not part.on_states
         ]
