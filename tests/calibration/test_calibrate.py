@@ -123,6 +123,15 @@ def test_it_follows_a_drift(drift):
     assert true_error(qp.calibrate(*x_gate(), device, 80), error) < 5e-5
 
 
+def test_a_fast_drift_does_not_pass_for_noise():
+    def error(pulse):
+        return x_gate_error(pulse, off=0, detuning=1e-4 * len(device.played))
+
+    device = Laboratory(error, floor=0)
+    result = qp.calibrate(*x_gate(), device, 45)
+    assert true_error(result, error) < error(x_gate()[1].controls.numpy()) / 3
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_a_perfect_pulse_stays_within_the_noise(seed):
     error = partial(x_gate_error, off=0)
