@@ -15,7 +15,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy
 
 ROUNDING = 1e-13  # of a reading's prior variance: the least noise that a Cholesky factor can tell
 OUTLYING = 4.0  # standard deviations
@@ -153,6 +152,8 @@ class Landscape:
         return self.prior.mean(z) + cross @ self._weights
 
     def covariance(self, z: np.ndarray) -> np.ndarray:
+        import scipy
+
         cross = self._prior_covariance(self.readings.z[self.kept], z)
         explained = scipy.linalg.solve_triangular(self._root, cross, lower=True)
         return self._prior_covariance(z, z) - explained.T @ explained
@@ -176,6 +177,8 @@ class Landscape:
 
     @cached_property
     def _root(self) -> np.ndarray:
+        import scipy
+
         total = self._signal + np.diag(self.noise(self.readings.levels))
         return scipy.linalg.cholesky(total[np.ix_(self.kept, self.kept)], lower=True)
 
@@ -185,10 +188,14 @@ class Landscape:
 
     @cached_property
     def _weights(self) -> np.ndarray:
+        import scipy
+
         return scipy.linalg.cho_solve((self._root, True), self._residuals)
 
     @cached_property
     def _inverse(self) -> np.ndarray:
+        import scipy
+
         return scipy.linalg.cho_solve((self._root, True), np.eye(len(self._root)))
 
     def _surprise(self) -> float:
@@ -203,6 +210,8 @@ class Landscape:
 
     def _optimised(self) -> Landscape:
         """With the most probable variances."""
+        import scipy
+
         expected, spreads = self.prior.expected()
         noises, full = _noises(self.readings.levels), np.zeros(self.terms.shape[1:])
 

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy
 
 from torch_qpronto.calibration.prediction import Predictor
 
@@ -36,6 +35,8 @@ class Estimate:
     @property
     def is_plausible(self) -> bool:
         """Both the counts and the priors must agree with it."""
+        import scipy
+
         chances = scipy.special.chdtrc(
             [self.freedom, len(self.x)], [self.deviance, self.x @ self.x]
         )
@@ -74,6 +75,8 @@ class Likelihood:
 
     def _descended(self, x: np.ndarray) -> Estimate:
         """Many repetitions leave many minima, so the few repetitions come first."""
+        import scipy
+
         longest, used = self._repeats[self._usable].max(), self._usable
         most = max(self._repeats[used].min(), 1)
         while most < 3 * longest:
@@ -94,6 +97,8 @@ class Likelihood:
     def _minimised(
         self, x: np.ndarray, used: np.ndarray, loss: str, tolerance: float
     ) -> np.ndarray:
+        import scipy
+
         def residuals(x: np.ndarray) -> np.ndarray:
             return np.append(self._residuals(x, used), x)
 
@@ -109,6 +114,8 @@ class Likelihood:
         return chances * self._counts.sum(1, keepdims=True)
 
     def _residuals(self, x: np.ndarray, used: np.ndarray) -> np.ndarray:
+        import scipy
+
         counts, expected = self._counts[used], self._expected(x)[used]
         return (
             np.sign(expected - counts) * (2 * scipy.special.kl_div(counts, expected).clip(0)) ** 0.5

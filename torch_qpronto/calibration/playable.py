@@ -7,12 +7,15 @@ units of the input that turns the state by about a radian.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
 
 from torch_qpronto.calibration.rules import Rules
 from torch_qpronto.calibration.tables import Table
+
+if TYPE_CHECKING:  # functions import it themselves, which keeps the package quick to import
+    import scipy
 
 STEP = 1e-4  # of central differences
 IN_BASIS = 1e-5  # of a pulse's size, which single precision can still tell
@@ -37,6 +40,8 @@ class Playable:
     @classmethod
     def of(cls, rules: Rules, chart: scipy.sparse.csr_array | None = None) -> Playable:
         """A `chart` that is given is that of an earlier call."""
+        import scipy
+
         first, zero = rules.start.controls.numpy().ravel(), np.zeros(rules.size)
         units = np.tile(rules.units, len(rules.start.controls))
         basis = Table.of(rules.samples, zero, 1.0)
@@ -110,6 +115,8 @@ class Playable:
 
 def _orthonormal_chart(slope: scipy.sparse.coo_array) -> scipy.sparse.csr_array:
     """T such that `slope` T has orthonormal columns. Unknowns that move no sample are left out."""
+    import scipy
+
     gram = scipy.sparse.csr_array(slope.T @ slope)
     squares = gram.diagonal()
     (used,) = np.nonzero(squares > IDLE * squares.max(initial=0))
@@ -183,6 +190,8 @@ class Neighbourhood:
 
     def _projected(self, move: np.ndarray, tangents: np.ndarray) -> np.ndarray:
         """Lawson and Hanson's least-distance problem: min ‖y‖ with G y ≤ h, by NNLS."""
+        import scipy
+
         slope, room = tangents[:, :-1], tangents[:, -1]
         rows = self._whitened(slope)
         matrix = -np.column_stack([rows, room - slope @ move]).T / np.linalg.norm(rows, axis=1)

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
+
+if TYPE_CHECKING:  # functions import it themselves, which keeps the package quick to import
+    import scipy
 
 Function = Callable[[np.ndarray], np.ndarray]  # from rows (count, inputs) to (count, outputs)
 
@@ -26,6 +29,8 @@ class Table:
     @classmethod
     def of(cls, function: Function, origin: np.ndarray, steps: np.ndarray | float) -> Table:
         """By central differences, whose steps may be long if `function` has this form."""
+        import scipy
+
         value, steps = function(origin[None])[0], np.broadcast_to(steps, origin.shape)
         chunks = 1 + len(origin) * max(len(origin), len(value)) // ENTRIES_AT_ONCE
         slopes, bends = [], []
@@ -70,5 +75,7 @@ def matrix_arrays(matrix: scipy.sparse.csr_array, name: str) -> dict[str, np.nda
 
 
 def matrix_from(arrays: Mapping[str, np.ndarray], name: str) -> scipy.sparse.csr_array:
+    import scipy
+
     data, row, col, shape = (arrays[f"{name}.{part}"] for part in ("data", "row", "col", "shape"))
     return scipy.sparse.csr_array((data, (row, col)), tuple(shape))
