@@ -31,7 +31,8 @@ CASES = BOTH_ENGINES | SAMPLED | LIMITED
 
 @pytest.mark.parametrize("kind", CASES)
 def test_sampled_gradients_match_finite_differences(kind):
-    assert_matches_differences(CASES[kind])
+    soft = kind == "many samples of a batch with decay"  # short steps drown in the solves' error
+    assert_matches_differences(CASES[kind], **{"step": 5e-4, "tolerance": 3e-5} if soft else {})
 
 
 @pytest.mark.parametrize("kind", ["drift", "duration"])
