@@ -142,3 +142,9 @@ MISTAKES = {
 def test_a_mistake_is_named(message, tmp_path):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message](tmp_path / "pulse.json")
+
+
+def test_a_ccz_near_its_least_duration_needs_no_guess():
+    """The least is 16.4 / Ω, and here it has 17.6 / Ω."""
+    atoms = Atoms([(0, 0), (3, 0), (1.5, 2.6)], np.inf, 2 * np.pi, 40)
+    assert qp.solve(atoms.gate("CCZ", 2.8, 25), infidelity=1e-5).reached

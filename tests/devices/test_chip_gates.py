@@ -127,12 +127,17 @@ def test_a_range_gives_a_pulse_that_holds_over_it(tmp_path):
     assert agrees(weights @ errors / 2, solution) and list(solution.points) == ["q.frequency"]
 
 
-def test_a_fluxonium_gate_holds_in_the_lab_frame():
+@pytest.mark.parametrize(
+    ("circuit", "operator", "duration"),
+    [((4.0, 1.0, 1.0), "n_operator", 16), ((3.395, 0.479, 0.132), "phi_operator", 30)],
+)
+def test_a_fluxonium_gate_holds_in_the_lab_frame(circuit, operator, duration):
     scq = pytest.importorskip("scqubits")
-    chip = Chip({"q": Fluxonium(4.0, 1.0, 1.0, levels=5)}, drives=[Drive("q", 0.1)])
-    solution = qp.solve(chip.gate("X", 16, 1), infidelity=1e-4)
-    qubit = scq.Fluxonium(EJ=4.0, EC=1.0, EL=1.0, flux=0.5, cutoff=110)
-    energies, charge = qubit.eigenvals(5), qubit.matrixelement_table("n_operator", evals_count=5)
+    mode = Fluxonium(*circuit, levels=5, inductive=operator == "phi_operator")
+    chip = Chip({"q": mode}, drives=[Drive("q", 0.1)])
+    solution = qp.solve(chip.gate("X", duration, 1), infidelity=1e-4)
+    qubit = scq.Fluxonium(*circuit, flux=0.5, cutoff=150)
+    energies, charge = qubit.eigenvals(5), qubit.matrixelement_table(operator, evals_count=5)
     phases = np.array([1, np.exp(-1j * np.angle(charge[0, 1])), 1, 1, 1])
     charge = phases.conj()[:, None] * charge * phases / abs(charge[0, 1])
 

@@ -11,12 +11,14 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.api.evaluate import evaluate
+from torch_qpronto.api.solve import solve
 from torch_qpronto.devices.constants import TAU, Values, flat_top, stacked
 from torch_qpronto.devices.design import Design, each_problem
 from torch_qpronto.model.constraints import Bounds, Constraint
 from torch_qpronto.model.pulses.bases import Splines
 from torch_qpronto.model.systems.system import System
 from torch_qpronto.model.targets.builtin import Gate, StateTransfer
+from torch_qpronto.model.warn import silenced
 
 if TYPE_CHECKING:
     from torch_qpronto.devices.atoms import Atoms
@@ -26,6 +28,7 @@ MOST_NAMED = 4096  # levels, in plots
 SPLINES = 32
 HEADROOM = 0.95  # of a limit, in a guess
 TRIES, TRIED_SAMPLES = 128, 24  # of the pulses among which a gate's guess is the best
+RACERS, RACED_ITERATIONS = 12, 15
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -134,7 +137,7 @@ class AtomPulse(Design):
     def _best_tried(self, fractions: Tensor) -> Tensor:
         """Of flat tops of one to four Rabi cycles, under a δ with one slow ripple."""
         plain = replace(self, constants=self.nominal, samples=TRIED_SAMPLES, decay=False, parts={})
-        problem = plain.problem().replace(basis=None, constraints=())
+        problem = plain.problem().replace(basis=None, constraints=plain.limits()[:1])
         tries = torch.quasirandom.SobolEngine(4).draw(TRIES, dtype=torch.float64)
         tries = tries.view(TRIES, *[1] * len(problem.batch_shape), 4)
 
@@ -150,9 +153,17 @@ class AtomPulse(Design):
             )
             return stacked([rabi * flat_top(times - 0.5, 0.06, 0.88), detuning])
 
-        errors = evaluate(problem, pulses(tries, plain.middles / self.duration)).infidelity
+        tried = pulses(tries, plain.middles / self.duration)
+        errors = evaluate(problem, tried).infidelity
         assert errors is not None
-        return pulses(tries.view(TRIES, 4)[errors.argmin(0)], fractions)
+        if self.atoms.count < 3:
+            return pulses(tries.view(TRIES, 4)[errors.argmin(0)], fractions)
+        # More atoms have many poor minima, so the best tries race for a few iterations.
+        chosen = errors.topk(RACERS, 0, largest=False).indices[..., None, None]
+        starts = tried.expand(*errors.shape, -1, -1).take_along_dim(chosen, 0)
+        with silenced(Warning):
+            raced = solve(problem, starts, infidelity=1e-5, max_iterations=RACED_ITERATIONS)
+        return raced.best().pulse.resample(self.samples).controls
 
     def level_names(self) -> list[str]:
         return ["".join(self.letters[level] for level in state) for state in self.states.tolist()]

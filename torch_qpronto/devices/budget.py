@@ -115,7 +115,7 @@ def budget(
     whole, names = _with_all_causes(problem)
     closed = _closed(whole)
     evaluate(closed, solution.detach())  # kets find the model and the grids cheaply
-    steps, is_device = closed.memory.steps, isinstance(problem, DeviceProblem)
+    steps, is_device = closed.memory.scoring_steps, isinstance(problem, DeviceProblem)
     fine = _Replay(refined(whole, steps, Options.checked(whole, replays=True)), names, is_device)
     undamped = fine((), (), solution)
     coherent = _error(undamped)
