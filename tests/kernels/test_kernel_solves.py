@@ -173,3 +173,14 @@ def test_a_start_near_a_minimum_gets_exact_derivatives():
     guess = qp.solve(first, tol=1e-14).controls
     ours, plain = (qp.solve(moved, guess, backend=b).history.dg[0] for b in ("compiled", "torch"))
     assert float(ours) == pytest.approx(float(plain), rel=1e-4)
+
+
+@pytest.mark.parametrize("costs", [[qp.Smoothness(1e-4)], [qp.Population([1], 0.01)]])
+def test_the_backends_agree_on_a_batch_with_a_basis(costs, exact_derivatives):
+    case = problem(target=qp.Gate(X), costs=[qp.Effort(0.01), *costs], basis=qp.Splines(5))
+    compiled, plain = (
+        qp.solve(case, starts=3, max_iterations=10, backend=backend)
+        for backend in ("compiled", "torch")
+    )
+    assert plain.history.newton.any()
+    torch.testing.assert_close(plain.cost, compiled.cost, rtol=0, atol=1e-7)

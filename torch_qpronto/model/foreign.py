@@ -47,9 +47,10 @@ def checked(expansion: Expansion, part: object, controls: Tensor, states: Tensor
     (members, values, inputs), nodes = controls.shape, states.shape[1]
     size = states.shape[2:].numel() * (1 + states.is_complex())
     state, cross = expansion.state, expansion.cross
-    width = state.shape[-1] if state is not None and state.ndim else size
-    if not width or size % width or width % (size // states.shape[2:4].numel()):
-        width = size  # a block must hold whole rows, so this one will be refused
+    system, row = size // states.shape[2], size // states.shape[2:4].numel()
+    width = state.shape[-1] if state is not None and state.ndim else row
+    if not width or system % width or width % row:
+        width = system  # a block must hold whole rows of one system, so this one will be refused
     sides = cross.shape[2] if cross is not None and cross.ndim == 5 else 2
     shapes = {
         "control_gradient": (members, values, inputs),

@@ -82,7 +82,7 @@ class LQProblem:
 
 
 def condensed_product(path: Condensed, directions: Tensor) -> Tensor:
-    """The Hessian times v (members, directions, N, m), where both triangles of R are filled:
+    """The Hessian times v (members or 1, directions, N, m), where both triangles of R are filled:
 
     z_{b+1} = z_b A_b + v_b B_b,    χ_b = χ_{b+1} A_bᵀ + z_b Q_b + v_b S_b,
     (Hv)_b = v_b R_b + z_b S_bᵀ + χ_{b+1} B_bᵀ.
@@ -100,7 +100,7 @@ def condensed_product(path: Condensed, directions: Tensor) -> Tensor:
     sources = torch.cat([sources[:, 1:], path.terminal.apply(ends[:, -1])[:, None]], 1)
     backward = None if path.transitions is None else path.transitions.roll(-1, 1).flip(1).mT
     product = product + _carried(sources.flip(1), backward).flip(1) @ path.inputs.mT
-    return product.transpose(1, 2).reshape(*directions.shape[:2], -1, count)[:, :, :samples]
+    return product.transpose(1, 2).flatten(2).unflatten(2, (-1, count))[:, :, :samples]
 
 
 def _carried(offsets: Tensor, transitions: Tensor | None) -> Tensor:
