@@ -29,6 +29,7 @@ EFFORT = [qp.Effort(0.02)]
 @pytest.fixture(autouse=True)
 def small_ones_count_as_large(monkeypatch):
     monkeypatch.setattr(choice, "LEAST_STEPS", 0)
+    monkeypatch.setattr(choice, "LEAST_SYSTEMS", 2)
 
 
 def spins(combine="mean", weights=None, **options):

@@ -88,7 +88,7 @@ def geope(settings: Settings) -> Report:
 
 
 def rydopt(settings: Settings) -> Report:
-    """Time to a Rydberg CZ beside rydopt, after a first solve."""
+    """Time to a Rydberg CZ beside rydopt, whose time includes what it compiles at each call."""
     if find_spec("rydopt") is None:
         return Report(note=NO_PEER.format("rydopt"))
     return in_fresh_process(_beside_rydopt, settings)
@@ -102,8 +102,8 @@ def _beside_rydopt(settings: Settings) -> Report:
         solve()
     runs = medians_in_turns([partial(timed, each) for each in solves.values()], settings.budget(5))
     rows = [
-        {"Solver": name, "Time": seconds(taken), "Replay": number(rydberg.replay(phases), ".1e")}
-        for name, (taken, phases) in zip(solves, runs, strict=True)
+        {"Solver": name, "Time": seconds(taken), "Replay": number(rydberg.replay(*pulse), ".1e")}
+        for name, (taken, pulse) in zip(solves, runs, strict=True)
     ]
     return Report(rows, [Target.at_least("Speed-up", ratio(runs[1][0] / runs[0][0]), ratio(1))])
 

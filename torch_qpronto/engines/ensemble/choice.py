@@ -8,7 +8,7 @@ from torch_qpronto.model.constraints import Constraint
 from torch_qpronto.model.costs import Cost
 from torch_qpronto.model.problem import Problem
 
-LEAST_SYSTEMS = 32
+LEAST_SYSTEMS = 32  # of two levels. Larger systems need so many for each real number of a state
 LEAST_STEPS = 4000  # systems times samples
 
 
@@ -16,6 +16,10 @@ def is_lean(problem: Problem) -> bool:
     """Whether only its final states need be kept, as the engine of large ensembles does."""
     systems, plant = math.prod(problem.ensemble_shape), problem.plant
     if systems < LEAST_SYSTEMS or systems * (problem.samples or 0) < LEAST_STEPS:
+        return False
+    space = problem.space
+    reals = (space.kets * space.levels) ** 2 if space.mixed else 2 * space.kets * space.levels
+    if space.levels > 2 and systems < LEAST_SYSTEMS * reals:
         return False
     parts: list[Cost | Constraint] = [*problem.costs, *problem.constraints]
     if problem.needs_matrices or any(part.reads_states for part in parts):
