@@ -16,9 +16,9 @@ def cheap_steps(monkeypatch):
     """Small problems take them too, and each one's members are counted."""
     counts = []
 
-    def counted(engine, origin, memory, ledger):
+    def counted(engine, origin, memory, ledger, goal):
         counts.append(len(ledger))
-        return opening.cheap_step(engine, origin, memory, ledger)
+        return opening.cheap_step(engine, origin, memory, ledger, goal)
 
     monkeypatch.setattr(opening, "LEAST_WORK", 0)
     monkeypatch.setattr(iteration, "cheap_step", counted)

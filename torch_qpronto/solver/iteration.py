@@ -113,7 +113,7 @@ def _with_cheap_steps(last: Iterate, cheap: Array, settings: Settings, options: 
 def _cheap_steps(last: Iterate, settings: Settings, most: int) -> Iterate:
     assert last.memory is not None
     ledger = last.ledger.copy()
-    point, memory = cheap_step(last.engine, last.point, last.memory, ledger)
+    point, memory = cheap_step(last.engine, last.point, last.memory, ledger, settings.goal)
     now = replace(last, point=point, ledger=ledger, memory=memory)
     now = replace(now, point=scored(now, settings))
     going = members_where((ledger["pace"] > 0) & ~(ledger["infidelity"] <= settings.goal))

@@ -34,6 +34,7 @@ _WITHIN_ITERATION = {
     "weight": np.float64,  # μ, of the barrier
     "count": np.float64,  # of its inequalities, so that the duality gap is μ · count
     "penalty": np.float64,  # ρ, the price of breaking a limit on the states
+    "excess": np.float64,  # the part of the cost that keeps it from its goal, or NaN
     "noise": np.float64,  # the rounding error of the cost
     "small": np.float64,  # the stopping threshold on −Dg
     "final_gap": np.float64,  # the duality gap at which a member may stop

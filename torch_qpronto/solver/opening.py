@@ -79,7 +79,7 @@ def offer_cheap_steps(ledger: Ledger, before: Array, price: float) -> None:
 
 
 def cheap_step(
-    engine: Engine, origin: Point, memory: Tensor, ledger: Ledger
+    engine: Engine, origin: Point, memory: Tensor, ledger: Ledger, goal: float
 ) -> tuple[Point, Tensor]:
     """One step of L-BFGS, which the ledger gets to describe. A member whose steps no longer keep
     their pace forgets them, and rests."""
@@ -111,9 +111,11 @@ def cheap_step(
     costs = memory[..., -1].numpy()
     earlier = costs[:, -WINDOW]  # NaN while there have been fewer steps
     pace = (earlier - trial.point.cost) / (WINDOW * abs(trial.point.cost))
+    price = engine.prices.quasi_newton
+    arrives = 1 - goal / ledger["infidelity"] < REST[0] * price * pace  # sooner than a rest ends
+    slow = (pace < ledger["pace"]) & ~arrives
     # Where cheap steps have done well, Newton's may now do better than they did.
-    raised = np.minimum(pace / 2, LITTLE / engine.prices.quasi_newton)
-    slow, ledger["pace"] = pace < ledger["pace"], np.fmax(ledger["pace"], raised)
+    ledger["pace"] = np.fmax(ledger["pace"], np.minimum(pace / 2, LITTLE / price))
     done = slow | (trial.size == 0) | (ledger["iterations"] >= LAST_ITERATION)
     ledger["pace"][done] = -np.where(np.isnan(costs[done, -WINDOW - 1]), REST[1], REST[0])
     memory[torch.from_numpy(done)] = math.nan

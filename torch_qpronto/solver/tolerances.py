@@ -64,6 +64,7 @@ def choose_precision(ledger: Ledger, settings: Settings, sharpened: Array) -> No
     for i in range(len(ledger)):
         m = ledger[i]
         cost, scale = abs(m.cost), max(abs(m.cost), 1.0)
+        m.excess = cost * (1 - settings.goal / m.infidelity)
         gain = cost if m.fresh or cost < m.dg else m.dg
         squared = settings.squared and not math.isnan(m.infidelity)
         error = settings.step_error * math.sqrt(gain * m.damping / (cost if squared else scale))

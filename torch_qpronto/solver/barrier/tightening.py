@@ -11,6 +11,7 @@ from torch_qpronto.linalg.host import Array
 from torch_qpronto.solver.ledger import Ledger
 
 SOLVED = 0.05  # of the gap: a barrier problem with less left to gain is solved
+NEARLY_SOLVED = 0.3  # that will do if only the barrier keeps the member from its goal
 HIDDEN_STEP = 2.0  # radians: the gain over such a step counts, even if damping held it back
 FULL_STEP = 0.9
 SHORT_STEP = 0.3
@@ -35,7 +36,8 @@ def tighten(ledger: Ledger, penalties: Array, gives_way: Array, grown: Array) ->
         # Under a damping λ the gradient's norm is about √(λ (−Dg)).
         left = m.dg + HIDDEN_STEP * math.sqrt(m.dg * m.damping)
         solved = (left < SOLVED * gap and m.step_size >= FULL_STEP) or m.dg < m.small
-        if solved:
+        in_reach = m.excess < gap and m.dg < NEARLY_SOLVED * gap and m.step_size >= FULL_STEP
+        if solved or (in_reach and m.feasible):
             factor = math.sqrt(gap / size)
             gap *= max(factor, FASTEST) if factor < SLOWEST else SLOWEST
         elif m.step_size < SHORT_STEP and REGROWTH * m.dg > gap:
