@@ -79,3 +79,11 @@ def test_a_kernel_runs_where_no_folder_is_writable(fresh, monkeypatch):
 
     monkeypatch.setattr(numba.core.caching._CacheLocator, "ensure_cache_path", refuse)
     assert fresh()(ARRAY, 1) == 2
+
+
+def test_a_constant_from_another_file_is_never_stale(fresh, monkeypatch):
+    def shifted_by(number):
+        monkeypatch.setattr(np, "some_constant", number, raising=False)
+        return fresh("some_constant\nfrom numpy import some_constant")(ARRAY, 1)
+
+    assert (shifted_by(1), shifted_by(5)) == (2, 6)

@@ -117,7 +117,8 @@ class _DiskCache(caching.NullCache):
 
     @functools.cached_property
     def _edition(self) -> str:
-        return _digest(_shared_sources(), Path(inspect.getfile(self.function)).read_bytes())
+        own = Path(inspect.getfile(self.function)).read_bytes()
+        return _digest(_shared_sources(), own, _constants(self.function.__globals__))
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         captured = [cell.cell_contents for cell in self.function.__closure__ or ()]
@@ -164,6 +165,15 @@ _DIGITS = 16
 def _digest(*parts: object) -> str:
     data = b"".join(part if isinstance(part, bytes) else repr(part).encode() for part in parts)
     return hashlib.sha256(data).hexdigest()[:_DIGITS]
+
+
+def _constants(names: dict[str, Any]) -> list[Any]:
+    """The numbers, enumerations and tuples' fields that Numba freezes, wherever they are from."""
+    kinds = [each for each in names.values() if isinstance(each, type)]
+    return [
+        [each for each in names.values() if isinstance(each, int | float)],
+        [getattr(kind, "_fields", None) or getattr(kind, "__members__", None) for kind in kinds],
+    ]
 
 
 @functools.cache
