@@ -25,6 +25,7 @@ from scipy.integrate import solve_ivp
 import torch_qpronto as qp
 from torch_qpronto.devices import Chip, Drive, FluxDrive, Fluxonium, Resonator, Transmon
 from torch_qpronto.devices.chips.gate import Signals
+from torch_qpronto.solver.options import Options
 
 X, HADAMARD = np.array([[0, 1], [1, 0]]), np.array([[1, 1], [1, -1]]) / 2**0.5
 ONE = Sheet({"q": (4.8, -0.22)})
@@ -293,3 +294,10 @@ def test_the_slopes_of_the_signals_are_those_of_forward_mode(monkeypatch):
     stepped = slopes()
     monkeypatch.setattr(Signals, "is_analytic", False)
     torch.testing.assert_close(stepped, slopes(), rtol=1e-9, atol=1e-12)
+
+
+def test_many_substeps_count_towards_the_size_of_the_propagators():
+    modes = {"a": Fluxonium(4, 1, 1, levels=6), "b": Fluxonium(4, 1, 1.15, levels=6)}
+    problem = Chip(modes, {("a", "b"): 0.004}, [Drive("a")]).gate("CNOT", 100, 1)
+    problem = problem.replace(substeps=84)  # which would take about 20 GB
+    assert Options.checked(problem).is_matrix_free(problem)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.eigen import eigh
+
 DEGENERATE = 1e-10  # of the largest energy: within such a gap any basis will do
 
 
@@ -13,7 +15,7 @@ def dress(hamiltonian: Tensor) -> tuple[Tensor, Tensor]:
 
     Their gradients are those of first-order perturbation theory, which stay finite at degeneracies.
     """
-    energies, kets = torch.linalg.eigh(hamiltonian.detach())
+    energies, kets = eigh(hamiltonian.detach())
     order = _assignment(kets.abs().square())
     energies, kets = energies.gather(-1, order), kets.take_along_dim(order[..., None, :], -1)
     own = kets.diagonal(dim1=-2, dim2=-1)

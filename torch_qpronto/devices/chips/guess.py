@@ -13,6 +13,7 @@ from torch import Tensor
 from torch_qpronto.devices.chips.drives import Drive
 from torch_qpronto.devices.chips.modes import flux_at, flux_curve
 from torch_qpronto.devices.constants import TAU, flat_top, scaled, stacked
+from torch_qpronto.linalg.eigen import eigh
 
 if TYPE_CHECKING:
     from torch_qpronto.devices.chips.gate import ChipGate
@@ -144,7 +145,7 @@ def _flips(unitary: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def _generator(unitary: Tensor, centred: bool) -> Tensor:
     """i log U, with the cut just beside −1, so that all eigenvalues there get the same angle."""
-    values, vectors = torch.linalg.eig(unitary)
+    values, vectors = map(torch.from_numpy, np.linalg.eig(unitary.numpy(force=True)))
     values = values / values[..., :1] if centred else values  # drops an arbitrary global phase
     angles = 1e-3 - (values * np.exp(1e-3j)).angle()
     return (vectors * angles[..., None, :]) @ torch.linalg.inv(vectors)
@@ -232,11 +233,11 @@ class _FlatTops:
         rising = falling = torch.eye(len(moved[0]), dtype=torch.complex128)[:, self.places]
         for step in range(RAMP_STEPS):
             height = math.sin(math.pi / 2 * (step + 0.5) / RAMP_STEPS) ** 2
-            energies, kets = torch.linalg.eigh(self.terms[0] + height * moved)
+            energies, kets = eigh(self.terms[0] + height * moved)
             turns, kets = (-1j * TAU * energies * ramp / RAMP_STEPS).exp()[..., None], kets + 0j
             rising = kets @ (turns * (kets.mH @ rising))
             falling = kets @ (turns.conj() * (kets.mH @ falling))  # from the end, backwards
-        energies, kets = torch.linalg.eigh(self.terms[0] + moved)
+        energies, kets = eigh(self.terms[0] + moved)
         kets = kets + 0j
         weights = (kets.mH @ rising @ self.unitary.mH) * (kets.mH @ falling).conj()
         holds = (self.duration - 2 * ramp) * torch.linspace(0, 1, HOLDS)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -19,6 +20,7 @@ from torch_qpronto.devices.constants import (
     read_coherence,
     scaled,
 )
+from torch_qpronto.linalg.eigen import eigh
 from torch_qpronto.model.convert import as_count, broadcast_batches
 
 FREQUENCY = Quantity(0.1, 100, "GHz", "5,114 MHz is 5.114")
@@ -232,7 +234,7 @@ class Fluxonium(Mode):
         points, waves = _position_basis()
         cosine = torch.cos((2 * ec / el) ** 0.25 * points + TAU * flux)
         harmonic = (8 * ec * el).sqrt() * torch.arange(OSCILLATOR_STATES)
-        energies, kets = torch.linalg.eigh(
+        energies, kets = eigh(
             harmonic.diag_embed() - (waves * (ej * cosine)[..., None, :]) @ waves.T
         )
         kets, a = kets[..., :levels], lowering(OSCILLATOR_STATES)
@@ -247,8 +249,8 @@ class Fluxonium(Mode):
 
 
 @cache
-def _position_basis() -> tuple[Tensor, Tensor]:
+def _position_basis() -> Sequence[Tensor]:
     """The eigenvalues and eigenvectors of a + a†."""
     with torch.inference_mode(False):
         a = lowering(OSCILLATOR_STATES)
-        return torch.linalg.eigh(a + a.T)
+        return eigh(a + a.T)

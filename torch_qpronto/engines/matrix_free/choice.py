@@ -18,7 +18,7 @@ from torch_qpronto.model.pulses.binding import plant_sizes
 from torch_qpronto.model.systems.operator import Operator, centre
 
 LEAST_DIMENSION = 24  # of a ket or of a density matrix's row: below it the question is not asked
-MOST_DENSE_NUMBERS = 3e7  # N w²: the dense engine would take gigabytes for each system
+MOST_DENSE_NUMBERS = 3e7  # pieces × w²: the dense engine would take gigabytes for each system
 
 
 def is_matrix_free(
@@ -90,7 +90,7 @@ class Sizes:
 def is_cheaper(sizes: Sizes, compiled: bool, replays: bool = False) -> bool:
     if (angle := sizes.angle) > LARGEST_RADIUS:
         return False
-    if sizes.shape.samples * sizes.shape.width**2 > MOST_DENSE_NUMBERS:
+    if sizes.shape.samples * sizes.pieces * sizes.shape.width**2 > MOST_DENSE_NUMBERS:
         return True
     dense, free = _seconds(sizes, angle, compiled, replays)
     return free < dense
