@@ -1,7 +1,12 @@
+import os
+
 import pytest
 import torch
 
 from torch_qpronto.kernels import jit
+
+if not torch.cuda.is_available():  # before anything imports Triton
+    os.environ.setdefault("TRITON_INTERPRET", "1")
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-"""Every feature gives the CPU's results on CUDA, on both backends, and at the sizes users bring."""
+"""What `scripts/check-gpu` leaves out: every example and kind of solve, TF32 and several cards."""
 
 from unittest.mock import patch
 
@@ -7,29 +7,25 @@ import pytest
 import torch
 import torch.distributed as dist
 from benchmarks import cases
-from benchmarks.replay import solves
 from benchmarks.solvers import as_problem
 from processes import exit_code, start
-from solve_kinds import KINDS, X, Z, assert_same_result, problem, solve_kind
+from solve_kinds import KINDS, X, Z, problem
 
 import torch_qpronto as qp
 from torch_qpronto.linalg.eigen import eigh
 from torch_qpronto.solver import ledger
 
 pytestmark = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-each_backend = pytest.mark.parametrize("backend", ["auto", "compiled"])
+each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
 CUDA, MANY, CHECKED = "cuda", 4096, 3
 
 
 def assert_first_agree(arguments, starts, backend):
     """A start depends on its index alone, so the CPU need only solve a few."""
-    if backend == "compiled" and arguments["problem"].samples is None:
-        pytest.skip("the kernels are for sampled pulses")
     arguments = arguments | {"max_iterations": 3}
     with patch.object(ledger, "STEP_ERROR", 0):  # or the first steps are not those of torch
         found = qp.solve(**arguments | {"starts": starts, "device": CUDA, "backend": backend})
     assert found.controls.device.type == CUDA and found.cost.isfinite().all()
-    assert found.backend == ("compiled" if backend == "compiled" else "torch")
     expected = qp.solve(**arguments | {"starts": CHECKED, "backend": "torch"})
     loose = found.smooth or found.cost.dtype == torch.float32
     close = {"rtol": 0, "atol": 1e-3 if loose else 1e-7}
@@ -62,18 +58,6 @@ def test_thousands_of_starts_with_other_objectives(name, backend):
 
 
 @each_backend
-@pytest.mark.parametrize(
-    ("name", "starts"), [("qubit", 16 * MANY), ("transmon_cnot", MANY), ("ising_qft", MANY)]
-)
-def test_large_searches_succeed(name, starts, backend):
-    case = cases.CORE[name]()
-    options = {"infidelity": case.goal, "device": CUDA, "backend": backend}
-    found = qp.solve(as_problem(case), case.guesses(starts), **options)
-    assert found.reached.double().mean() >= 0.97
-    assert all(solves(case, pulse) for pulse in found.controls[found.reached][-4:].cpu().numpy())
-
-
-@each_backend
 def test_a_million_starts_stay_within_their_memory(backend):
     torch.cuda.reset_peak_memory_stats()
     options = {"memory": 2e9, "max_iterations": 2, "device": CUDA, "backend": backend}
@@ -97,14 +81,6 @@ def test_gradients_of_a_thousand_problems(backend):
     torch.testing.assert_close(found[:CHECKED], expected, rtol=1e-5, atol=1e-7)
 
 
-@each_backend
-def test_a_checkpoint_moves_between_devices(backend, tmp_path):
-    options = {"starts": CHECKED, "checkpoint": tmp_path / "run.qpc"}
-    solve_kind("limited", max_iterations=2, backend="torch", **options)
-    resumed = solve_kind("limited", max_iterations=4, device=CUDA, backend=backend, **options)
-    assert_same_result(resumed.to("cpu"), solve_kind("limited", max_iterations=4, backend="torch"))
-
-
 def test_the_callers_tf32_changes_nothing():
     options = {"starts": 64, "dtype": torch.float32, "max_iterations": 3, "device": CUDA}
     gate = as_problem(cases.ising_qft())
@@ -114,16 +90,6 @@ def test_the_callers_tf32_changes_nothing():
         torch.testing.assert_close(qp.solve(gate, **options).controls, expected.controls)
     finally:
         torch.set_float32_matmul_precision("highest")
-
-
-def test_a_batch_that_is_too_large_is_halved():
-    torch.cuda.empty_cache()
-    torch.cuda.set_per_process_memory_fraction(1e9 / torch.cuda.mem_get_info()[1])
-    try:
-        options = {"starts": 1024, "batch_size": 1024, "max_iterations": 2, "device": CUDA}
-        assert qp.solve(as_problem(cases.transmon_cnot()), **options).cost.isfinite().all()
-    finally:
-        torch.cuda.set_per_process_memory_fraction(1.0)
 
 
 @pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])

@@ -62,7 +62,11 @@ class Grids:
 
     @property
     def backend(self) -> str:
-        return "compiled" if self.compiled and self.problem.samples is not None else "torch"
+        compiled = self.compiled and self.problem.samples is not None
+        if compiled and self.batch.device.type != "cpu":  # a card's kernels have limits
+            plants = [getattr(engine, "inner", engine) for engine in self._engines.values()]
+            compiled = all(getattr(plant, "is_compiled", False) for plant in plants)
+        return "compiled" if compiled else "torch"
 
     def in_double_precision(self) -> Grids:
         if self.batch.dtype == torch.float64:
@@ -204,7 +208,9 @@ class Grids:
 def _sampled_engine(
     matrix_free: bool, compiled: bool, instance: BoundProblem, substeps: int
 ) -> Engine:
-    return (MatrixFreeEngine if matrix_free else SampledEngine).of(instance, substeps, compiled)
+    if matrix_free:  # whose kernels are the CPU's alone
+        return MatrixFreeEngine.of(instance, substeps, compiled and instance.unit.is_cpu)
+    return SampledEngine.of(instance, substeps, compiled)
 
 
 def by_grid(state: SolverState, members: Tensor | None = None) -> list[tuple[Grid, Tensor]]:

@@ -2,8 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cache
+from importlib.util import find_spec
+
 import torch
 
+from torch_qpronto.engines.sampled.numba_stepper import NumbaStepper
+from torch_qpronto.engines.sampled.stepper import TorchStepper
 from torch_qpronto.model.problem import Problem
 
 BACKENDS = ("auto", "compiled", "torch")
@@ -11,14 +16,26 @@ BACKENDS = ("auto", "compiled", "torch")
 
 def uses_kernels(backend: str, problem: Problem, device: torch.device) -> bool:
     """For its sampled pulses, which include the search that a continuous solve begins with."""
-    if backend == "compiled" and (obstacle := _obstacle(problem, device)):
+    obstacle = None if backend == "torch" else _missing_kernels(device)
+    if backend == "compiled" and problem.samples is None:
+        obstacle = "torchdiffeq integrates a continuous problem. Pass samples=N to Problem."
+    if backend == "compiled" and obstacle:
         raise ValueError(f"backend='compiled' cannot run, because {obstacle} Or use 'auto'.")
-    return backend != "torch" and device.type == "cpu"
+    return backend != "torch" and not obstacle
 
 
-def _obstacle(problem: Problem, device: torch.device) -> str | None:
-    if device.type != "cpu":
+def compiled_stepper(device: torch.device) -> type[TorchStepper]:
+    if device.type == "cpu":
+        return NumbaStepper
+    from torch_qpronto.engines.sampled.triton_stepper import TritonStepper  # it imports Triton
+
+    return TritonStepper
+
+
+@cache
+def _missing_kernels(device: torch.device) -> str | None:
+    if device.type not in ("cpu", "cuda"):
         return f"there are no kernels for {device}. Pass device='cpu'."
-    if problem.samples is None:
-        return "torchdiffeq integrates a continuous problem. Pass samples=N to Problem."
+    if device.type == "cuda" and find_spec("triton") is None:
+        return "Triton is missing, which torch's CUDA wheels for Linux bring. Install it."
     return None

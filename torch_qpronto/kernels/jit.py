@@ -178,7 +178,8 @@ def _constants(names: dict[str, Any]) -> list[Any]:
 
 @functools.cache
 def _shared_sources() -> str:
-    return _digest(*(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))))
+    paths = sorted(Path(__file__).parent.rglob("*.py"))
+    return _digest(*(path.read_bytes() for path in paths if path.parent.name != "triton"))
 
 
 @functools.cache  # once in a process

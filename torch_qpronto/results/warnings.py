@@ -1,5 +1,6 @@
 """Warnings about results that are not what they seem."""
 
+from torch_qpronto.linalg.trust import SlowBackendWarning as SlowBackendWarning
 from torch_qpronto.model.warn import warn as warn
 
 
@@ -17,7 +18,3 @@ class FarFromTargetWarning(UserWarning):
 
 class GradientWarning(UserWarning):
     """Some members have no gradient through their pulse."""
-
-
-class SlowBackendWarning(UserWarning):
-    """Never raised, since the kernels need no installed compiler. Filters on it stay valid."""

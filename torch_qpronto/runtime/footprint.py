@@ -15,6 +15,7 @@ from torch_qpronto.engines.continuous.linking import stretch_length
 from torch_qpronto.engines.ensemble.subset import MOST_ROWS
 from torch_qpronto.engines.parametrised.chain import LARGEST_DENSE
 from torch_qpronto.engines.sampled.feedback import tracking_blocks
+from torch_qpronto.kernels.triton import MOST_STATES, WIDEST_ROW
 from torch_qpronto.linalg.lq.condense import BLOCK_INPUTS, block_length
 from torch_qpronto.linalg.subspace import MOST_DIRECTIONS
 from torch_qpronto.model.constraints import PopulationLimit
@@ -46,24 +47,28 @@ class Footprint:
         dtype: torch.dtype,
         regulator: str,
         kernels: bool = False,
+        on_card: bool = False,
     ) -> Footprint:
         sizes = _Sizes.of(problem, intervals)
-        kernels = kernels and not smooth
+        kernels = kernels and not smooth and not (on_card and sizes.width > WIDEST_ROW)
         working = _state_costs(problem, sizes)
         if kernels:
             working += _on_kernels(problem, sizes)
         else:
             working += _propagation(problem, sizes, smooth)
-        if not kernels or regulator in TRACKING or 2 * sizes.size >= sizes.intervals * sizes.inputs:
+        tangent = sizes.size - sizes.systems * problem.space.kets**2
+        small = problem.is_parametrised or tangent <= MOST_STATES
+        in_torch = not kernels or (on_card and not (small and problem.space.unitary))  # the sweep
+        if in_torch or regulator in TRACKING or 2 * sizes.size >= sizes.intervals * sizes.inputs:
             working += _sweeps(sizes, smooth, regulator)
         if problem.is_parametrised:
-            working += _reduction(problem, sizes, intervals, kernels)
+            working += _reduction(problem, sizes, intervals, not in_torch)
         state = (1 + 2 * len(problem.constraints)) * intervals * problem.inputs
         # The solution's states are doubles, which are joined from chunks and may then be saved.
         per_node = problem.space.kets * sizes.width * (2 if problem.space.mixed else 1)
         exported = 8 * (intervals + 1) * sizes.systems * per_node
         lasting = 3 * exported + 6 * state * dtype.itemsize + HISTORY_BYTES
-        each = 8 if kernels else dtype.itemsize  # the kernels' arrays hold doubles
+        each = 8 if kernels and not on_card else dtype.itemsize  # the kernels' arrays hold doubles
         return cls(each * working, each * (2 * sizes.steps + sizes.states), lasting)
 
     @classmethod

@@ -210,7 +210,7 @@ class Budget:
             return Footprint.matrix_free(self.problem, iterates=self.regulator is not None)
         if self.lean:
             return Footprint.lean(self.problem, iterates=self.regulator is not None)
-        work = self.dtype, self.regulator or "none", self.kernels
+        work = self.dtype, self.regulator or "none", self.kernels, self.device.type == "cuda"
         return Footprint.of(self.problem, intervals, smooth, *work)
 
     def _why_dense(self) -> str:

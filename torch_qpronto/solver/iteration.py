@@ -21,7 +21,7 @@ from torch_qpronto.solver.barrier.primal_dual import BarrierTerm
 from torch_qpronto.solver.barrier.worst_case import first_term, term_at
 from torch_qpronto.solver.damping import adapt_damping
 from torch_qpronto.solver.direction import Direction, descent_direction
-from torch_qpronto.solver.ledger import Ledger, Settings
+from torch_qpronto.solver.ledger import Ledger, Settings, copied
 from torch_qpronto.solver.opening import cheap_step, offer_cheap_steps
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.point import Point
@@ -53,7 +53,7 @@ def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
         return _apart(last, late, settings, options)
     if last.memory is not None and (cheap := last.ledger["pace"] > 0).any():
         return _with_cheap_steps(last, cheap, settings, options)
-    engine, origin, ledger = last.engine, last.point, last.ledger.copy()
+    engine, origin, ledger = last.engine, last.point, copied(last.ledger)
     barrier = with_shared_phases(last.barrier, engine.instance, ledger)
 
     # The tangent space A, B and the linear terms q, r, π.
@@ -112,7 +112,7 @@ def _with_cheap_steps(last: Iterate, cheap: Array, settings: Settings, options: 
 
 def _cheap_steps(last: Iterate, settings: Settings, most: int) -> Iterate:
     assert last.memory is not None
-    ledger = last.ledger.copy()
+    ledger = copied(last.ledger)
     point, memory = cheap_step(last.engine, last.point, last.memory, ledger, settings.goal)
     now = replace(last, point=point, ledger=ledger, memory=memory)
     now = replace(now, point=scored(now, settings))
@@ -143,7 +143,7 @@ def _needs_exact_derivatives(ledger: Ledger, decrement: Array) -> Array:
 
 
 def _exactly(last: Iterate, chosen: Array) -> Iterate:
-    ledger = last.ledger.copy()
+    ledger = copied(last.ledger)
     rough = chosen & ledger["rough"]
     ledger["error"][chosen] = ledger["rough"][chosen] = 0
     point = _sharpened(Iterate(last.engine, last.point, last.barrier, ledger), rough)

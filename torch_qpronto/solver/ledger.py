@@ -111,6 +111,11 @@ def ledger_of(state: SolverState) -> Ledger:
     return ledger
 
 
+def copied(ledger: Ledger) -> Ledger:
+    """As bytes, since NumPy would copy one field after the other."""
+    return ledger.view(np.uint8).copy().view(ledger.dtype)
+
+
 def round_to_single(ledger: Ledger) -> None:
     """As a `SolverState` in float32 would hold it, so that a pause changes nothing."""
     for name in "weight", "penalty", *LASTING:

@@ -18,6 +18,7 @@ ENOUGH = 0.95  # of the predicted fall: a trial that gains this much needs no co
 WORTHWHILE = 0.2  # of what was missing: after a correction that gains this much, try another
 PROPORTIONAL = 0.75  # of −Dg. At the model's minimum a step would gain half of it
 LONGEST = 64.0
+FEW_ON_CARD, SIZES_ON_CARD = 256, 6  # for so few members, a card tries so many sizes as fast as one
 # Entries of states, on a CPU or not: fewer are quicker to propagate in vain than to leave out.
 RIDE_ALONG = {True: 6e3, False: 1e6}
 
@@ -61,7 +62,9 @@ def search(line: LineSearch, size: Array, tries: int = 1) -> Trial:
         stay = Trial(replace(line.origin, merit=line.ceiling), np.zeros_like(size))
         trial = put(trial, failed, take(stay, failed), overwrite=True)
     if not is_empty(again := members_where(~passed & hopeful)):
-        tries = line.feedback.sizes_at_once
+        tries, plain = line.feedback.sizes_at_once, type(line.feedback) is Feedback  # open loop
+        if plain and not line.step.is_cpu and (~passed).sum() <= FEW_ON_CARD:
+            tries = max(tries, SIZES_ON_CARD)
         trial = put(trial, again, search(*take((line, size), again), tries), overwrite=True)
     return trial
 

@@ -31,6 +31,7 @@ ON_REQUEST = {
     "spin-growth": "spins:growth",
     "geope": "peers:geope",
     "memory": "memory:large_runs",
+    "card-kernels": "card_kernels:compiled",
     "scaling": "scaling:tenfold",
     "gradients": "gradients:backward",
     "training": "training:steps",

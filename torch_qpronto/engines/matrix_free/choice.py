@@ -28,7 +28,8 @@ def is_matrix_free(
     space = problem.space
     if space.levels ** (1 + space.mixed) < LEAST_DIMENSION or problem.needs_matrices:
         return False
-    return is_cheaper(Sizes.of(problem), uses_kernels(backend, problem, device), replays)
+    compiled = uses_kernels(backend, problem, device) and device.type == "cpu"
+    return is_cheaper(Sizes.of(problem), compiled, replays)
 
 
 @dataclass(frozen=True)

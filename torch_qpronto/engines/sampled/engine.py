@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torch_qpronto.engines.backend import compiled_stepper
 from torch_qpronto.engines.interface import ExactEngine
 from torch_qpronto.engines.sampled.feedback import BlockFeedback
 from torch_qpronto.engines.sampled.frame import Layout, MovingFrame, first_rows
 from torch_qpronto.engines.sampled.model import FramedTrajectory, SampledModel, linear_dynamics
-from torch_qpronto.engines.sampled.numba_stepper import NumbaStepper
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.sampled.stepper import Errors, TorchStepper, Weights
 from torch_qpronto.engines.sampled.tracked import tracked_states
@@ -38,12 +38,17 @@ class SampledEngine(ExactEngine, OftenShared):
     @classmethod
     def of(cls, instance: BoundProblem, substeps: int = 1, compiled: bool = False) -> SampledEngine:
         pieces, terms = Pieces.of(instance, substeps), _with_operators(instance.generator, compiled)
-        kind = NumbaStepper if compiled and terms.operators is not None else TorchStepper
+        compiled = compiled and terms.operators is not None
+        kind = compiled_stepper(terms.drift.device) if compiled else TorchStepper
         stepper = kind(terms, pieces.length, pieces.count)
         with torch.no_grad():
             return cls(
                 instance, pieces, stepper, *first_rows(instance.initial, terms.space.unitary)
             )
+
+    @property
+    def is_compiled(self) -> bool:
+        return self.stepper.is_compiled
 
     @property
     def roughness(self) -> float | Array:

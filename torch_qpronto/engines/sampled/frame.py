@@ -22,6 +22,7 @@ from torch_qpronto.linalg.blocks import Curvature, apply_blocks
 from torch_qpronto.linalg.real import as_native, as_real, identity
 
 ORTHONORMAL = 100  # roundings
+TINY, MANY = 8, 20_000  # rows of a product, and products
 
 
 class Layout(NamedTuple):
@@ -124,7 +125,8 @@ class MovingFrame:
     def _outward(self, coordinates: Tensor) -> Tensor:
         shape = self.rows.shape[2], self.layout.kets, -1
         rows = as_native(self.embedded(coordinates).unflatten(2, shape), self.rows)
-        return as_real(rows @ self.rows[:, self._first(rows) :, :, -self.layout.size :]).flatten(2)
+        frames = self.rows[:, self._first(rows) :, :, -self.layout.size :]
+        return as_real(_times(rows, frames)).flatten(2)
 
     def _blocks(self, blocks: Tensor, nodes: int) -> Tensor:
         members, whole, systems = self.rows.shape[:3]
@@ -138,7 +140,7 @@ class MovingFrame:
         """For (members, nodes, systems, count, k·w)."""
         frames = self.rows[:, first : first + vectors.shape[1], :, -self.layout.size :]
         rows = as_native(vectors.reshape(*vectors.shape[:3], -1, self.layout.width), frames)
-        framed = as_real(rows @ frames.mH)
+        framed = as_real(_times(rows, frames.mH))
         return framed.reshape(*framed.shape[:3], *vectors.shape[3:]) @ self._embedding
 
     @property
@@ -151,6 +153,16 @@ class MovingFrame:
 
     def _first(self, vectors: Tensor) -> int:
         return self.rows.shape[1] - vectors.shape[1]
+
+
+def _times(rows: Tensor, matrices: Tensor) -> Tensor:
+    """A card pads each product to a tile of 32 × 32, so very many tiny ones go by their terms."""
+    if rows.is_cpu or rows.shape[-2] > TINY or matrices.shape[:-2].numel() < MANY:
+        return rows @ matrices
+    product = rows[..., :1] * matrices[..., :1, :]
+    for i in range(1, rows.shape[-1]):
+        product.addcmul_(rows[..., i, None], matrices[..., i, None, :])
+    return product
 
 
 @lru_cache(32)

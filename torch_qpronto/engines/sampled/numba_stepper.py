@@ -74,7 +74,7 @@ class NumbaStepper(TorchStepper):
 
     algebra = NumbaAlgebra
     frame = NumbaFrame
-    has_adjoint = True
+    has_adjoint = is_compiled = True
 
     def roughness(self, samples: int) -> Array:
         pieces = samples * self.pieces
@@ -143,17 +143,7 @@ class NumbaStepper(TorchStepper):
 
     @cached_property
     def _terms(self) -> Terms:
-        generator = self.generator
-        assert generator.operators is not None
-        drift, operators = (
-            each.numpy(force=True) for each in (generator.drift, generator.operators)
-        )
-        length = as_array(self.length)[:, None, None, None, None]
-        problems, (systems, size, _) = max(map(len, (drift, operators, length))), drift.shape[1:]
-        shape = problems, systems, 1 + operators.shape[1], size, size
-        matrices = np.empty(shape, np.result_type(drift, float))
-        matrices[:, :, 0], matrices[:, :, 1:] = drift, operators.swapaxes(1, 2)
-        return real_terms(matrices * length, self.pieces)
+        return real_terms(self.term_matrices(), self.pieces)
 
     @cached_property
     def _known_patterns(self) -> dict[int | None, tuple[Pattern, Pattern]]:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,7 +17,7 @@ from torch_qpronto.linalg.batch import OftenShared, per_member
 from torch_qpronto.linalg.expm.series import SecondOrder, Series, Squaring, exponential_derivatives
 from torch_qpronto.linalg.expm.taylor import exponential
 from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
-from torch_qpronto.linalg.host import Array
+from torch_qpronto.linalg.host import Array, as_array
 from torch_qpronto.linalg.lq.problem import TorchAlgebra
 from torch_qpronto.linalg.real import as_real, identity, real_matrix
 from torch_qpronto.linalg.scan import prefix_products, total_product
@@ -45,6 +46,7 @@ class TorchStepper(OftenShared):
     algebra = TorchAlgebra
     frame = MovingFrame
     has_adjoint = False  # whether `adjoint` stands in for autograd
+    is_compiled = False
 
     def roughness(self, samples: int) -> float | Array:
         """The error of each member's states in single precision, or zero if that is not used."""
@@ -112,6 +114,20 @@ class TorchStepper(OftenShared):
         factors = torch.nn.functional.pad(weights, (1, 0), value=1.0).to(states.dtype)
         factors = factors.expand(-1, -1, states.shape[2], -1)
         return in_weights, torch.einsum("bpsc,bpsij->bscij", factors, gradient.gradient)
+
+    def term_matrices(self) -> Array:
+        """Times a piece's length, on the host: (problems, systems, 1 + C, d, d), drift first."""
+        generator = self.generator
+        assert generator.operators is not None
+        drift, operators = (
+            each.numpy(force=True) for each in (generator.drift, generator.operators)
+        )
+        length = as_array(self.length)[:, None, None, None, None]
+        problems, (systems, size, _) = max(map(len, (drift, operators, length))), drift.shape[1:]
+        shape = problems, systems, 1 + operators.shape[1], size, size
+        matrices = np.empty(shape, np.result_type(drift, float))
+        matrices[:, :, 0], matrices[:, :, 1:] = drift, operators.swapaxes(1, 2)
+        return matrices * length
 
     def _matrices(self, weights: Tensor) -> Tensor:
         exponents, phase = self._exponents(weights)

@@ -31,6 +31,9 @@ class TorchAlgebra(Dynamics):
         """For A = I."""
         return Gramian.of(self.inputs, control, shift, final)
 
+    def block_length(self, problem: LQProblem) -> int:
+        return block_length(*self.inputs.shape[1:])
+
     def riccati(self, problem: LQProblem, shift: Tensor) -> Factorisation:
         return sweep(problem.condensed, shift)
 
@@ -67,7 +70,7 @@ class LQProblem:
 
     @cached_property
     def condensed(self) -> Condensed:
-        return condense(self.dynamics, self.hessian, block_length(*self.dynamics.inputs.shape[1:]))
+        return condense(self.dynamics, self.hessian, self.dynamics.block_length(self))
 
     @cached_property
     def _symmetric(self) -> Condensed:
