@@ -50,7 +50,7 @@ def _fault(rehearse: Callable[[], tuple[Any, Any]]) -> str | None:
     except Exception as error:  # Triton has many kinds, as for a missing C compiler or an old card
         return f"cannot run here ({type(error).__name__}: {str(error).strip()[-300:]})"
     for own, true in zip(found, expected, strict=True):
-        error, size = float((own - true).abs().max()), float(true.abs().max())
-        if not error <= TOLERANCES[true.dtype.to_real()] * max(size, 1e-30):
-            return f"differs from torch by {error:.1e}, in numbers of up to {size:.1e}"
+        distance, size = float((own - true).abs().max()), float(true.abs().max())
+        if not distance <= TOLERANCES[true.dtype.to_real()] * max(size, 1e-30):
+            return f"differs from torch by {distance:.1e}, in numbers of up to {size:.1e}"
     return None
