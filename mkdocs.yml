@@ -15,6 +15,7 @@ nav:
   - training.md
   - files.md
   - large-runs.md
+  - gpu.md
   - method.md
   - architecture.md
   - performance.md
