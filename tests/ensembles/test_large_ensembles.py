@@ -143,6 +143,11 @@ def test_it_leaves_a_saddle_that_a_symmetry_hides_from_the_gradient():
     assert found.converged and found.cost < saddle.cost - 1e-3
 
 
+@pytest.mark.parametrize("parts", [{}, {"costs": EFFORT}, {"constraints": [qp.EnergyLimit(2.0)]}])
+def test_it_leaves_a_zero_guess_that_has_no_gradient(parts):
+    assert qp.solve(band(**parts), np.zeros((12, 2)), max_iterations=12).infidelity < 0.3
+
+
 def test_a_member_ends_the_same_alone_in_a_batch_and_after_a_resume(tmp_path):
     problem = band(basis=qp.PhaseOnly(np.array([[0.9], [1.1]])), costs=[qp.Smoothness(0.002)])
     together = qp.solve(problem, starts=2)

@@ -12,6 +12,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.eigen import eigh
+
 MOST_DIRECTIONS = 400
 
 Map = Callable[[Tensor], Tensor]
@@ -52,6 +54,11 @@ class Subspace:
             for _ in range(2):  # once leaves the rounding of what it removed
                 direction = direction - directions.T @ (directions @ (self.metric * direction))
             self._add(direction / (direction.T @ (self.metric * direction)).sqrt())
+
+    def softest(self) -> Tensor:
+        """The direction of the least curvature so far."""
+        lower = self.matrix[: self.count, : self.count].tril().nan_to_num(0.0, 0.0, 0.0)
+        return self.directions[: self.count].T @ eigh(lower + lower.tril(-1).T)[1][:, :1]
 
     def _add(self, direction: Tensor) -> None:
         image, self.count = self.product(direction), self.count + 1

@@ -23,7 +23,7 @@ from torch_qpronto.model.expansion import Expansion
 FIRST_SYSTEMS = 64  # of two levels. Those with more rows begin with a quarter of it
 SINGLE_ABOVE = 1e-6  # the least damping at which the Gram matrix may be in float32
 CENTRAL_BELOW = 1e-6  # the damping below which forward differences would be too rough
-NEGLIGIBLE = 1e-7  # of the cost's scale: a Newton step with less gain and damping may be the last
+NEGLIGIBLE = 1e-7  # of the cost's scale: a Newton step with less gain may be the last
 LEFT_OVER = 0.03  # of its gain, that a Newton step may leave
 MOST_PRODUCTS = 40
 
@@ -151,19 +151,24 @@ class NewtonSolver:
         self.step = self._solve(gradient)
         if self.step is not None:
             gain = -float(gradient.T @ self.step) / hessians.scale
-            if max(gain, damping) < NEGLIGIBLE:
+            if gain < NEGLIGIBLE:
                 probe = (0.618 * torch.arange(1.0, len(gradient) + 1).double().square()).sin()
                 probe = hessians.unknowns.metric.sqrt() * probe[:, None]
                 self.step = None if self._solve(probe) is None else self.step
-        self.definite = self.step is not None
+        self.definite, self._count = self.step is not None, subspace.count
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """H⁻¹ `gradient`."""
-        step = self.step if gradient.equal(self.hessians.gradient) else self._solve(gradient)
-        return torch.full_like(gradient, torch.nan) if step is None else -step
+        """H⁻¹ `gradient`. If that reveals a barely negative eigenvalue, its term is all there is."""
+        known = self._count == self.subspace.count and gradient.equal(self.hessians.gradient)
+        step = self.step if known else self._solve(gradient)
+        if step is not None:
+            return -step
+        softest = self.subspace.softest()
+        return softest * (softest.T @ gradient) / -torch.finfo(softest.dtype).eps
 
     def _solve(self, gradient: Tensor) -> Tensor | None:
-        plan = self._precondition, LEFT_OVER, MOST_PRODUCTS
+        share = min(LEFT_OVER, 10 * self.damping**0.5)  # it vanishes with the gradient
+        plan = self._precondition, share, MOST_PRODUCTS
         return self.subspace.solve(gradient, self.damping, *plan)
 
     def _precondition(self, residual: Tensor) -> Tensor:

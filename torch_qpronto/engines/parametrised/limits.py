@@ -104,7 +104,8 @@ class VariableLimits(Inequalities):
         if total.outer is not None:
             total = replace(total, outer=self._outer(controls, total.outer, weights))
             weights = weights.clone()
-            weights[:, self.pulse.tree.spanning] = 0
+            for places in self.pulse.tree.spanning:
+                weights[:, places] = 0
         if self.pulse.moves:
             exact = self._border(offsets, played, own[0], weights)
             convex = self._border(offsets, played, torch.zeros_like(own[0]), weights)
@@ -150,7 +151,8 @@ class VariableLimits(Inequalities):
         point, slopes = self.parametrisation.samples(controls[..., 0], played_only=True), None
         if self.pulse.moves:
             slopes = jacobian_rows(_spanning, point.offsets[:, 0], (self, point.played[:, 0])).mT
-            slopes = slopes * weights[:, self.pulse.tree.spanning, None].sqrt()
+            sums = [weights[:, places].sum(1) for places in self.pulse.tree.spanning]
+            slopes = slopes * torch.stack(sums, 1).sqrt().unsqueeze(2)
         jacobian = self.parametrisation.jacobian(point)
         return jacobian.vjp(jacobian.gradient(slopes, rows)).unsqueeze(3)
 
@@ -161,7 +163,7 @@ class VariableLimits(Inequalities):
 
 def _spanning(offsets: Tensor, own: tuple[VariableLimits, Tensor]) -> Tensor:
     limits = own[0]._limits(offsets)
-    return limits.values(own[1], None)[:, limits.spanning]
+    return limits.values(own[1], None)[:, [places.start for places in limits.spanning]]
 
 
 def _springs(offsets: Tensor, own: tuple[VariableLimits, Tensor, Tensor], played: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ class Limit:
     on_states: ClassVar[bool] = False
     affine: ClassVar[bool] = False  # in the inputs, which spares each iteration two evaluations
     projects: ClassVar[bool] = False  # whether `retract` gives the nearest pulse, or nearly
-    spans: ClassVar[bool] = False  # whether its one c couples all samples, in `Expansion.outer`
+    spans: ClassVar[bool] = False  # whether its equal c couple all samples, in `Expansion.outer`
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         """c: (members, ...). Limits on the inputs alone do not read `states`."""

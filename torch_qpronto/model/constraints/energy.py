@@ -48,7 +48,11 @@ class EnergyLimit(Constraint):
 
 @dataclass(frozen=True)
 class Ellipsoid(Limit):
-    """c = (Σ_j u_j M_j u_jᵀ − 1) / 2."""
+    """c = (Σ_j u_j M_j u_jᵀ − 1) / 2, once for each sample.
+
+    A barrier gives each c the same share of its gap. Beside limits on every sample, a single one
+    would be left so little slack that each step along its curve were cut short.
+    """
 
     matrices: Tensor  # M: (members, N or 1, m, m)
 
@@ -57,12 +61,15 @@ class Ellipsoid(Limit):
 
     def values(self, controls: Tensor, states: Tensor) -> Tensor:
         energy = dot(controls, self._gradient(controls)).unsqueeze(1)
-        return energy / 2 - (0.5 - rounding(controls))
+        return (energy / 2 - (0.5 - rounding(controls))).expand(-1, controls.shape[1])
 
     def expand(
         self, controls: Tensor, states: Tensor, pulls: Tensor, multipliers: Tensor, weights: Tensor
     ) -> Expansion:
         gradient = self._gradient(controls)
+        pulls, multipliers, weights = (
+            f.sum(1, keepdim=True) for f in (pulls, multipliers, weights)
+        )
         return Expansion(
             control_gradient=pulls.unsqueeze(2) * gradient,
             control=multipliers[..., None, None] * self.matrices,

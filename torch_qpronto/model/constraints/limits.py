@@ -116,10 +116,10 @@ class Limits(Inequalities):
         return all(part.projects for part in self.parts)
 
     @property
-    def spanning(self) -> list[int]:
+    def spanning(self) -> list[slice]:
         """The places in c of the limits that span all samples."""
-        ends = itertools.accumulate(map(math.prod, self.shapes))
-        return [end - 1 for end, part in zip(ends, self.parts, strict=True) if part.spans]
+        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
+        return [slice(*own) for own, part in zip(ends, self.parts, strict=True) if part.spans]
 
     def state_gradient(self, controls: Tensor, states: Tensor, pulls: Tensor) -> Tensor:
         """Σ pull ∇c in the states alone."""
