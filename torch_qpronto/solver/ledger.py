@@ -94,7 +94,7 @@ class Settings(NamedTuple):
             step_error,
             engine.least_damping,
             engine.cost_precision,
-            engine.prices.newton,
+            1.0 if options.goal is None else engine.prices.newton,  # only a goal can spare it
             instance.space.unitary and not instance.space.mixed,
             all(term.never_negative for term in instance.costs),
             instance.space.unitary,

@@ -29,6 +29,7 @@ ON_REQUEST = {
     "jax": "peers:jax",
     "rydopt": "peers:rydopt",
     "spin-growth": "spins:growth",
+    "first-order": "first_order:against_lbfgsb",
     "geope": "peers:geope",
     "memory": "memory:large_runs",
     "card-kernels": "card_kernels:compiled",

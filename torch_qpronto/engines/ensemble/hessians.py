@@ -24,7 +24,7 @@ FIRST_SYSTEMS = 64  # of two levels. Those with more rows begin with a quarter o
 SINGLE_ABOVE = 1e-6  # the least damping at which the Gram matrix may be in float32
 CENTRAL_BELOW = 1e-6  # the damping below which forward differences would be too rough
 NEGLIGIBLE = 1e-7  # of the cost's scale: a Newton step with less gain may be the last
-LEFT_OVER = 0.03  # of its gain, that a Newton step may leave
+LEFT_OVER = 3e-5  # of its gain, that a step may leave. A barrier misreads a rougher one as the end
 MOST_PRODUCTS = 40
 
 NO_TERMINAL = Curvature(torch.zeros(1, 1, 1, 1))
@@ -167,8 +167,7 @@ class NewtonSolver:
         return softest * (softest.T @ gradient) / -torch.finfo(softest.dtype).eps
 
     def _solve(self, gradient: Tensor) -> Tensor | None:
-        share = min(LEFT_OVER, 10 * self.damping**0.5)  # it vanishes with the gradient
-        plan = self._precondition, share, MOST_PRODUCTS
+        plan = self._precondition, LEFT_OVER, MOST_PRODUCTS
         return self.subspace.solve(gradient, self.damping, *plan)
 
     def _precondition(self, residual: Tensor) -> Tensor:

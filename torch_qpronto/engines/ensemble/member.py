@@ -117,9 +117,10 @@ class Linearisation:
 
     def response(self, step: Array) -> Array:
         """The first-order change of the final states."""
-        size = (ROUGH_STEP if self.single else FORWARD_STEP) / self._turn(step)
-        before = self.final if self.single else self._precise_final
-        return (self.motion.final(self.controls + size * step, self.single) - before) / size
+        single = self.single and self._turn(step) > 30 * ROUGH_STEP
+        size = (ROUGH_STEP if single else FORWARD_STEP) / self._turn(step)
+        before = self.final if single else self._precise_final
+        return (self.motion.final(self.controls + size * step, single) - before) / size
 
     def product(self, step: Array, central: bool) -> Array:
         """With the exact Hessian of the terminal cost, as a difference of exact gradients."""
