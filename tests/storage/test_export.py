@@ -157,6 +157,19 @@ def test_a_mixer_plays_the_reported_gate_in_the_lab_frame(format, sign, tmp_path
         assert "playWave(1, 2, w_d0_I, 1, 2, w_d0_Q);" in path.read_text()
 
 
+def test_quadratures_are_paired_unless_the_user_says_otherwise(tmp_path):
+    def written(drives, **options):
+        problem = qp.Problem(qp.System(0 * Z, drives), qp.Gate(X), 4.0, samples=4)
+        pulse = qp.evaluate(problem, np.full((4, len(drives)), 0.5)).pulse
+        pulse.export(tmp_path / "x.json", "qblox", time_unit=1e-9, **options)
+        return {name: values[0] for name, values in read_qblox(tmp_path / "x.json").items()}
+
+    assert written([Z, X, Y]) == {"d0": 0.5, "d1_I": 0.5, "d1_Q": -0.5}
+    assert written([X, Y], pairs=[]) == {"d0": 0.5, "d1": 0.5}
+    with pytest.raises(ValueError, match="Pass pairs"):
+        written([X, Y, X, Y])
+
+
 def test_a_pulse_keeps_the_sign_of_q_in_files_and_copies(tmp_path):
     solution = transmon_gate(-1)
     solution.save(tmp_path / "gate.qps")

@@ -96,7 +96,7 @@ def _add_export_flags(export: ArgumentParser) -> None:
     add("--format", required=True, choices=FORMATS)
     add("--time-unit", type=float, metavar="SECONDS", help="the problem's, such as 1e-9 for ns")
     add("--full-scale", type=float, nargs="+", metavar="U", help="the value of u at full output")
-    add("--pairs", type=_pair, nargs="+", metavar="I,Q", help="the inputs of each drive, as 0,1")
+    add("--pairs", type=_pair, nargs="*", metavar="I,Q", help="the inputs of each drive, as 0,1")
     add("--q-sign", type=int, nargs="+", metavar="SIGN", help="-1 if a pair's second input is -Q")
     add("--names", nargs="+", metavar="NAME", help="of the channels")
     add("--bits", type=int, metavar="N", help="round to a converter of this resolution")

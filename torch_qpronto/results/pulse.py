@@ -150,8 +150,9 @@ class Pulse:
             time_unit: The problem's unit of time, in seconds. Qblox and the last three need it.
             full_scale: The value of u at full output, or one for each input. By default it is 1,
                 and for Bruker, Pulser and Pulseq the pulse's peak.
-            pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own. For
-                Bruker and Pulseq, two inputs are a pair by default.
+            pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own. By
+                default, those that a solved pulse knows to be quadratures, and for Bruker and
+                Pulseq any two inputs. `[]` writes each input as it is.
             names: One for each channel, or for each input. By default `d0`, `d1` and so on. Where a
                 format needs an identifier, other characters become `_`, and a comment holds the
                 name.

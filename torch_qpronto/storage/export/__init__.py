@@ -53,11 +53,23 @@ def encode_pulse(
     """The file's text, and `controls` as it rounds them."""
     is_shape = format in SHAPES
     _check_fields(notes.roles, is_shape)
-    if format in ("bruker", "pulseq") and options["pairs"] is None and controls.shape[1] == 2:
-        options["pairs"] = [(0, 1)]
+    if options["pairs"] is None:
+        is_one_field = format in ("bruker", "pulseq") and controls.shape[1] == 2
+        options["pairs"] = [(0, 1)] if is_one_field else _known_pairs(notes.roles)
     waveforms = Waveforms.checked(controls, duration, notes, **options, is_shape=is_shape)
     text, values = FORMATS[format].encode(replace(waveforms, schedule=schedule))
     return text, values * waveforms.signs * waveforms.full_scale + 0.0
+
+
+def _known_pairs(roles: Roles) -> list[tuple[int, int]]:
+    """Written apart, the quadratures of a drive would lose the sign of Q."""
+    pairs = [(i, q) for i, q, _ in roles.ladders]
+    if len({index for pair in pairs for index in pair}) < 2 * len(pairs):
+        raise ValueError(
+            f"The inputs {pairs!s:.200} are each in quadrature, so it is open which are the I "
+            "and Q of one drive. Pass pairs (--pairs), or pairs=[] to write each input as it is."
+        )
+    return pairs
 
 
 def _check_fields(roles: Roles, is_shape: bool) -> None:
