@@ -158,7 +158,7 @@ class NewtonSolver:
         self.definite, self._count = self.step is not None, subspace.count
 
     def solve(self, gradient: Tensor) -> Tensor:
-        """H⁻¹ `gradient`. If that reveals a barely negative eigenvalue, its term is all there is."""
+        """H⁻¹ `gradient`, or only the term of a barely negative eigenvalue that this reveals."""
         known = self._count == self.subspace.count and gradient.equal(self.hessians.gradient)
         step = self.step if known else self._solve(gradient)
         if step is not None:
