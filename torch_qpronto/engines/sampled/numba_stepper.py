@@ -22,6 +22,8 @@ SINGLE = 1e-7  # from this error on, a member's series run in single precision
 LEAST_SINGLE = 2.5e3  # products in one term of a pulse's series: on fewer it would gain little
 LEAST_ROUGH = 2e4  # the same for rollouts, which then take one more in double precision
 ROUGH_ROUNDING = 3e-8  # for each piece, in the difference between nearby pulses
+# So few samples leave lanes idle, and are long. With so many entries, squarings are then quicker.
+FEW_SAMPLES, MANY_ENTRIES = 48, 1200
 
 _SINGLE_ZERO: Any = np.float32(0)
 _NO_PAIRS, _NOTHING = np.empty((0, 2), np.uint32), np.empty((0, 0, 0, 0))
@@ -85,7 +87,9 @@ class NumbaStepper(TorchStepper):
         members, samples, systems, width = self._sizes(table)
         _check(first, (1, members), (1, systems), None, (width,))
         rows = np.empty((members, samples + 1, systems, *first.shape[2:]))
-        late = self._run(propagate.propagate, errors, self._patterns(None)[0], table, first, rows)
+        pattern, late = self._patterns(None)[0], np.arange(members)
+        if samples > FEW_SAMPLES or pattern.starts[0, -1] < MANY_ENTRIES:
+            late = self._run(propagate.propagate, errors, pattern, table, first, rows)
         return self._completed(late, as_tensor(rows, start), "propagate", weights, start)
 
     def steps(self, weights: Tensor, errors: Errors = None) -> Tensor:
