@@ -168,6 +168,18 @@ def test_a_member_that_is_not_finite_harms_no_other():
     assert found.status.tolist() == [qp.Status.NOT_FINITE, qp.Status.CONVERGED]
 
 
+@pytest.mark.parametrize("offset, rate", [(3e4, 0.1), (1, 3e4)])
+def test_one_fast_system_with_decay_is_scored_as_it_is_alone(offset, rate):
+    def system(scale):
+        return qp.System(scale * offset * Z, [X, Y], jumps=[(scale * rate) ** 0.5 * (X + 1j * Y)])
+
+    scales = np.r_[1, np.full(40, 1e-5)][:, None, None]
+    together, alone = (
+        qp.evaluate(band(each), chirp) for each in (qp.Ensemble(system(scales)), system(1))
+    )
+    assert abs(together.infidelities[0] - alone.infidelity) < 1e-9
+
+
 def test_single_precision_reaches_the_same_cost():
     problem = band(constraints=[qp.AmplitudeLimit(0.9)])
     single, double = (qp.solve(problem, chirp, dtype=each) for each in (torch.float32, None))
