@@ -22,7 +22,8 @@ class PhaseOnly(PulseBasis):
     """A `basis` in which an I/Q pair has a given magnitude, and only its phases are optimised.
 
     All other inputs stay free. `controls` still holds I and Q, and so does a guess, of which the
-    phases are kept.
+    phases are kept. The pair needs no `AmplitudeLimit` or `EnergyLimit`, and one that it meets
+    exactly is refused, since the solver works strictly inside its limits.
 
     Args:
         amplitude: √(I² + Q²). A number, one for each problem of a batch as (B, 1), or an envelope
