@@ -105,7 +105,8 @@ class Nodes(Grid):
 
     def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
         """Whole turns between two nodes hide from all nodes at even multiples of them too, and so
-        does a short window in a weight or a limit. Seven times as many, or more, see both."""
+        does a short window in a weight or a limit. Seven times as many, or more, see both, and
+        also a peak just beside a node that is on its limit."""
         kinds, pieces = (
             (Population, RunningCost, PopulationLimit),
             (problem.samples or 0) * problem.nodes,
@@ -116,7 +117,17 @@ class Nodes(Grid):
             isinstance(each, TimeFunction | UserFunction) and each.function for each in settings
         ):
             return {self.factor: max(7, FEWEST_IN_TIME // pieces | 1)}
-        return {self.factor: 7} if _fastest_turn(problem, scored) > math.pi * pieces else {}
+        is_doubtful = _nears_a_limit(scored) or _fastest_turn(problem, scored) > math.pi * pieces
+        return {self.factor: 7} if is_doubtful else {}
+
+
+def _nears_a_limit(scored: Solution) -> bool:
+    return any(
+        2 * occupied.nan_to_num().max()
+        > scored.limits[name.replace("occupied", "population")].min()
+        for name, occupied in scored.limits.items()
+        if name.startswith("occupied")
+    )
 
 
 def _fastest_turn(problem: Problem, scored: Solution) -> float:

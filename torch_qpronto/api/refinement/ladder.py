@@ -36,7 +36,7 @@ from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 
 STATE_TOLERANCE = 5e-3
-EXCESS = 5e-3  # over a limit, on twice the nodes. Between those it can be a third more
+EXCESS = 5e-3  # over a limit, on the finer nodes. Between those it can be a little more
 # Below these limits, the solver's own tolerance would count as an excess.
 LEAST_LIMIT = {torch.float64: 5e-8, torch.float32: 3e-5}
 LONGEST_LEAP = 3
@@ -150,8 +150,10 @@ class Ladder:
         def moves(finer: Steps) -> Tensor:
             if (key := _key(finer)) not in scores:
                 scores[key] = score(self.at(finer))
-            moved = _moved(scored, scores[key], grid.tolerance(self.at(steps)), self.options.goal)
-            return moved | _states_differ(scored, scores[key]) if grid.name in IN_TIME else moved
+            there, tolerance = scores[key], grid.tolerance(self.at(steps))
+            moved = _moved(scored, there, tolerance, self.options.goal)
+            in_time = grid.name in IN_TIME
+            return moved | _states_differ(scored, there, tolerance) if in_time else moved
 
         while moving.any() and (finer := self._after(grid, steps)):
             if grid.name == Model.name and self._is_exact(finer[grid.name]):
@@ -234,11 +236,26 @@ def _moved(here: Solution, there: Solution, tolerance: Tolerance, goal: float | 
     return moved
 
 
-def _states_differ(here: Solution, there: Solution) -> Tensor:
-    """Two grids that are both far too coarse can give the same infidelity by chance."""
-    change = (here.final_states.detach() - there.final_states).reshape(here.shape.numel(), -1)
-    size = there.final_states.reshape(len(change), -1).abs().amax(1).clamp(min=1)
-    return (change.abs().amax(1) > STATE_TOLERANCE * size).cpu()
+def _states_differ(here: Solution, there: Solution, tolerance: Tolerance) -> Tensor:
+    """Two grids can give the same infidelity by chance: if both are far too coarse, or if the
+    square of the states' change cancels its linear effect. That leaves about half the square."""
+    axes = 3 if here.mixed else 2
+    ours, theirs = (
+        each.final_states.detach().to("cpu", torch.complex128) for each in (here, there)
+    )
+    kets = ours.shape[-3 if here.mixed else -1]
+    ours, theirs = (
+        each.flatten(-axes).reshape(here.shape.numel(), -1, each.shape[-axes:].numel())
+        for each in (ours, theirs)
+    )
+    size = theirs.abs().amax((1, 2)).clamp(min=1)
+    differ = (ours - theirs).abs().amax((1, 2)) > STATE_TOLERANCE * size
+    if there.infidelity is None:
+        return differ
+    phases = (theirs.conj() * ours).sum(2, keepdim=True).sgn()
+    squares = (ours - phases * theirs).abs().square().sum(2).mean(1) / kets
+    infidelity = there.infidelity.detach().flatten().cpu()
+    return differ | (squares > 4 * (tolerance.relative * infidelity).clamp(min=tolerance.absolute))
 
 
 def _leap(here: Solution, there: Solution) -> int:
