@@ -133,6 +133,18 @@ def test_a_fast_drift_does_not_pass_for_noise():
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_a_drift_as_fast_as_the_probing_is_followed_and_reported(seed):
+    def error(pulse):
+        return x_gate_error(pulse, off=0, detuning=3e-4 * len(device.played))
+
+    device = Laboratory(error, seed, floor=0)
+    result = qp.calibrate(*x_gate(), device, 60)
+    assert true_error(result, error) < error(x_gate()[1].controls.numpy()) / 5
+    assert result.error == pytest.approx(true_error(result, error), rel=0.3)
+    assert result.remaining <= result.error
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_a_perfect_pulse_stays_within_the_noise(seed):
     error = partial(x_gate_error, off=0)
     assert true_error(qp.calibrate(*x_gate(), Laboratory(error, seed)), error) < 1.5e-5

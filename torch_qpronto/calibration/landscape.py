@@ -30,7 +30,7 @@ class Prior:
     """What is known before the readings."""
 
     softness: np.ndarray  # of each direction, against the stiffest
-    level: float  # the first pulse's reading
+    level: float  # the first pulse's reading, or a higher one to which the device has drifted
     scale: float  # α, roughly
 
     @property
@@ -51,8 +51,7 @@ class Prior:
                 ((0.1 * size) ** 2, 3),  # curvature that the model lacks
                 ((0.2 * scale) ** 2, 2),  # third order
                 ((0.01 * scale) ** 2, 2),  # third order, from long changes of the pulse
-                (1e-7 * slope, VAGUE),  # drift of the slope
-                ((1e-4 * size) ** 2, VAGUE),  # drift of the floor
+                *2 * [(1e-7 * slope, VAGUE), ((1e-4 * size) ** 2, VAGUE)],  # `Readings.drifts`
                 ((0.1 * TYPICAL_NOISE * level) ** 2, VAGUE),  # constant noise
                 ((0.1 * TYPICAL_NOISE) ** 2 * level, 6),  # shot noise
                 (TYPICAL_NOISE**2, 4),  # noise in proportion
@@ -94,10 +93,15 @@ class Readings:
     levels: np.ndarray  # that their noise goes by
 
     def drifts(self) -> list[np.ndarray]:
-        """The slope and the floor walk at random, and steadily. Both are zero now."""
-        ages = self.times[-1] - self.times
-        wander = np.minimum.outer(ages, ages) + np.outer(ages, ages) / STEADY
-        return [wander * (self.offsets @ self.offsets.T), wander]
+        """Of the slope and the floor, which walk at random, or smoothly. All are zero now.
+
+        A minimum that moves at a speed v turns the slope by 2vt, and bends the floor by v²t².
+        """
+        ages, along = self.times[-1] - self.times, self.offsets @ self.offsets.T
+        rough, steady = np.minimum.outer(ages, ages), np.outer(ages, ages) / STEADY
+        turning = rough**2 * (3 * np.maximum.outer(ages, ages) - rough) / (6 * STEADY**2)
+        smooth = steady + turning  # its speed walks at random
+        return [rough * along, rough, smooth * along, smooth + steady**2 / STEADY]
 
 
 @dataclass(frozen=True)

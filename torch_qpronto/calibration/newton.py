@@ -65,8 +65,8 @@ class Quadratic:
         return self._slopes(self.landscape.mean(self._stencil))
 
     @cached_property
-    def curvature(self) -> np.ndarray:
-        """C, made safely positive."""
+    def bends(self) -> np.ndarray:
+        """C as it was measured."""
         count, steps = self.directions.count, np.diag(self._steps)
         rows, columns = np.triu_indices(count)
         both = steps[rows] + steps[columns]
@@ -76,8 +76,12 @@ class Quadratic:
             self.centre[None]
         )
         own = bends.diagonal() / 4
-        matrix = (bends - own - own[:, None]) / (2 * np.outer(self._steps, self._steps))
-        values, vectors = np.linalg.eigh(matrix)
+        return (bends - own - own[:, None]) / (2 * np.outer(self._steps, self._steps))
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """C, made safely positive."""
+        values, vectors = np.linalg.eigh(self.bends)
         least = LEAST_CURVATURE * max(np.median(values), self.landscape.prior.scale / 2)
         return vectors * np.maximum(values, least) @ vectors.T
 

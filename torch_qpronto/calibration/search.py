@@ -58,6 +58,7 @@ class Search:
     last_gain: float = np.inf  # that the last step promised
     reachable: float = 1.0  # the share of an unseen gain that the limits allow
     lowest: float = np.inf  # error so far
+    checked: float = -np.inf  # the lowest reading of the latest check
     failures: int = 0  # checks since the last sweep
     fruitless: int = 0
     sweeps: int = 0
@@ -177,6 +178,8 @@ class Strategy:
             scale = self._rough_scale(search, len(before.readings))
             if (search := replace(search, scale=scale)).scale == 0:
                 return search
+        if plan.phase == "check":
+            search = replace(search, checked=float(readings[usable].min()))
         landscape, window = self._landscape(search).refitted(), self._window(search)
         ignored = search.ignored.copy()
         ignored[window] = ~landscape.kept
@@ -185,6 +188,7 @@ class Strategy:
         )
         if plan.phase == "check":
             search = self._judged(search, landscape, len(before.readings))
+            search = replace(search, scale=self._revised_scale(search, landscape))
         else:
             counts: dict[str, Any] = {
                 "fruitless": search.fruitless + 1,
@@ -212,10 +216,12 @@ class Strategy:
         quadratic, centre = self._quadratic(search, landscape), search.points[search.best]
         outlook = quadratic.outlook(self.playable if self.playable.knows_rules else None, centre)
         error = landscape.mean(quadratic.centre[None])
-        figures = error[0], landscape.noise(error)[0] ** 0.5, outlook.seen + outlook.unseen
+        # Only a floor below zero, which the readings would show, lets more go than is there.
+        most = abs(error[0]) if (search.readings[~search.ignored] > 0).all() else np.inf
+        left = np.minimum([outlook.seen + outlook.unseen, outlook.deviation], most)
         return replace(
             search,
-            findings=Findings(*map(float, (*figures, outlook.deviation))),
+            findings=Findings(*map(float, (error[0], landscape.noise(error)[0] ** 0.5, *left))),
             last_gain=float(outlook.seen) if phase == "sweep" else search.last_gain,
             reachable=float(outlook.share),
             lowest=min(search.lowest, float(error[0])),
@@ -246,6 +252,12 @@ class Strategy:
         doubt = 2 * scatter + 4 * np.median(abs(ratios - ratio)) / len(ratios) ** 0.5
         return float(ratio) if ratio > max(doubt, LEAST_SCALE) else float(ratio + doubt > DEAF)
 
+    def _revised_scale(self, search: Search, landscape: Landscape) -> float:
+        """A drift during the first sweep passes for curvature, until a check shows it."""
+        ratio = np.median(self._quadratic(search, landscape).bends.diagonal()) / search.scale
+        revised = search.scale * np.clip(ratio, 1 / 4, 4)
+        return search.scale if 1 / 2 < ratio < 2 else float(max(revised, LEAST_SCALE))
+
     def _window(self, search: Search) -> np.ndarray:
         """The experiments that a fit uses: old ones cost time, and add little."""
         usable = np.flatnonzero(np.abs(search.readings) < ABSURD)
@@ -253,7 +265,8 @@ class Strategy:
 
     def _landscape(self, search: Search) -> Landscape:
         window, z = self._window(search), self.directions.coordinates(search.points)
-        prior = Prior(self.directions.softness, search.first_level, search.scale)
+        level = max(search.first_level, search.checked)  # the device may have drifted far away
+        prior = Prior(self.directions.softness, level, search.scale)
         values, offsets = search.readings[window], z[window] - z[search.best]
         # A reading must not count as precise for being low, nor excuse itself by being high.
         likely = abs(search.findings.error + search.scale * (offsets**2).sum(1))
