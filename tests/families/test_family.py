@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+from dataclasses import replace
 from functools import cache
 from types import SimpleNamespace
 
@@ -36,6 +37,11 @@ def test_scipy_confirms_the_goal_the_limits_and_the_z_angles(name):
     family = designed(name)
     assert not family.missed
     assert FAMILIES[name]().worst(family, 30) <= 1.5 * family.worst <= 1.5e-6
+
+
+def test_a_flux_pulse_finds_its_resonance_without_a_guess():
+    case = replace(FAMILIES["Flux CP(θ)"](), guess=None)
+    assert case.worst(case.design(), 10) <= 1e-6
 
 
 def test_the_spline_is_scipys():

@@ -46,7 +46,8 @@ def family(
             sampled problems. They share their duration.
         ranges: A `Range` or a pair (low, high) for each parameter, up to three.
         guess: For the upper end of the ranges, as `solve` takes it. Without one, the search begins
-            there from random starts, and begins anew at other places while it misses the goal.
+            there from random starts, then from constant pulses within the `Bounds`, and begins
+            anew at other places while it misses the goal.
         infidelity: The goal, which holds between the nodes too. With running costs each node is
             solved to its optimum, so their weights must be low enough for the goal.
         options: Those of `solve`. `starts`, `keep` and those that watch a solve serve only the

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import reduce
 from typing import Any
 
 import torch
@@ -12,11 +13,12 @@ from torch import Tensor
 from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.api.given import check_sampled, limits_of
 from torch_qpronto.api.solve import solve
+from torch_qpronto.model.constraints.bounds import Box
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.results.rows import RowLayout, fields_of
 from torch_qpronto.results.solution import Solution
 
-STARTS = 8
+STARTS, PLATEAUS = 8, 16
 NODE_SHARE = 1e-2  # of the goal, which leaves the rest to the interpolation
 FIRST_ONLY = ("starts", "keep", "tensorboard", "tag", "callbacks", "progress")  # of the options
 AT_ONCE = 1024  # problems
@@ -29,6 +31,23 @@ def _fields(solution: Solution) -> dict[str, Tensor]:
 
 def _nearest_turn(angles: Tensor, near: Tensor) -> Tensor:
     return near + (angles.to(near) - near + math.pi) % (2 * math.pi) - math.pi
+
+
+def _plateaus(problem: Problem, seed: int) -> Tensor | None:
+    """Constant pulses (starts, 1, N, m) that fill the `Bounds`, or `None` without any.
+
+    Random pulses stay near zero, and so miss a resonance that a flux line must reach and hold.
+    """
+    limits = limits_of(problem)
+    if limits is None or not (boxes := [part for part in limits.parts if isinstance(part, Box)]):
+        return None
+    lower = reduce(torch.maximum, (box.lower for box in boxes))
+    upper = reduce(torch.minimum, (box.upper for box in boxes))
+    if not (bounded := (upper - lower).isfinite()).any():
+        return None
+    sequence = torch.quasirandom.SobolEngine(problem.inputs, scramble=True, seed=seed)
+    shares = sequence.draw(PLATEAUS).to(lower)[:, None, None]
+    return lower.lerp(upper, shares).where(bounded, 0)
 
 
 class Members:
@@ -68,14 +87,21 @@ class Members:
         return problem
 
     def first(self, point: Tensor, guess: Any, attempt: int) -> tuple[Tensor, Tensor]:
-        """A row to begin with at one `point`, and its infidelity.
-
-        Of the starts that meet the goal, the cheapest or else the weakest has most room to change.
-        """
+        """A row to begin with at one `point`, and its infidelity."""
         problem = self.problem(point)
         own = guess is not None or (problem.guess is not None and not attempt)
         options = {"starts": None if own else STARTS, **self._options}
         options["seed"] = options.get("seed", 0) + attempt
+        best = self._best_start(problem, guess, options)
+        if own or best[1] <= self.goal or (flat := _plateaus(problem, options["seed"])) is None:
+            return best
+        rival = self._best_start(problem, flat, options | {"starts": None})
+        return min(best, rival, key=lambda each: float(each[1]))
+
+    def _best_start(
+        self, problem: Problem, guess: Any, options: Mapping[str, Any]
+    ) -> tuple[Tensor, Tensor]:
+        """Of those that meet the goal, the cheapest or else the weakest has most room to change."""
         found = solve(problem, guess, infidelity=self._stop, **options)
         found = found[:, 0] if found.has_starts else found
         fields, errors = _fields(found), self._errors(found)
