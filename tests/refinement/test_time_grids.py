@@ -181,3 +181,19 @@ def test_a_member_past_the_size_limit_says_so_and_leaves_the_others_alone():
     assert solution.status[1] == qp.Status.UNRESOLVED and solution.reached.tolist() == [True, False]
     assert solution.resolution["substeps"] <= 256
     assert_true(solution[0], replayed(solution[0], lambda u, t, _: u * X + np.cos(9 * t) * Z))
+
+
+def test_a_carrier_that_every_grid_aliases_is_unresolved_and_spares_its_batch():
+    def carrier(u, t, p):
+        return u * torch.cos(p["w"] * t)
+
+    w = np.array([2e5, 20.0, 2e6])
+    x, z = np.array([[0, 1], [1, 0]]), np.diag([1, -1])
+    system = qp.System(
+        w[:, None, None] * z / 2, [x], coefficients=carrier, inputs=1, parameters={"w": w}
+    )
+    problem = qp.Problem(system, qp.StateTransfer([1, 0], [0, 1]), 5.0, samples=5)
+    with pytest.warns(qp.ReplayWarning):
+        scored = qp.evaluate(problem, np.full((5, 1), np.pi / 5))
+    assert (scored.status == qp.Status.UNRESOLVED).tolist() == [True, False, True]
+    assert scored.infidelity[1] < 1e-3  # a resonant π pulse, but for the counter-rotating term

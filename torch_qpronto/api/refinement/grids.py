@@ -248,7 +248,7 @@ def timing_of(problem: Problem) -> Timing:
     transform = real_amplitudes if plant.terms.operators else matrix_amplitudes
     span = start, start + pieces * piece, pieces * problem.substeps
     scan = Scan(function, transform, problem.inputs, *span, batch.device)
-    return scan.timing(plant.time_use.switches)
+    return scan.timing(plant.time_use.switches, max(MOST_PIECES, ALWAYS_FINER * scan.cells))
 
 
 def with_time_steps(problem: Problem, timing: Timing, steps: dict[str, int]) -> Problem:

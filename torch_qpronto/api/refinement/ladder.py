@@ -119,7 +119,9 @@ class Ladder:
     @torch.no_grad()
     def check(self, scored: Solution, score: Score, skipped: Tensor) -> Verdict:
         """Which steps the pulses need that were `scored` here, but for the `skipped` members."""
-        steps, unresolved, is_checked = self.steps, skipped, True
+        too_fast = skipped.new_tensor(self._with_systems(self.steps)[1].too_fast)
+        unresolved = (skipped.view(-1, len(too_fast)) | too_fast).flatten()
+        steps, is_checked = self.steps, True
         with silenced(Warning):  # whatever there is to say was said on the first grid
             for grid in grids_of(self.problem):
                 open_ = scored.cost.flatten().isfinite().cpu() & ~unresolved

@@ -25,6 +25,8 @@ NEGLIGIBLE = 1e-7  # of the integral of a coefficient's largest value
 SECTIONS, SECTION_ROUNDS = 32, 6  # in which a jump's place is narrowed down
 NEIGHBOURS = 6  # on each side, from which a jump must stand out
 INSET = 1e-9  # of the span: a function need not be defined at its very ends
+PROBES, PROBE_STEPS = 32, 6  # the places and the widths at which a fast carrier is looked for
+GOLDEN = (math.sqrt(5) - 1) / 2
 
 # From times (problems, count) to values (problems, count, channels).
 Reader = Callable[[np.ndarray], np.ndarray]
@@ -34,6 +36,7 @@ Reader = Callable[[np.ndarray], np.ndarray]
 class Timing:
     breaks: tuple[float, ...] = ()  # the times at which the function jumps or bends
     halvings: int = 0  # of the cells, after which each further one lowers the error as it should
+    too_fast: tuple[bool, ...] = (False,)  # of each problem: whether no allowed grid can follow it
 
 
 @dataclass(frozen=True)
@@ -48,8 +51,8 @@ class Scan:
     cells: int
     device: torch.device
 
-    def timing(self, switches: bool) -> Timing:
-        """`switches` says whether the function compares t with anything."""
+    def timing(self, switches: bool, most_cells: int) -> Timing:
+        """`switches` says whether the function compares t, and no grid has over `most_cells`."""
         counts = self._counts()
         places = [((np.arange(n)[:, None] + GAUSS_POINTS) / n).ravel() for n in counts]
         values = self._amplitudes(self._times(np.concatenate(places)))
@@ -61,7 +64,22 @@ class Scan:
         integrals = [self._integrals(*pair, breaks) for pair in zip(by_grid, counts, strict=True)]
         sizes = np.abs(values).max(1, keepdims=True)
         errors = [_error(each, integrals[-1], sizes) for each in integrals[:-1]]
-        return Timing(tuple(breaks.tolist()), _first_converging(errors))
+        too_fast = self._swings_within(1 / most_cells, sizes)
+        return Timing(tuple(breaks.tolist()), _first_converging(errors), tuple(too_fast.tolist()))
+
+    def _swings_within(self, width: float, sizes: np.ndarray) -> np.ndarray:
+        """Whose second differences over this share of the span are as large as its values.
+
+        All grids alias such a carrier, and can agree that a resonant drive does nothing. A jump
+        shows at one probe only, and several widths keep whole periods from hiding.
+        """
+        centres = 0.01 + 0.98 * (GOLDEN * np.arange(1, PROBES + 1) % 1)
+        offsets = width * np.outer(GOLDEN ** np.arange(PROBE_STEPS), [-1, 0, 1])
+        places = centres[:, None, None] + offsets
+        values = self._amplitudes(self._times(places.ravel()))
+        bends = np.abs(np.diff(values.reshape(len(values), *places.shape, -1), 2, 3)).max((2, 3))
+        above_rounding = np.maximum(sizes, 1e-4 * sizes.max(2, keepdims=True))
+        return (bends > above_rounding).any(2).sum(1) > 2
 
     def _counts(self) -> list[int]:
         """Of cells, doubled up to the finest that is affordable."""
