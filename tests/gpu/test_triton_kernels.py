@@ -151,7 +151,8 @@ def test_torch_takes_what_is_too_large():
 def test_without_triton_a_card_runs_torch(monkeypatch):
     monkeypatch.setattr(backend, "find_spec", lambda name: None)
     monkeypatch.setattr(backend, "_missing_kernels", backend._missing_kernels.__wrapped__)
-    assert not backend.uses_kernels("auto", problem(), torch.device("cuda"))
+    with pytest.warns(qp.SlowBackendWarning, match="Triton is missing"):
+        assert not backend.uses_kernels("auto", problem(), torch.device("cuda"))
     with pytest.raises(ValueError, match="Triton is missing"):
         backend.uses_kernels("compiled", problem(), torch.device("cuda"))
 

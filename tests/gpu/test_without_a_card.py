@@ -13,7 +13,7 @@ import torch_qpronto as qp
 from torch_qpronto.api import distributed
 from torch_qpronto.driver.scoring import Scorer
 from torch_qpronto.linalg import eigen
-from torch_qpronto.solver import options
+from torch_qpronto.solver import line_search, options
 
 
 @pytest.fixture
@@ -110,3 +110,15 @@ def test_a_rank_makes_its_own_gpu_the_current_one(monkeypatch):
     for device in "cuda:1", "cuda", "cuda:2", "cpu", None, "nonsense":
         distributed._on_own_gpu(problem(), device)
     assert entered == [torch.device("cuda:1")]
+
+
+@pytest.mark.parametrize("kind", ["plain", "paper"])
+def test_step_sizes_that_are_tried_at_once_end_as_one_after_the_other(kind, monkeypatch):
+    options = {"starts": 4, "max_iterations": 12, "backend": "torch"}
+    monkeypatch.setattr(line_search, "PROPORTIONAL", 0.0)  # so that steps are doubled too
+    monkeypatch.setattr("torch_qpronto.solver.options.PATIENCE", 3)
+    expected, batches, at = solve_kind(kind, **options), [], line_search.trial_at
+    monkeypatch.setitem(line_search.AT_ONCE, True, 1e9)
+    monkeypatch.setattr(line_search, "trial_at", lambda *own: batches.append(own[1]) or at(*own))
+    assert_same_result(solve_kind(kind, **options), expected)
+    assert max(map(len, batches)) > 4

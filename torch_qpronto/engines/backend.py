@@ -10,8 +10,10 @@ import torch
 from torch_qpronto.engines.sampled.numba_stepper import NumbaStepper
 from torch_qpronto.engines.sampled.stepper import TorchStepper
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.results.warnings import SlowBackendWarning, warn
 
 BACKENDS = ("auto", "compiled", "torch")
+NO_TRITON = "Triton is missing, which torch's CUDA wheels for Linux bring. Install it."
 
 
 def uses_kernels(backend: str, problem: Problem, device: torch.device) -> bool:
@@ -21,6 +23,8 @@ def uses_kernels(backend: str, problem: Problem, device: torch.device) -> bool:
         obstacle = "torchdiffeq integrates a continuous problem. Pass samples=N to Problem."
     if backend == "compiled" and obstacle:
         raise ValueError(f"backend='compiled' cannot run, because {obstacle} Or use 'auto'.")
+    if obstacle == NO_TRITON:
+        _warn_of_torch()
     return backend != "torch" and not obstacle
 
 
@@ -32,10 +36,15 @@ def compiled_stepper(device: torch.device) -> type[TorchStepper]:
     return TritonStepper
 
 
+@cache  # once in a process
+def _warn_of_torch() -> None:
+    warn(f"Plain torch runs, because {NO_TRITON} Or pass backend='torch'.", SlowBackendWarning)
+
+
 @cache
 def _missing_kernels(device: torch.device) -> str | None:
     if device.type not in ("cpu", "cuda"):
         return f"there are no kernels for {device}. Pass device='cpu'."
     if device.type == "cuda" and find_spec("triton") is None:
-        return "Triton is missing, which torch's CUDA wheels for Linux bring. Install it."
+        return NO_TRITON
     return None

@@ -18,7 +18,7 @@ VERDICTS: dict[tuple[Hashable, ...], bool] = {}
 
 
 class SlowBackendWarning(UserWarning):
-    """A kernel has failed its check on this card, and plain torch runs in its place."""
+    """Plain torch runs on a card, because Triton is missing or a kernel has failed its check."""
 
 
 def trusted(key: tuple[Hashable, ...], rehearse: Callable[[], tuple[Any, Any]]) -> bool:

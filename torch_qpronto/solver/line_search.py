@@ -18,7 +18,8 @@ ENOUGH = 0.95  # of the predicted fall: a trial that gains this much needs no co
 WORTHWHILE = 0.2  # of what was missing: after a correction that gains this much, try another
 PROPORTIONAL = 0.75  # of −Dg. At the model's minimum a step would gain half of it
 LONGEST = 64.0
-FEW_ON_CARD, SIZES_ON_CARD = 256, 6  # for so few members, a card tries so many sizes as fast as one
+# Entries of states, on a CPU or not: for fewer, several step sizes are as quick to try as one.
+AT_ONCE, SIZES_AT_ONCE = {True: 0.0, False: 4e6}, 6
 # Entries of states, on a CPU or not: fewer are quicker to propagate in vain than to leave out.
 RIDE_ALONG = {True: 6e3, False: 1e6}
 
@@ -62,11 +63,17 @@ def search(line: LineSearch, size: Array, tries: int = 1) -> Trial:
         stay = Trial(replace(line.origin, merit=line.ceiling), np.zeros_like(size))
         trial = put(trial, failed, take(stay, failed), overwrite=True)
     if not is_empty(again := members_where(~passed & hopeful)):
-        tries, plain = line.feedback.sizes_at_once, type(line.feedback) is Feedback  # open loop
-        if plain and not line.step.is_cpu and (~passed).sum() <= FEW_ON_CARD:
-            tries = max(tries, SIZES_ON_CARD)
+        few = _are_few(line, (~passed & hopeful).sum())
+        tries = max(line.feedback.sizes_at_once, SIZES_AT_ONCE if few else 1)
         trial = put(trial, again, search(*take((line, size), again), tries), overwrite=True)
     return trial
+
+
+def _are_few(line: LineSearch, count: int) -> bool:
+    """A lone member's factors look shared, so a feedback that has any cannot be repeated for it."""
+    states, feedback = line.origin.trajectory.states, line.feedback
+    repeatable = count > 1 or not (feedback.corrects or feedback.tracks)
+    return repeatable and count * states.shape[1:].numel() < AT_ONCE[states.is_cpu]
 
 
 def _passes(line: LineSearch, trial: Trial) -> Array:
@@ -135,10 +142,21 @@ def _doubled(line: LineSearch, point: Point, wanted: Array, size: float) -> Poin
     if size > LONGEST or is_empty(members := members_where(wanted)):
         return point
     line, old = take((line, point), members)
+    if _are_few(line, len(old.merit)):
+        return put(point, members, _last_falling(line, old, size), overwrite=True)
     new = trial_at(line, np.full_like(old.merit, size)).point
     better = new.merit < old.merit
     new = _doubled(line, _chosen(better, new, old), better, 2 * size)
     return put(point, members, new, overwrite=True)
+
+
+def _last_falling(line: LineSearch, old: Point, size: float) -> Point:
+    """Of `size` and all its doublings, tried as one batch."""
+    members, sizes = np.arange(len(old.merit)), size * 2 ** np.arange(np.log2(2 * LONGEST / size))
+    points = trial_at(take(line, np.tile(members, len(sizes))), sizes.repeat(len(members))).point
+    merits = np.vstack([old.merit, points.merit.reshape(len(sizes), -1)])
+    falls = (merits[1:] < merits[:-1]).cumprod(0).sum(0)
+    return _chosen(falls > 0, take(points, (falls - 1).clip(0) * len(members) + members), old)
 
 
 def _chosen(better: Array, new: Point, old: Point) -> Point:

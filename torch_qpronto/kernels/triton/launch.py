@@ -11,6 +11,8 @@ from torch import Tensor
 
 ROWS_AT_ONCE = 32  # one warp, which never waits for another
 LEAST_TILE = 16  # of `tl.dot`
+# Unless it is offered all registers, the assembler may spill a few to fit more warps.
+OPTIONS = {"num_stages": 1, "enable_fp_fusion": True, "maxnreg": 255}
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -24,9 +26,7 @@ def launch(function: Any, programs: int, warps: int, *arguments: Any, **constant
     """On the card of the first argument."""
     first: Tensor = arguments[0]
     with torch.cuda.device(first.get_device()):
-        function[(programs,)](
-            *arguments, **constants, num_warps=warps, num_stages=1, enable_fp_fusion=True
-        )
+        function[(programs,)](*arguments, **constants, num_warps=warps, **OPTIONS)
 
 
 def launch_rows(function: Any, count: int, *arguments: Any, **constants: Any) -> None:
