@@ -40,7 +40,8 @@ def test_thousands_of_starts_of_each_kind(kind, backend):
 
 @each_backend
 @pytest.mark.parametrize("name", qp.examples.names())
-def test_many_starts_of_each_example(name, backend):
+def test_many_starts_of_each_example(name, backend, fixed_grids):
+    """A batch shares its grid, so refining it would set the two solves apart."""
     assert_first_agree(qp.examples.get(name).arguments(), max(CHECKED, MANY // 64), backend)
 
 

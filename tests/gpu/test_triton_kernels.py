@@ -181,6 +181,6 @@ def test_an_iteration_has_few_waits_and_launches(unchecked, monkeypatch):
     given, guess = problem(samples=3, duration=0.5, costs=[]), np.full((3, 3, 2), 3.5)
     monkeypatch.setattr(KernelInterface, "__getitem__", counted)
     monkeypatch.setattr(counting, "DOWNLOADS", ())  # on a card, `to_host` joins them into one
-    counts(0)  # binds the problem
+    counts(1)  # uploads what is constant
     waits, launches = counts(2) - counts(1)
     assert 0 < waits <= 4 and 0 < launches <= 150, (waits, launches)
