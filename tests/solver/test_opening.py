@@ -6,6 +6,8 @@ import torch
 from objective_cases import X, Y, Z
 
 import torch_qpronto as qp
+from torch_qpronto.engines.interface import Prices
+from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.solver import iteration, opening
 
 pytestmark = pytest.mark.filterwarnings("ignore::torch_qpronto.FarFromTargetWarning")
@@ -21,6 +23,7 @@ def cheap_steps(monkeypatch):
         return opening.cheap_step(engine, origin, memory, ledger, goal)
 
     monkeypatch.setattr(opening, "LEAST_WORK", 0)
+    monkeypatch.setattr(SampledEngine, "prices", Prices())
     monkeypatch.setattr(iteration, "cheap_step", counted)
     return counts
 

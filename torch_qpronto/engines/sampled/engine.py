@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.engines.backend import compiled_stepper
-from torch_qpronto.engines.interface import ExactEngine
+from torch_qpronto.engines.interface import ExactEngine, Prices
 from torch_qpronto.engines.sampled.feedback import BlockFeedback
 from torch_qpronto.engines.sampled.frame import Layout, MovingFrame, first_rows
 from torch_qpronto.engines.sampled.model import FramedTrajectory, SampledModel, linear_dynamics
@@ -49,6 +49,11 @@ class SampledEngine(ExactEngine, OftenShared):
     @property
     def is_compiled(self) -> bool:
         return self.stepper.is_compiled
+
+    @property
+    def prices(self) -> Prices:
+        """Its gradient takes the whole linearisation, so a step costs little more."""
+        return Prices(quasi_newton=2.0)
 
     @property
     def roughness(self) -> float | Array:
