@@ -20,13 +20,15 @@ each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
 CUDA, MANY, CHECKED = "cuda", 4096, 3
 
 
-def assert_first_agree(arguments, starts, backend):
+def assert_first_agree(make, starts, backend):
     """A start depends on its index alone, so the CPU need only solve a few."""
-    arguments = arguments | {"max_iterations": 3}
+    arguments, anew = (
+        make() | {"max_iterations": 3} for _ in range(2)
+    )  # a problem recalls its grid
     with patch.object(ledger, "STEP_ERROR", 0):  # or the first steps are not those of torch
         found = qp.solve(**arguments | {"starts": starts, "device": CUDA, "backend": backend})
     assert found.controls.device.type == CUDA and found.cost.isfinite().all()
-    expected = qp.solve(**arguments | {"starts": CHECKED, "backend": "torch"})
+    expected = qp.solve(**anew | {"starts": CHECKED, "backend": "torch"})
     loose = found.smooth or found.cost.dtype == torch.float32
     close = {"rtol": 0, "atol": 1e-3 if loose else 1e-7}
     torch.testing.assert_close(found.cost[:CHECKED].cpu(), expected.cost, **close)
@@ -35,14 +37,14 @@ def assert_first_agree(arguments, starts, backend):
 @each_backend
 @pytest.mark.parametrize("kind", KINDS)
 def test_thousands_of_starts_of_each_kind(kind, backend):
-    assert_first_agree(KINDS[kind](), MANY, backend)
+    assert_first_agree(KINDS[kind], MANY, backend)
 
 
 @each_backend
 @pytest.mark.parametrize("name", qp.examples.names())
 def test_many_starts_of_each_example(name, backend, fixed_grids):
     """A batch shares its grid, so refining it would set the two solves apart."""
-    assert_first_agree(qp.examples.get(name).arguments(), max(CHECKED, MANY // 64), backend)
+    assert_first_agree(lambda: qp.examples.get(name).arguments(), max(CHECKED, MANY // 64), backend)
 
 
 OTHERS = {
@@ -55,7 +57,7 @@ OTHERS = {
 @each_backend
 @pytest.mark.parametrize("name", OTHERS)
 def test_thousands_of_starts_with_other_objectives(name, backend):
-    assert_first_agree({"problem": OTHERS[name]()}, MANY, backend)
+    assert_first_agree(lambda: {"problem": OTHERS[name]()}, MANY, backend)
 
 
 @each_backend
