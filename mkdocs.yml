@@ -15,7 +15,6 @@ nav:
   - training.md
   - files.md
   - large-runs.md
-  - gpu.md
   - method.md
   - architecture.md
   - performance.md
