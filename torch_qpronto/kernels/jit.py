@@ -9,6 +9,7 @@ else the user's cache folder.
 
 import contextlib
 import functools
+import gc
 import hashlib
 import inspect
 import os
@@ -43,7 +44,8 @@ def kernel(function: Function | None = None, /, **options: Any) -> Any:
     """
     if function is None:
         return functools.partial(kernel, **options)
-    dispatcher = numba.njit(**{"nogil": True, **_OPTIONS, **options})(function)
+    settings = {"nogil": True, "pipeline_class": _KernelCompiler, **_OPTIONS, **options}
+    dispatcher = numba.njit(**settings)(function)
     dispatcher._cache = _DiskCache(function)
     return dispatcher
 
@@ -96,6 +98,30 @@ class _HelperCompiler(compiler.Compiler):
     def compile_extra(self, function: Function) -> Any:
         self.state.library = _LinkedOnly(self.state.targetctx.codegen(), function.__qualname__)
         return super().compile_extra(function)
+
+
+class _OptimisedOnce(codegen.JITCodeLibrary):
+    """A kernel's code. Numba would optimise it three times over."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        passes, builder = self._codegen._module_pass_manager()
+        passes.run(self._final_module, builder)
+
+
+class _KernelCompiler(compiler.Compiler):
+    def compile_extra(self, function: Function) -> Any:
+        self.state.library = _OptimisedOnce(self.state.targetctx.codegen(), function.__qualname__)
+        self.state.library.enable_object_caching()
+        collecting = gc.isenabled()
+        gc.disable()  # each collection would walk all of torch's objects
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
 
 class _DiskCache(caching.NullCache):
