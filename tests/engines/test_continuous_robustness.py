@@ -125,7 +125,7 @@ def test_a_member_that_is_too_fast_is_advised_and_leaves_the_others_alone():
 def test_a_member_that_explodes_leaves_the_others_alone():
     drifts = np.stack([Z, Z + 100j * np.diag([1, 0])])
     solution = qp.solve(flip(qp.System(drifts, [Y], hermitian=False)), sine)
-    assert solution.status.tolist() == [qp.Status.CONVERGED, qp.Status.NOT_FINITE]
+    assert solution.status.tolist() == [qp.Status.CONVERGED, qp.Status.GAINED_NORM]
     assert float(solution.cost[0]) == pytest.approx(QUBIT_OPTIMUM, rel=1e-6)
 
 
@@ -142,7 +142,7 @@ HOPELESS = {
 
 @pytest.mark.parametrize("kind", HOPELESS)
 def test_a_hopeless_problem_ends_with_advice(kind):
-    with pytest.warns(UserWarning, match="too fast or stiff"):
+    with pytest.warns(UserWarning, match="stiff continuous problem"):
         solution = HOPELESS[kind]()
     assert solution.status == qp.Status.UNRESOLVED and solution.iterations < 60
 
@@ -150,7 +150,7 @@ def test_a_hopeless_problem_ends_with_advice(kind):
 def test_a_pulse_that_outgrows_its_grid_on_the_way_is_given_up(monkeypatch):
     monkeypatch.setattr("torch_qpronto.driver.refinement.OUTGROWN", 1)  # or it takes many seconds
     wanted = qp.RunningCost(lambda psi, u, t: 1e-4 * (u[0] - 20 * torch.sin(9 * t)) ** 2)
-    with pytest.warns(UserWarning, match="too fast or stiff"):
+    with pytest.warns(UserWarning, match="stiff continuous problem"):
         solution = qp.solve(flip(costs=[wanted]), sine, method="paper", regulator="none")
     assert solution.status == qp.Status.UNRESOLVED and 0 < solution.iterations < 30
     assert_flip_replays(linear(Z, [Y]), solution)

@@ -123,7 +123,7 @@ def test_a_pulse_for_pink_noise_wins_a_monte_carlo_replay_that_confirms_its_erro
     assert means[1] < means[0] / 2
 
 
-def test_the_optimum_has_gradients_beside_a_limit_on_the_states():
+def test_the_optimum_has_gradients_beside_a_limit_on_the_states(fixed_grids):
     def solved(x, guess=None):
         noise = qp.Sensitivity(torch.tensor(V) + x * torch.tensor(A), 0.1 + x)
         problem = qp.Problem(
