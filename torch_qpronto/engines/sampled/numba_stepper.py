@@ -76,7 +76,7 @@ class NumbaStepper(TorchStepper):
 
     algebra = NumbaAlgebra
     frame = NumbaFrame
-    has_adjoint = is_compiled = True
+    is_compiled = True
 
     def roughness(self, samples: int) -> Array:
         pieces = samples * self.pieces

@@ -45,8 +45,7 @@ class TorchStepper(OftenShared):
 
     algebra = TorchAlgebra
     frame = MovingFrame
-    has_adjoint = False  # whether `adjoint` stands in for autograd
-    is_compiled = False
+    is_compiled = False  # if so, `adjoint` stands in for autograd
 
     def roughness(self, samples: int) -> float | Array:
         """The error of each member's states in single precision, or zero if that is not used."""

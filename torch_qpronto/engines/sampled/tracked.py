@@ -33,7 +33,7 @@ def tracked_states(
 
     A loss of the last alone spares the backward pass a gradient on every node.
     """
-    if not stepper.has_adjoint:
+    if not stepper.is_compiled:
         states = stepper.propagate(weights, initial)
         return states, states[:, -1]
     generator, length = stepper.generator, stepper.length

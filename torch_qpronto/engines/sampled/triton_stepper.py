@@ -44,8 +44,6 @@ class TritonStepper(TorchStepper):
     def is_compiled(self) -> bool:  # type: ignore[override]
         return self._trusts("propagate")
 
-    has_adjoint = is_compiled  # type: ignore[assignment]
-
     def roughness(self, samples: int) -> float:
         pieces = samples * self.pieces
         return ROUGH_ROUNDING * max(pieces, 100) if self._is_large(pieces) else 0.0
