@@ -128,6 +128,54 @@ def test_a_pulse_brings_its_free_constants(tmp_path):
     assert errors[0] < 1e-8 and errors[1] > 0.5
     with pytest.raises(ValueError, match="variables="):
         qp.evaluate(problem, qp.Pulse(solution.controls, 7.0))
+    with pytest.raises(ValueError, match="names 'Delta'"):
+        qp.evaluate(problem, qp.Pulse(solution.controls, 7.0, variables={"Delta": 1.0}))
+
+
+def free_gain(initial, **options):
+    free = {"gain": qp.Free(initial, **options)}
+    system = qp.System(
+        0 * Z, [X, Y], coefficients=lambda u, t, p: p["gain"] * u, inputs=2, parameters=free
+    )
+    return qp.Problem(system, qp.Gate(X), 3.0, samples=12)
+
+
+@pytest.mark.parametrize(
+    ("build", "name"),
+    [
+        (lambda: free_gain(0.5), "gain"),
+        (lambda: free_gain([0.5, 1.0], vector=True), "gain"),
+        (lambda: qubit(duration=qp.Free(3.0, 1.0, 4.0)), "duration"),
+    ],
+)
+def test_an_array_is_never_scored_at_an_initial_value_in_silence(build, name):
+    problem, guess = build(), pulses(12, 2)
+    with pytest.warns(UserWarning, match=f"'{name}' is Free.*initial value"):
+        first = qp.evaluate(problem, guess)
+    assert first.cost == qp.evaluate(problem, qp.Pulse(guess, 3.0, variables={})).cost
+    solution = qp.solve(problem, guess, max_iterations=2)
+    for score in (
+        lambda given: qp.evaluate(problem.replace(costs=[qp.Effort(1)]), given),
+        lambda given: qp.budget(problem, given),
+        lambda given: qp.filter_function(given, problem, Z, [0.0]),
+    ):
+        score(solution.pulse)
+        with pytest.raises(ValueError, match=f"'{name}' is Free, and an array"):
+            score(solution.controls.numpy().round(6))
+
+
+def test_qutip_does_not_replay_a_line_that_the_solution_lacks():
+    pytest.importorskip("qutip")
+    with pytest.raises(ValueError, match=r"qp\.evaluate"):
+        qp.evaluate(qubit(), pulses(12, 2)).to_qutip(qubit().replace(line=qp.Line(qp.Lowpass(1))))
+
+
+def test_lengths_of_samples_make_no_batch_of_pulses():
+    with pytest.raises(ValueError, match=r"samples=4.*runs of \[1, 2, 1\]"):
+        qp.Pulse(pulses(3, 2), [0.25, 0.5, 0.25])
+    assert qp.Pulse(pulses(1, 3, 2), [0.25, 0.5, 0.25]).batch_shape == (3,)
+    with pytest.raises(ValueError, match="samples must be from 1 to"):
+        qp.Pulse(pulses(3, 2), 1.0).resample(10**11)
 
 
 @pytest.mark.parametrize("jumps", [[], [np.diag([0.1, 0.1], 1)]])

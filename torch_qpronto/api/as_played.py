@@ -5,20 +5,26 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torch_qpronto.model.convert import is_function
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.pulses.free import Free
 from torch_qpronto.model.pulses.per_sample import PerProblem
 from torch_qpronto.model.pulses.survey import free_in
 from torch_qpronto.results.lazy import while_pending
 from torch_qpronto.results.pulse import Pulse, misread_nodes
 from torch_qpronto.results.solution import Solution
+from torch_qpronto.results.warnings import warn
 
 # For each phase of a gate: the solution's field that completes it, and that field's own axes.
 CORRECTIONS = {"virtual-z": ("z_angles", 1), "local": ("single_qubit_gates", 4)}
+
+OPTIMISED: WeakSet[Free] = WeakSet()  # those to which a solve has given a second value
 
 
 @dataclass(frozen=True)
@@ -95,15 +101,41 @@ def _from_solution(
     return Pulse(controls, duration, solution.smooth, variables), corrections
 
 
+def check_array(given: Any, problem: Problem) -> None:
+    """Bare samples have no duration and no constants, so the problem's must be the only ones."""
+    if not problem.free or isinstance(given, Pulse | Solution) or is_function(given):
+        return
+    acting = _acting(problem) | {k: v for k, v in problem.free.items() if k == "duration"}
+    if optimised := [name for name, free in acting.items() if free in OPTIMISED]:
+        raise ValueError(_which_value(optimised[0], "an array"))
+    if acting:
+        doubt = _which_value(next(iter(acting)), "an array")
+        warn(f"{doubt} It is scored at the initial value.", UserWarning)
+
+
 def _check_variables(pulse: Pulse, problem: Problem) -> None:
     """A pulse that was solved without the constants leaves them at their initial values."""
-    acting = [k.partition("[")[0] for own in free_in((problem.system, problem.line)) for k in own]
-    if acting and pulse.variables is None:
-        raise ValueError(
-            f"The problem's {acting[0]!r} is Free, and the pulse does not say which value it was "
-            f"made for. Pass the Solution, or qp.Pulse(controls, duration, variables="
-            f"{{{acting[0]!r}: value}}). pulse.controls alone are scored at the initial value."
-        )
+    if not (lacking := [name for name in _acting(problem) if name not in (pulse.variables or ())]):
+        return
+    if pulse.variables is None:
+        raise ValueError(_which_value(lacking[0], "the pulse"))
+    known = {"weights", *(name.partition("[")[0] for name in problem.free)}
+    if strange := sorted(pulse.variables.keys() - known):
+        raise ValueError(_which_value(lacking[0], f"the pulse, which names {strange[0]!r},"))
+
+
+def _acting(problem: Problem) -> dict[str, Free]:
+    """The constants on which the scores of given samples depend. A vector goes by its own name."""
+    parts = problem.system, problem.line, problem.target, problem.costs
+    return {name.partition("[")[0]: free for own in free_in(parts) for name, free in own.items()}
+
+
+def _which_value(name: str, subject: str) -> str:
+    variables = "" if name == "duration" else f", variables={{{name!r}: value}}"
+    return (
+        f"The problem's {name!r} is Free, and {subject} does not say which value it was made for. "
+        f"Pass the Solution, its pulse, or qp.Pulse(controls, duration{variables})."
+    )
 
 
 def _check_fits(pulse: Pulse, problem: Problem) -> None:

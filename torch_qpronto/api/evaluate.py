@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.api.as_played import Playback
+from torch_qpronto.api.as_played import Playback, check_array
 from torch_qpronto.api.checks import check_outcome
 from torch_qpronto.api.refinement.grids import grids_of
 from torch_qpronto.api.refinement.ladder import Ladder, checked_scores
@@ -46,8 +46,9 @@ def evaluate(
         problem: What to score them by. They need not lie in its basis, nor keep its limits.
         controls: A `Pulse` or a `Solution`, which is scored as it is: with its own pieces, duration
             and `Free` constants. Or an array (..., N, m) or a function of t, which takes the
-            problem's duration and initial constants. For a continuous problem an array holds the
-            values at even nodes from 0 to the duration.
+            problem's duration and initial constants. An array does not say which value of a `Free`
+            it was made for, so it gets a warning, and once a solve has optimised that `Free`, an
+            error. For a continuous problem it holds the values at even nodes from 0 to the end.
         refit: Whether to fit a `Solution`'s Z angles and local gates anew. Other pulses have none,
             so theirs are always fitted.
         integrator: As for `solve`.
@@ -61,6 +62,7 @@ def evaluate(
     guard_forks()
     if not isinstance(refit, bool):
         raise TypeError(f"refit must be True or False, but got {refit!r}.")
+    check_array(controls, problem)
     with torch.autocast(options.device.type, enabled=False):
         score = partial(scores, given=controls, options=options, refit=refit)
         if grids_of(problem):

@@ -85,7 +85,7 @@ def _read_file(path: Path) -> Example:
 
 def _with_samples(example: Example, samples: int | None) -> Example:
     problem, guess, options = example.problem, example.guess, dict(example.options)
-    if guess is not None and not isinstance(guess, Curve):
+    if guess is not None and not isinstance(guess, Curve | Pulse | Solution):
         guess = as_pulse(guess, problem, "guess") or guess  # an array must be resampled too
     if samples is None:
         return replace(example, problem=problem.replace(samples=None, substeps=1), guess=guess)

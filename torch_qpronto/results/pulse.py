@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torch_qpronto.linalg.interpolation import STENCIL, interpolate
 from torch_qpronto.model.convert import as_choice, as_number, as_scalar
+from torch_qpronto.model.pulses.time_axes import refuse_lengths
 from torch_qpronto.model.transforms import transparent_init
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.storage.export import FORMATS, export_pulse
@@ -30,6 +31,7 @@ from torch_qpronto.storage.roles import UNKNOWN, Roles
 _SAVED_SAMPLES_PER_INTERVAL = 16
 _FEWEST_SAVED_SAMPLES = 1000
 _MOST_SAVED_SAMPLES = 500_000
+_MOST_SAMPLES = 10**8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -97,6 +99,8 @@ class Pulse:
             raise TypeError(f"samples must be an integer, such as 200, but got {samples!r}.")
         if samples < 1:
             raise ValueError(f"samples must be at least 1, but got {samples}.")
+        if samples > _MOST_SAMPLES:
+            raise ValueError(f"samples must be from 1 to {_MOST_SAMPLES:,}, but got {samples:,}.")
         # In integers, so that a middle which falls on an edge is not left to rounding.
         halves = torch.arange(1, 2 * samples, 2, device=self.controls.device) * self._intervals
         if self.smooth:
@@ -349,6 +353,13 @@ def _check_shapes(controls: Tensor, duration: Tensor, smooth: bool) -> None:
             f"controls must have shape (..., {rows}, inputs) with {rows} ≥ {fewest} and inputs "
             f"≥ 1, but got {tuple(controls.shape)}. For a single input, use controls[:, None]."
         )
+    if (
+        controls.ndim == 2
+        and not smooth
+        and len(controls) > 1
+        and duration.shape == controls.shape[:1]
+    ):
+        refuse_lengths(duration, " For a batch of durations, pass controls[None].")
     try:
         np.broadcast_shapes(controls.shape[:-2], duration.shape)
     except ValueError as error:

@@ -61,6 +61,11 @@ def _check(solution: Solution, problem: Problem) -> None:
             f"The pulse has {inputs} input(s), but the problem has {problem.inputs}. Pass the "
             "problem that was solved."
         )
+    if problem.line is not None and not solution.line:
+        raise ValueError(
+            "The problem has a Line, and this solution does not know what that delivers. Replay "
+            "qp.evaluate(problem, solution) instead."
+        )
 
 
 def _as_qobj(operator: Operator, dims: list[list[int]]) -> Any:
