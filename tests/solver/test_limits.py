@@ -279,3 +279,11 @@ def test_single_precision_results_on_a_population_limit_count_as_feasible():
     problem = qp.Problem(QUBIT, FLIP, 5.0, samples=10, constraints=[cap, qp.Bounds(-2, 2)])
     solution = qp.solve(problem, starts=8, infidelity=1e-5, dtype=torch.float32)
     assert solution.reached.all() and solution.feasible.all()
+
+
+def test_a_population_limit_that_no_pulse_keeps_is_named_as_the_cause():
+    """The drive is at least ½, so level 1 fills to at least sin²(3/4)."""
+    limits = [qp.Bounds(0.5, 1), qp.PopulationLimit([1], 0.01)]
+    system, flip = qp.System(np.zeros((2, 2)), [[[0, 0.5], [0.5, 0]]]), ([1, 0], [0, 1])
+    problem = qp.Problem(system, qp.StateTransfer(*flip), 3.0, samples=10, constraints=limits)
+    assert (qp.solve(problem, starts=4).status == qp.Status.INFEASIBLE).all()

@@ -42,7 +42,7 @@ def judge(ledger: Ledger, settings: Settings) -> None:
             m.status = Status.REACHED
         elif m.bad_gradient:
             m.status = Status.NOT_FINITE
-        elif stationary and m.infeasible:
+        elif (stationary and m.infeasible) or (stalled and not m.feasible):
             m.status = Status.INFEASIBLE
         elif stalled:
             m.status = Status.STALLED
