@@ -76,7 +76,35 @@ def test_amplitudes_batch_and_the_optimum_has_a_gradient_in_them():
     assert torch.autograd.gradcheck(infidelity, amplitudes, eps=1e-4, atol=1e-5, nondet_tol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "limits",
+    [
+        [qp.AmplitudeLimit(1.0)],
+        [qp.AmplitudeLimit(1.0, (1, 0)), qp.SlewLimit(100.0)],
+        [qp.Bounds(-1, 1)],
+        [qp.EnergyLimit(2.5)],
+    ],
+)
+def test_limits_that_every_phase_keeps_change_nothing(limits):
+    guess = quadratures(chirp(12))
+    found, plain = qp.solve(band(12, constraints=limits), guess), qp.solve(band(12), guess)
+    assert found.converged and found.cost == pytest.approx(plain.cost.item(), abs=1e-7)
+    assert found.feasible and qp.evaluate(band(12, constraints=limits), found).feasible
+
+
+def test_a_limit_is_kept_or_binds_in_each_problem_by_itself():
+    limits = [qp.AmplitudeLimit(1.0), qp.Bounds(-0.9, 0.9)]
+    problem = band(8, [[0.9], [1.0]], constraints=limits).replace(duration=qp.Free(2.5, 2, 3))
+    found = qp.solve(problem, quadratures(chirp(8)))
+    assert found.feasible.all() and found.controls.abs().max() <= 0.9
+    for tighter in qp.AmplitudeLimit(0.999), qp.EnergyLimit(2.499):
+        with pytest.raises(ValueError, match="leave no room"):
+            qp.solve(band(8, constraints=[tighter]))
+
+
 def test_misuse_is_named():
+    with pytest.raises(ValueError, match=r"PerSample.*PerProblem"):
+        band(8, np.ones((8, 1)))
     with pytest.raises(ValueError, match="ZeroEnds fixes some samples of PhaseOnly's pair"):
         band(8, constraints=[qp.ZeroEnds()])
     with pytest.raises(ValueError, match="PhaseOnly's pair has an input out of range"):

@@ -259,7 +259,8 @@ class Problem(Part):
                 tensors.append(tensor)
         if self.samples is not None and any(shapes.values()):
             doubtful = None if self.sweeps_duration else self.duration
-            refuse_time_axes(shapes, (*self.costs, *self.constraints), doubtful, self.samples)
+            scheduled = (*self.costs, *self.constraints, *basis)
+            refuse_time_axes(shapes, scheduled, doubtful, self.samples)
         return torch.Size(broadcast_batches(shapes)), common_device(tensors)
 
     def replace(self, **changes: Any) -> Problem:

@@ -20,6 +20,7 @@ from torch_qpronto.model.pulses.free import Constants
 from torch_qpronto.model.pulses.line import Distortion, FinePieces, Hold
 from torch_qpronto.model.pulses.moving import SECOND_DURATION, Moving
 from torch_qpronto.model.pulses.parametrisation import Parametrisation, Source, Stage
+from torch_qpronto.model.pulses.phase_only import Phases
 from torch_qpronto.model.pulses.plant import Wiring, plant_of
 from torch_qpronto.model.pulses.sources import Formula, Samples
 from torch_qpronto.model.pulses.survey import free_in
@@ -76,6 +77,8 @@ def bind_parametrised(
         source = Samples.of(scaled)
     else:
         source = problem.basis.bind(scaled, batch, constants)
+    if isinstance(source, Phases) and limits is not None:
+        limits = replace(limits, tree=source.without_kept(limits.tree, stretches))
 
     names = {"duration"} if stretches else set()
     names.update(system.free if system else (), terminal.free, *(cost.free for cost in costs))

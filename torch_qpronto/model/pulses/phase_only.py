@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,11 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.constraints.amplitude import Disc
+from torch_qpronto.model.constraints.base import Limit, rounding
+from torch_qpronto.model.constraints.bounds import Box
+from torch_qpronto.model.constraints.energy import Ellipsoid
+from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.layout import Batch, Layout
 from torch_qpronto.model.operators import as_pair, check_indices
 from torch_qpronto.model.pulses.free import Constants
@@ -22,8 +28,7 @@ class PhaseOnly(PulseBasis):
     """A `basis` in which an I/Q pair has a given magnitude, and only its phases are optimised.
 
     All other inputs stay free. `controls` still holds I and Q, and so does a guess, of which the
-    phases are kept. The pair needs no `AmplitudeLimit` or `EnergyLimit`, and one that it meets
-    exactly is refused, since the solver works strictly inside its limits.
+    phases are kept.
 
     Args:
         amplitude: √(I² + Q²). A number, one for each problem of a batch as (B, 1), or an envelope
@@ -138,6 +143,29 @@ class Phases(Pointwise):
     def unused(self) -> Tensor:
         speeds = self._merged(None, self.rate, self.rate, lambda _: self.others.scale)
         return self.gathered(speeds) == 0
+
+    @torch.no_grad()
+    def without_kept(self, limits: Limits, stretches: bool) -> Limits:
+        """Less the limits that hold at all phases. A barrier could not start on or cross them."""
+        own = zip(limits.parts, limits.split(limits.live), strict=True)
+        rows = [(live & ~self._keeps(part, stretches)).flatten(1) for part, live in own]
+        live = torch.cat([row.expand(max(map(len, rows)), -1) for row in rows], 1)
+        return replace(limits, live=live, all_live=bool(live.all()))
+
+    def _keeps(self, limit: Limit, stretches: bool) -> Tensor:
+        """Whether each c ≤ 0, to rounding, whatever the phases and the other inputs are."""
+        size, pair = self.amplitude[:, 0, 0] * (1 - 4 * rounding(self.amplitude)), list(self.pair)
+        if isinstance(limit, Box | Disc):  # their largest c lies on an axis
+            probes = size.new_full((4, *size.shape[:2], len(self.owners)), math.nan)
+            axes = size.new_tensor([[1, 0], [-1, 0], [0, 1], [0, -1]])
+            probes[..., pair] = size * axes[:, None, None]
+            return torch.stack([limit.values(each, each) for each in probes]).amax(0) <= 0
+        if isinstance(limit, Ellipsoid) and not stretches:
+            largest = torch.linalg.eigvalsh(limit.matrices[..., pair, :][..., pair])[..., 1]
+            others = [index for index in range(len(self.owners)) if index not in pair]
+            alone = ~limit.matrices[..., others].flatten(1).any(1, keepdim=True)
+            return alone & ((largest * size[..., 0].square()).sum(1, keepdim=True) <= 1)
+        return size.new_zeros((), dtype=torch.bool)
 
     def _turned(self, signal: Tensor) -> tuple[Tensor, Tensor]:
         place = self.owners[self.pair[0]]
