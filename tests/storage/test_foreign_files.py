@@ -76,6 +76,7 @@ AMPLITUDES = {
     "0 1\n0.5 2\n0 3\n": [[0, 1], [0.5, 2], [0, 3]],
     "I;Q\n0,5;1\n0,25;2\n": [[0.5, 1], [0.25, 2]],
     "u1,u0\n0,5\n1,6\n2,7\n": [[5, 0], [6, 1], [7, 2]],
+    "Q,I\nV,V\n0,5\n1,6\n2,7\n": [[5, 0], [6, 1], [7, 2]],
     ",u0\n0,0.5\n1,0.25\n": [[0.5], [0.25]],
     "0,0.5\n1,0.25\n2,-1\n": [[0.5], [0.25], [-1]],  # these are times after all
     "u0,note\n1,rise\n2,peak\n3,end\n": [[1], [2], [3]],
@@ -121,6 +122,18 @@ def test_spinach_writes_hertz_and_a_length(load):
     assert pulse.duration.item() == pytest.approx(7.5e-6)
 
 
+def test_an_earlier_spinach_signs_as_bruker_and_counts_in_seconds(load):
+    labels = "##ORIGIN= Bruker BioSpin GmbH\n##$SHAPE_MODE=\n##$SHAPE_LENGTH=0.002\n##NPOINTS"
+    pulse = load(BRUKER.replace("##NPOINTS", labels).replace("XY..XY", "XY..XY.."))
+    np.testing.assert_allclose(pulse.controls, 100 * SHAPE, atol=1e-13)
+    assert pulse.duration == 0.002
+
+
+def test_a_title_does_not_turn_a_varian_shape_into_a_table(load):
+    pulse = load(f"my pulse\n{VARIAN}", 1.0, name="sinc.RF")
+    np.testing.assert_allclose(pulse.controls, SHAPE, atol=1e-15)
+
+
 def test_a_bruker_shape_may_pass_100_percent(load):
     assert load(BRUKER.replace("1.000000E02, ", "101.5, "), 1.0).controls.max() == 1.015
 
@@ -147,6 +160,10 @@ PIECES = "amplitude_x,amplitude_y,duration\n1,0,0.25\n0,1,0.5\n1,0,0.25\n"
     [
         (PIECES, 1),
         (PIECES, None),
+        *(
+            (PIECES.replace("duration", name), 1)
+            for name in ("segment_duration", "width (us)", "dwell_time")
+        ),
         ("t,dt (us),Q,I\n0,.25,0,1\n.25,.5,1,0\n.75,0,5,5\n.75,.25,0,1\n", None),
     ],
 )
@@ -164,6 +181,7 @@ def test_rounded_lengths_find_their_grid(load):
 
 REFUSED = [
     ("90 0\n180 90\n", {"duration": 1, "name": "waltz.DEC"}, r"decoupling pattern \(.DEC\)"),
+    ("90 1023\n0 511\n", {"duration": 1, "name": "two.RF"}, "line 1:.*relative length"),
     (PIECES, {"duration": 2}, "add up to 1, but duration is 2"),
     (PIECES.replace("0.5", "-0.5"), {}, "line 3:.*positive length"),
     (PIECES.replace("0.5", "1e-9"), {}, "no even grid"),
@@ -171,6 +189,10 @@ REFUSED = [
     *(
         (f"{header}\n0,1,2\n1,3,4\n", {}, "polar form.*columns=")
         for header in ("t,r,theta", "t,amplitude,phase", "t,A,p (deg)", "time,mag,φ")
+    ),
+    *(
+        (f"t,{names}\n0,1,2\n1,3,4\n", {}, "polar form")
+        for names in ("mag,ang", "amp,phs", "rabi_rates,azimuthal_angles", "a,b\nns,V,deg")
     ),
     ("0.5\n0.7\n", {}, "one column.*duration="),
     ("u0,u1\n0.5,1\n0.7,1\n", {}, "duration="),
@@ -212,6 +234,13 @@ def test_refusals_give_the_remedy(load, text, options, message):
         ("t,Im(Ω),Re(Ω)", [1, 0]),
         ("t,OmegaY,OmegaX", [1, 0]),
         ("t,quadrature,in-phase", [1, 0]),
+        ("t,out-of-phase,in-phase", [1, 0]),
+        ("t,Qdata,Idata", [1, 0]),
+        ("t,uim,ure", [1, 0]),
+        ("t,Im,Real", [1, 0]),
+        ("t,ImagPart,RealPart", [1, 0]),
+        ("t,ui,uq", [0, 1]),
+        ("t,depth,width", [0, 1]),
         ("t,ch2,ch1", [1, 0]),
         ("t,uz,ux,uy", [1, 2, 0]),
         ("t,Q,flux,I", [2, 1, 0]),

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_qpronto.storage.headers import phase_among, usual_order
+from torch_qpronto.storage.headers import are_units, is_quadrature, phase_among, usual_order
 from torch_qpronto.storage.table import SPACES, Row, Table, parse_number
 
 _UNIT = r"\s*([(\[/].*|[_ ](in )?[a-zµμ]?s(ec|econds)?)?"
@@ -17,6 +17,12 @@ _TIME_NAME = re.compile(rf"(t|times?|timestamp|tlist|zeit|temps|tiempo|tempo){_U
 _INPUT_NAME = re.compile(r"u[_ \[(]?(\d{1,9})[\])]?\s*([(\[/].*)?", re.I)
 _LENGTH_NAME = re.compile(
     rf"(durations?|dur|lengths?|dt|Δt|delta[_ ]?t|time[_ ]?steps?){_UNIT}", re.I
+)
+# Beside a column of times, these may be inputs.
+_LOOSE_LENGTH_NAME = re.compile(
+    rf"(\w+[_ ])?(durations?|dauer|len(gths?)?|widths?|dwell|dt|step[_ ]?sizes?)"
+    rf"([_ ]?time)?{_UNIT}",
+    re.I,
 )
 _ROW_NUMBER_NAME = re.compile(r"|index|idx|id|row|sample|step|no\.?|unnamed: 0", re.I)
 _FAULTY_NUMBER = re.compile(r"[-+]?(nan|inf(inity)?)|#.*|n/a", re.I)
@@ -41,8 +47,7 @@ def choose_columns(table: Table, timed: bool, wanted: Sequence[str] | None) -> C
     width, length = table.usual_width(), None
     if header := _find_header(table, width):
         table.check_widths(1, len(header.cells))
-        lengths = (c for c, name in enumerate(header.cells) if _LENGTH_NAME.fullmatch(name))
-        length = next((c for c in lengths if header.cells[c] not in (wanted or ())), None)
+        length = _length_column(header, wanted or ())
         time, names = _split_header(table, header, timed and length is None)
         names = {column: name for column, name in names.items() if column != length}
         inputs = list(names) if wanted else _order_inputs(table, header, names)
@@ -51,7 +56,10 @@ def choose_columns(table: Table, timed: bool, wanted: Sequence[str] | None) -> C
         _check_upright(table, width, timed)
         header = _unknown_header(table, width)
         inputs = [column for column in range(width) if _is_filled(table, column)]
-        time = inputs.pop(0) if timed or _opens_with_times(table, inputs) else None
+        is_input = header is not None and is_quadrature(header.cell(inputs[0]))
+        time = (
+            inputs.pop(0) if timed or (not is_input and _opens_with_times(table, inputs)) else None
+        )
     if not inputs:
         message = "found one column of values. For amplitudes alone, pass duration=. Otherwise, "
         raise table.error(
@@ -70,9 +78,20 @@ def choose_columns(table: Table, timed: bool, wanted: Sequence[str] | None) -> C
     return Columns(time, inputs, header, length)
 
 
+def _length_column(header: Row, inputs: Sequence[str]) -> int | None:
+    has_times = any(map(_TIME_NAME.fullmatch, header.cells))
+    for pattern in [_LENGTH_NAME] if has_times else [_LENGTH_NAME, _LOOSE_LENGTH_NAME]:
+        for column, name in enumerate(header.cells):
+            if pattern.fullmatch(name) and name not in inputs:
+                return column
+    return None
+
+
 def _by_name(table: Table, header: Row, inputs: list[int]) -> list[int]:
     names = [header.cell(column) for column in inputs]
-    if not all(map(_INPUT_NAME.fullmatch, names)) and (phase := phase_among(names)):
+    below = [row for row in table.preamble if row.line > header.line and are_units(row.cells)]
+    units = [row.cell(column) for row in below for column in inputs]
+    if not all(map(_INPUT_NAME.fullmatch, names)) and (phase := phase_among(names + units)):
         raise table.error(
             header,
             f"{phase!r} suggests polar form, and would be played as an amplitude. Write "
@@ -141,6 +160,11 @@ def _find_header(table: Table, width: int) -> Row | None:
     for row in reversed(table.preamble):
         names_time = any(map(_TIME_NAME.fullmatch, row.cells))
         names_length = any(map(_LENGTH_NAME.fullmatch, row.cells))
+        names_length |= (
+            len(row.cells) == width > 1
+            and _length_column(row, ()) is not None
+            and not row.commented
+        )
         names_input = any(map(_INPUT_NAME.fullmatch, row.cells))
         names_counter = bool(row.cells[0] and _ROW_NUMBER_NAME.fullmatch(row.cells[0]))
         is_prose = row.commented or table.delimiter == SPACES
@@ -160,11 +184,14 @@ def _find_header(table: Table, width: int) -> Row | None:
 
 
 def _unknown_header(table: Table, width: int) -> Row | None:
-    """A word above each column, such as `I,Q`."""
-    for row in table.preamble[-1:]:
-        if len(row.cells) == width and not any(map(_is_value, row.cells)):
-            return row
-    return None
+    """A word above each column, such as `I,Q`, with perhaps a row of units between."""
+    header = None
+    for row in table.preamble[:-3:-1]:
+        if len(row.cells) != width or any(map(_is_value, row.cells)):
+            break
+        if not are_units((header := row).cells):
+            break
+    return header
 
 
 def _split_header(table: Table, header: Row, timed: bool) -> tuple[int | None, dict[int, str]]:

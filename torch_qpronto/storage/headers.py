@@ -4,15 +4,24 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 
 _UNIT = re.compile(r"(?:[(\[/_ ]\s*)((?:rad/)?([pnuµμmkMG]?)(s|sec|Hz|V))\s*[)\]]?$")
 _EXPONENTS = dict(zip("pnuµμmkMG", (-12, -9, -6, -6, -6, -3, 3, 6, 9), strict=True)) | {"": 0}
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d{1,9}|[^\W\d_]")
 _LAST_LETTER = re.compile(r"(?<=[a-z])(?=[xyz]$)")  # omegax, ux
-_SYNONYMS = {r"in[-_ ]?phase": " I ", r"quad(rature)?(?![a-z])": " Q "}
-_USUAL_ORDERS = ["i q", "x y z", "re im", "real imag", "real imaginary", "cos sin"]
-_PHASES = {"phase", "phases", "ph", "phi", "φ", "ϕ", "theta", "θ", "ϑ", "angle", "arg"}
-_ANGULAR_UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?|°)\s*[)\]]?$", re.I)
+_SYNONYMS = {
+    r"in[-_ ]?phase": " I ",
+    r"(quad(rature)?([-_ ]?phase)?|out[-_ ]?of[-_ ]?phase)(?![a-z])": " Q ",
+}
+_SHORT = {"real": "re", "imag": "im", "imaginary": "im"}
+_USUAL_ORDERS = ["i q", "x y z", "re im", "cos sin"]
+_QUADRATURES = {"q": "i", "im": "re"}
+_PHASE = re.compile(
+    r"phase.*|.*phases?|ph[as]?|(var)?(phi|theta)|[φϕθϑ]|ang(les?)?|arg(ument)?|azimuth(al)?|winkel"
+)
+_BARE_UNIT = re.compile(r"[(\[]?((rad/)?[pnuµμmkMG]?(s|sec|Hz|V)|%|°|deg(rees?)?|rad|a\.u\.)[)\]]?")
+_ANGULAR_UNIT = re.compile(r"(?<![a-z])(deg(rees?)?|rad(ians?)?|°)\s*[)\]]?$|^th$", re.I)
 
 
 def usual_order(names: list[str]) -> list[int]:
@@ -33,7 +42,28 @@ def usual_order(names: list[str]) -> list[int]:
                 places, sorted(zip(ranks, columns, strict=True)), strict=True
             ):
                 order[place] = column
+    joined = {"".join(words[column]): place for place, column in enumerate(order)}
+    for name, place in joined.items():  # within one word, as in Qdata or uim
+        for other in (joined[each] for each in _in_phase_names(name) if each in joined):
+            if other > place:
+                order[place], order[other] = order[other], order[place]
     return order
+
+
+def _in_phase_names(name: str) -> Iterator[str]:
+    for second, first in _QUADRATURES.items():
+        if name.startswith(second):
+            yield first + name.removeprefix(second)
+        elif name.endswith(second):
+            yield name.removesuffix(second) + first
+
+
+def is_quadrature(name: str) -> bool:
+    return bool({*_QUADRATURES, *_QUADRATURES.values()}.intersection(_words(name)))
+
+
+def are_units(cells: list[str]) -> bool:
+    return all(map(_BARE_UNIT.fullmatch, cells))
 
 
 def _ranks(words: list[str]) -> list[int]:
@@ -55,7 +85,7 @@ def _ranks(words: list[str]) -> list[int]:
 
 def phase_among(names: list[str]) -> str | None:
     """The first name that stands for an angle."""
-    angles = (n for n in names if _PHASES.intersection(_words(n)) or _ANGULAR_UNIT.search(n))
+    angles = (n for n in names if any(map(_PHASE.fullmatch, _words(n))) or _ANGULAR_UNIT.search(n))
     return next(angles, None)
 
 
@@ -63,7 +93,8 @@ def _words(name: str) -> list[str]:
     name = _UNIT.sub("", name)
     for pattern, letter in _SYNONYMS.items():
         name = re.sub(pattern, letter, name, flags=re.I)
-    return [part for word in _WORD.findall(name) for part in _LAST_LETTER.split(word.lower())]
+    parts = (part for word in _WORD.findall(name) for part in _LAST_LETTER.split(word.lower()))
+    return [_SHORT.get(part, part) for part in parts]
 
 
 def mixes_units(time: str, inputs: list[str]) -> bool:

@@ -71,10 +71,14 @@ def read_bruker(path: Path, lines: list[str]) -> tuple[np.ndarray, float | None]
             controls = controls[:, [1, 0]]
         alone = inputs == 1 and (phase % 180 == 0).all()
         return controls[:, : 1 if alone else 2] * (full_scale / 100), duration
-    seconds = parse_number(labels.get("$SHAPE_LENGTH", "")) / 1e6
+    signed = "spinach" in labels.get("ORIGIN", "").lower()
+    # An earlier Spinach signs as Bruker, and writes its length in seconds.
+    early = (
+        not signed and labels.get("XYPOINTS") == "(XY..XY..)" and labels.get("$SHAPE_MODE") == ""
+    )
+    seconds = parse_number(labels.get("$SHAPE_LENGTH", "")) / (1 if early else 1e6)
     stated = seconds if 0 < seconds < math.inf else None
-    in_hertz = "spinach" in labels.get("ORIGIN", "").lower()
-    return controls / (1 if in_hertz else 100), stated
+    return controls / (1 if signed or early else 100), stated
 
 
 def refuse_other_formats(path: Path) -> None:
@@ -94,7 +98,9 @@ def split_at_blanks(path: Path, lines: list[str]) -> Table | None:
 
 def is_varian(table: Table) -> bool:
     named = table.path.suffix.lower() == ".rf" or any(map(_VARIAN_LABEL.match, table.comments))
-    return named and table.usual_width() in (3, 4) and _is_bare(table)
+    width = table.usual_width()
+    titled = all(row.commented or len(row.cells) != width for row in table.preamble)
+    return named and width in (2, 3, 4) and titled
 
 
 def resembles_varian(table: Table) -> bool:
@@ -110,6 +116,12 @@ def resembles_varian(table: Table) -> bool:
 
 def read_varian(table: Table) -> np.ndarray:
     """I and Q, from rows of phase in degrees, amplitude, relative length and perhaps a gate."""
+    if (short := table.rows.widths < 3).any():
+        raise table.error(
+            table.rows[int(short.argmax())],
+            "in a Varian shape, each row needs a phase, an amplitude and a relative length. Add "
+            "the lengths, or give a table of other columns a header.",
+        )
     table.check_widths(3, 4)
     phase, amplitude, counts = table.numbers([0, 1, 2]).T
     gates = np.array([parse_number(cell or "1") for cell in table.rows.column(3)])

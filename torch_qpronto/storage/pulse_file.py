@@ -12,8 +12,8 @@
 - **Times** under `t` or `time`, anywhere. They must be even to their last printed digit or to
   single precision, and to 5% of a step at most. Units are not converted, and those of inputs bring
   a warning.
-- **Lengths** of the rows under `duration`, `length` or `dt`. The pulse gets the coarsest even grid
-  that fits them all.
+- **Lengths** of the rows under `duration`, `length` or `dt`, and without times also under names
+  such as `width` or `segment_duration`. The pulse gets the coarsest even grid that fits them all.
 - **Inputs.** `u0, u1, …`, `I, Q`, `x, y, z`, `Re, Im` and `ch1, ch2` go by their names, also within
   longer ones. Others go by their places.
 

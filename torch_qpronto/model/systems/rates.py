@@ -58,6 +58,14 @@ def read_jumps(values: Any) -> tuple[list[Operator], list[Rate | None]]:
     values = () if values is None else list(values) if isinstance(values, Iterator) else values
     if _is_pair(values):
         raise TypeError("jumps must list its pairs (L, rate). Wrap this one: jumps=[(L, rate)].")
+    if any(
+        type(each).__name__ == "QobjEvo"
+        for each in (values if isinstance(values, list | tuple) else [values])
+    ):
+        raise TypeError(
+            "jumps holds a QobjEvo. Use System.from_qutip(H, c_ops), or pass (L, rate) with a "
+            "function rate(u, t) in torch."
+        )
     if not (isinstance(values, list | tuple) and any(map(_is_pair, values))):
         jumps = read_operators(values, "jumps")
         return jumps, [None] * len(jumps)
