@@ -73,3 +73,19 @@ def test_a_guess_may_be_amplitudes_alone_or_nodes(text, flags, capsys):
     assert command(f"run qubit --samples 2 --guess guess.txt {flags} --max-iterations 0") == 0
     assert qp.load("runs/qubit/solution.qps").controls[:, 0].tolist() == pytest.approx([0.25, 0.75])
     assert not capsys.readouterr().err
+
+
+def test_export_writes_a_devices_whole_gate_or_says_what_it_leaves_out(capsys):
+    chip = qp.devices.Chip(
+        {"q": qp.devices.Transmon(5.0, -0.25, levels=3)}, drives=[qp.devices.Drive("q", 0.05)]
+    )
+    problem = chip.gate("SX", 20, 1, line=qp.Line(padding=(0, 4)))
+    solution = qp.evaluate(problem, lambda t: [0.012, 0.001])
+    solution.save("gate.qps")
+    chip.export(solution, "wanted", "openpulse", full_scale=0.1)
+    assert command("export gate.qps got --format openpulse --full-scale 0.1") == 0
+    assert Path("got").read_text() == Path("wanted").read_text()
+    assert "shift_phase" in Path("got").read_text() and "does not" not in capsys.readouterr().out
+    assert command("export gate.qps got --format openpulse --names drive") == 0
+    said = capsys.readouterr().out
+    assert f"Z angles, [{solution.z_angles.item():.8g}]" in said and "padding of 4 " in said

@@ -3,6 +3,7 @@
 import json
 import pickle
 import re
+import runpy
 import struct
 from contextlib import nullcontext
 from functools import cache, reduce
@@ -155,6 +156,71 @@ def test_a_mixer_plays_the_reported_gate_in_the_lab_frame(format, sign, tmp_path
     assert f"I cos(wt) - Q sin(wt), with I = u0 and Q = {'-' * (sign < 0)}u1" in path.read_text()
     if format == "zurich":
         assert "playWave(1, 2, w_d0_I, 1, 2, w_d0_Q);" in path.read_text()
+
+
+def played_by_a_mixer(format, path):
+    """I and Q at a full output of 0.3."""
+    if format != "qua":
+        return 0.3 * read_back(format, path)
+    pytest.importorskip("qm.qua")
+    config = runpy.run_path(str(path))["config"]
+    (waves,) = (each["waveforms"] for each in config["pulses"].values())
+    volts = np.transpose([config["waveforms"][waves[part]]["samples"] for part in "IQ"])
+    return 0.3 * volts / (0.5 - 2**-16)
+
+
+def rough_gate(system, **parts):
+    """Far from the target, so that a wrong sign or order shows in the first digits."""
+    problem = qp.Problem(system, qp.Gate(X, subspace=[0, 1]), 16.0, samples=32, **parts)
+    return qp.evaluate(problem, 0.07 + 0.1 * random_pulse(32, 2).controls)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.parametrize("format", ["openpulse", "qblox", "zurich", "qua"])
+def test_swapped_inputs_an_ensemble_and_a_line_play_as_reported(format, sign, tmp_path):
+    gains, leak = np.array([0.9, 1.1]), np.array([[1, 0.05], [0.1, 0.9]])
+    drives = [gains[:, None, None] * each for each in (sign * 1j * (A - A.T), A + A.T)]
+    solution = rough_gate(
+        qp.Ensemble(qp.System(ANHARMONIC, drives)), line=qp.Line(qp.Crosstalk(leak))
+    )
+    unit = 2e-9 if format == "qblox" else 1e-9
+    solution.pulse.export(tmp_path / "gate", format, time_unit=unit, full_scale=0.3)
+    to_inputs = np.array([[0, sign], [1, 0]])
+    iq = played_by_a_mixer(format, tmp_path / "gate") @ (to_inputs.T @ leak @ to_inputs).T
+    replayed = [lab_frame_infidelity(gain * iq, 16.0) for gain in gains]
+    np.testing.assert_allclose(replayed, solution.infidelities, atol=2e-3)
+
+
+def test_a_line_that_mirrors_a_pair_leaves_the_sign_of_q_to_the_user(tmp_path):
+    system = qp.System(ANHARMONIC, [A + A.T, 1j * (A.T - A)])
+    pulse = rough_gate(system, line=qp.Line(qp.Crosstalk(np.diag([1, -1])))).pulse
+    with pytest.raises(ValueError, match="sign of Q"):
+        pulse.export(tmp_path / "gate", "openpulse", pairs=[(0, 1)])
+    pulse.export(tmp_path / "gate", "openpulse")
+    assert "not as a mixer's I or Q" in (tmp_path / "gate").read_text()
+
+
+@pytest.mark.parametrize("drives", [(X, Y), (X, -Y), (Y, X), (-Y, X)])
+def test_pulseq_turns_the_spins_as_the_model_does(drives, tmp_path):
+    sequence = pytest.importorskip("pypulseq").Sequence()
+    problem = qp.Problem(qp.System(0.1 * Z, np.pi * np.array(drives)), qp.Gate(X), 10.0, samples=10)
+    solution = qp.evaluate(problem, 0.1 * random_pulse(10, 2).controls)
+    solution.pulse.export(tmp_path / "gate.seq", "pulseq", time_unit=1e-6)
+    sequence.read(str(tmp_path / "gate.seq"))
+    unitary = np.eye(2)
+    for field in 1e-6 * np.pi * sequence.get_block(1).rf.signal:
+        unitary = expm(-1j * (0.1 * Z + field.real * X + field.imag * Y)) @ unitary
+    np.testing.assert_allclose(unitary, solution.final_states, atol=1e-5)
+
+
+@pytest.mark.parametrize("format", ["bruker", "pulseq"])
+def test_a_shape_does_not_take_a_detuning_for_a_quadrature(format, tmp_path):
+    scored(qp.System(Z, [X, Y])).export(tmp_path / "shape", format, time_unit=1e-5)
+    for drives in [X, Z], [np.kron(X, np.eye(2)), np.kron(np.eye(2), Y)]:
+        with pytest.raises(ValueError, match="no transition in common"):
+            scored(qp.System(0 * drives[0], drives)).export(
+                tmp_path / "shape", format, time_unit=1e-5
+            )
 
 
 def test_quadratures_are_paired_unless_the_user_says_otherwise(tmp_path):

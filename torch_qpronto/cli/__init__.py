@@ -16,6 +16,10 @@ With `--resume`, only `--max-iterations`, `--device`, `--batch-size` and `--memo
 the first time. If there is no run to resume, one is begun. Ctrl-C or SIGTERM saves the checkpoint
 and the best pulses so far, and a second Ctrl-C stops at once.
 
+`qpronto export` writes the solution of a chip, spins or atoms as their own `export` does, with its
+frequencies, delays and Z corrections. With `--pairs`, `--names`, `--samples` or another unit of
+time, and for any other pulse, it writes the waveforms alone, and says what they leave out.
+
 | Exit code | Meaning |
 |---|---|
 | 0 | Every problem has a finite pulse. The summary says whether it converged |

@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 import numpy as np
+from torch import Tensor
 
 from torch_qpronto import examples
 from torch_qpronto.results.solution import Solution
@@ -55,14 +56,18 @@ def board_command(folder: Path) -> str:
     return shlex.join([*program, "--logdir", str(folder)])
 
 
+def listed(values: Tensor) -> str:
+    numbers = " ".join(f"{each:.8g}" for each in values.flatten().tolist())
+    return f"[{numbers}]" if values.ndim else numbers
+
+
 def _member(member: Solution) -> str:
     facts = [f"cost {member.cost.item():.6e}"]
     if member.infidelity is not None:
         facts.append(f"infidelity {member.infidelity.item():.3e}")
-    for name, value in member.variables.items():
-        if name != "weights":
-            numbers = " ".join(f"{each:.8g}" for each in value.flatten().tolist())
-            facts.append(f"{name} {f'[{numbers}]' if value.ndim else numbers}")
+    facts += [f"{name} {listed(x)}" for name, x in member.variables.items() if name != "weights"]
+    if member.z_angles is not None:
+        facts.append(f"Z angles {listed(member.z_angles)}")
     facts.append(f"{_words(int(member.status))} after {int(member.iterations)} iteration(s)")
     if member.starts is not None:
         facts.append(f"start {int(member.starts)}")

@@ -15,7 +15,7 @@ from torch_qpronto.devices.constants import GAIN, Constant, Quantity, count_samp
 from torch_qpronto.devices.design import DeviceProblem
 from torch_qpronto.devices.export import export
 from torch_qpronto.devices.gates import count_qubits, read_gate
-from torch_qpronto.model.convert import as_choice, as_tensor
+from torch_qpronto.model.convert import as_tensor
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.solution import Solution
 
@@ -190,7 +190,7 @@ class Atoms:
         Returns:
             The pulse as the file rounds it.
         """
-        return export(solution, path, as_choice(format, "format", ["pulser"]), "Atoms", None, bits)
+        return export(solution, path, format, "Atoms", None, bits)
 
     def _problem(
         self,

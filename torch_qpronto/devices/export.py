@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.convert import as_real_tensor
+from torch_qpronto.model.convert import as_choice, as_real_tensor
 from torch_qpronto.plots.labels import Labels
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.solution import Solution
@@ -21,6 +21,11 @@ from torch_qpronto.storage.export.schedule import Frame, Register, Schedule
 from torch_qpronto.storage.notes import Notes
 
 SECONDS = {"ns": 1e-9, "µs": 1e-6, "s": 1.0}
+FORMATS = {
+    "Chip": ("openpulse", "qua", "qblox", "zurich"),
+    "Spins": ("bruker", "pulseq"),
+    "Atoms": ("pulser",),
+}
 WAITING = ("openpulse", "pulseq")  # the other formats wait by playing zeros
 
 
@@ -34,6 +39,7 @@ def export(
     q_sign: int | None = None,
 ) -> Pulse:
     """Nothing is written unless every problem of the batch can be."""
+    format = as_choice(format, "format", FORMATS[device])
     labels = Labels.of(solution) if isinstance(solution, Solution) else None
     if labels is None or labels.device != device:
         raise ValueError(

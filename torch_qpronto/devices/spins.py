@@ -266,7 +266,6 @@ class Spins:
         Returns:
             The pulse as the file rounds it.
         """
-        format = as_choice(format, "format", ("bruker", "pulseq"))
         return export(solution, path, format, "Spins", full_scale, bits, q_sign)
 
     def _problem(

@@ -34,7 +34,7 @@ from torch_qpronto.model.pulses import survey
 from torch_qpronto.model.pulses.binding import bind_parametrised, is_kept, keep_if_constant
 from torch_qpronto.model.pulses.free import Free
 from torch_qpronto.model.pulses.grid import Grid
-from torch_qpronto.model.pulses.line import Line
+from torch_qpronto.model.pulses.line import Crosstalk, Line
 from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample
 from torch_qpronto.model.pulses.sources import PulseBasis
 from torch_qpronto.model.pulses.time_axes import refuse_lengths, refuse_time_axes
@@ -42,7 +42,7 @@ from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.clock import uses_argument
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.gain import refuse_gain
-from torch_qpronto.model.systems.roles import input_roles
+from torch_qpronto.model.systems.roles import behind, input_roles
 from torch_qpronto.model.systems.scales import input_units
 from torch_qpronto.model.systems.system import System
 from torch_qpronto.model.targets.builtin import Target
@@ -213,7 +213,9 @@ class Problem(Part):
     @cached_property
     def roles(self) -> Roles:
         """What the inputs do in H, which the pulse keeps for its exports."""
-        return input_roles(self.plant, float(self.duration.detach().min()), self.device)
+        roles = input_roles(self.plant, float(self.duration.detach().min()), self.device)
+        stages = () if self.line is None else self.line.stages
+        return behind(roles, (each.matrix for each in stages if isinstance(each, Crosstalk)))
 
     def keeps(self, bound: object) -> bool:
         """Whether `bound` is its first binding, which serves every solve."""

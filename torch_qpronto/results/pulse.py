@@ -156,7 +156,7 @@ class Pulse:
                 and for Bruker, Pulser and Pulseq the pulse's peak.
             pairs: The inputs (I, Q) of each drive. Any other input is a channel of its own. By
                 default, those that a solved pulse knows to be quadratures, and for Bruker and
-                Pulseq any two inputs. `[]` writes each input as it is.
+                Pulseq any two that may be. `[]` writes each input as it is.
             names: One for each channel, or for each input. By default `d0`, `d1` and so on. Where a
                 format needs an identifier, other characters become `_`, and a comment holds the
                 name.
@@ -165,7 +165,8 @@ class Pulse:
             q_sign: +1 if a pair's second input is the Q of a mixer that plays I cos ωt − Q sin ωt,
                 and −1 if it is minus that. One for all pairs, or one for each. A solved pulse knows
                 it if the pair drives a + a† and ±i(a − a†), with the levels in rising order. Bruker
-                and Pulseq need none: their phase is that of the first input + i · the second.
+                and Pulseq need none: their phase is that of the first input + i · the second, but
+                Pulseq's has minus the second if that is known to drive −Y.
         """
         format = as_choice(format, "format", FORMATS)
         self._check_playable()

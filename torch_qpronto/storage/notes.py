@@ -47,4 +47,5 @@ class Notes:
                 ladders.append((inputs[0], inputs[1], int(numbers[0])))
             elif kind in marked and value == "yes":
                 marked[kind] += inputs
-        return cls(variables, Roles(tuple(ladders), *map(tuple, marked.values())))
+        phases, nonlinear = map(tuple, marked.values())
+        return cls(variables, Roles(tuple(ladders), phases, nonlinear))

@@ -186,7 +186,6 @@ class Chip:
         Returns:
             The pulse as the file rounds it.
         """
-        format = as_choice(format, "format", ("openpulse", "qua", "qblox", "zurich"))
         return export(solution, path, format, "Chip", full_scale, bits)
 
     def at_rest(self, quanta: int) -> Circuit:

@@ -7,9 +7,12 @@ i(a − a†) differ by the factor i, and so do the two derivatives of a e^{iφ}
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torch_qpronto.model.layout import Batch
 from torch_qpronto.model.systems.generator import matrix_amplitudes, real_amplitudes
@@ -27,17 +30,37 @@ def input_roles(system: System, duration: float, device: torch.device) -> Roles:
     if system.inputs > MOST_INPUTS or (system.of_hamiltonian is None and system.inputs == 1):
         return UNKNOWN
     if system.of_hamiltonian is None:
-        return Roles(_ladders(_lowering_parts(system)))
+        parts = _lowering_parts(system)
+        return Roles(_ladders(parts), apart=_are_apart(parts))
     first, second = _derivatives(system, duration, device)
     turns = _sign(first[..., None, :], second[..., None, :])[:, 0, 0]
     bends = np.abs(second).max((0, 2), initial=0) > 0
-    return Roles(_ladders(first), *(tuple(each.nonzero()[0].tolist()) for each in (turns, bends)))
+    phases, nonlinear = (tuple(each.nonzero()[0].tolist()) for each in (turns, bends))
+    return Roles(_ladders(first), phases, nonlinear, _are_apart(first))
+
+
+def behind(roles: Roles, mixings: Iterable[Tensor]) -> Roles:
+    """Less the pairs that a line's matrix mirrors, since that may be the mixer's own sign."""
+    ladders = roles.ladders
+    for m in mixings:
+        ladders = tuple(
+            (i, q, sign)
+            for i, q, sign in ladders
+            if (m[..., i, i] * m[..., q, q] >= m[..., i, q] * m[..., q, i]).all()
+        )
+    return replace(roles, ladders=ladders)
+
+
+def _are_apart(directions: np.ndarray) -> bool:
+    return directions.shape[-2] == 2 and not directions.all(-2).any()
 
 
 def _ladders(directions: np.ndarray) -> tuple[tuple[int, int, int], ...]:
-    signs = _sign(directions, directions)
+    """Of a real and an imaginary operator, the real one is I, since a mixer drives a + a†."""
+    signs, imaginary = _sign(directions, directions), np.abs(directions.real).sum((0, 2)) == 0
     pairs = zip(*(each.tolist() for each in signs.nonzero()), strict=True)
-    return tuple((i, q, int(signs[i, q])) for i, q in pairs if i < q)
+    ordered = [(q, i) if imaginary[i] > imaginary[q] else (i, q) for i, q in pairs if i < q]
+    return tuple((i, q, int(signs[i, q])) for i, q in ordered)
 
 
 def _sign(first: np.ndarray, second: np.ndarray) -> np.ndarray:

@@ -54,16 +54,24 @@ def encode_pulse(
     is_shape = format in SHAPES
     _check_fields(notes.roles, is_shape)
     if options["pairs"] is None:
-        is_one_field = format in ("bruker", "pulseq") and controls.shape[1] == 2
-        options["pairs"] = [(0, 1)] if is_one_field else _known_pairs(notes.roles)
-    waveforms = Waveforms.checked(controls, duration, notes, **options, is_shape=is_shape)
+        options["pairs"] = _default_pairs(format, controls.shape[1], notes.roles)
+    kind = {"is_shape": is_shape, "turns_about_y": format == "pulseq"}
+    waveforms = Waveforms.checked(controls, duration, notes, **options, **kind)
     text, values = FORMATS[format].encode(replace(waveforms, schedule=schedule))
     return text, values * waveforms.signs * waveforms.full_scale + 0.0
 
 
-def _known_pairs(roles: Roles) -> list[tuple[int, int]]:
+def _default_pairs(format: str, inputs: int, roles: Roles) -> list[tuple[int, int]]:
     """Written apart, the quadratures of a drive would lose the sign of Q."""
     pairs = [(i, q) for i, q, _ in roles.ladders]
+    if inputs == 2 and (format == "bruker" or (format == "pulseq" and not pairs)):
+        if roles.apart:
+            raise ValueError(
+                "The two inputs drive no transition in common, as X and Z do, but the shape would "
+                "play them as the x and y of one field. Solve for I and Q, export each channel to "
+                "a file of its own, or pass pairs=[(0, 1)] (--pairs) if they are x and y."
+            )
+        return [(0, 1)]
     if len({index for pair in pairs for index in pair}) < 2 * len(pairs):
         raise ValueError(
             f"The inputs {pairs!s:.200} are each in quadrature, so it is open which are the I "

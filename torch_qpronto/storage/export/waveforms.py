@@ -56,8 +56,12 @@ class Waveforms:
         bits: Any,
         q_sign: Any,
         is_shape: bool,
+        turns_about_y: bool,
     ) -> Waveforms:
-        """Without a `full_scale`, it is 1. A spectrometer's shape has its peak, and no mixer."""
+        """Without a `full_scale`, it is 1. A spectrometer's shape has its peak, and no mixer.
+
+        If its imaginary part `turns_about_y`, that is minus a mixer's Q.
+        """
         inputs = controls.shape[1]
         if time_unit is not None and not (_is(Real, time_unit) and 0 < time_unit < math.inf):
             raise ValueError(
@@ -73,6 +77,8 @@ class Waveforms:
         channels, signs = _as_channels(_sorted(groups, inputs), names), np.ones(inputs)
         if q_sign is not None or not is_shape:
             signs[[q for _, q in groups]] = _as_signs(q_sign, groups, notes.roles)
+        elif turns_about_y:
+            signs[[q for _, q in groups]] = [-(notes.roles.q_sign(*pair) or -1) for pair in groups]
         time_unit, bits = time_unit and float(time_unit), bits and int(bits)
         return cls(
             signs * controls / scales + 0.0,
@@ -181,7 +187,8 @@ class Waveforms:
         scales = " and ".join(f"{self.full_scale[index]:.12g}" for index in channel.inputs)
         text = f"{quoted(channel.name)}: {inputs}, with full output at {scales}"
         if len(channel.inputs) == 1:
-            return text
+            is_open = len(self.full_scale) > 1 and not self.schedule.frames
+            return text + ". It is written as it is, and not as a mixer's I or Q" * is_open
         i, q = channel.inputs
         return f"{text}. It plays {MIXER}, with I = u{i} and Q = {'-' * int(self.signs[q] < 0)}u{q}"
 
