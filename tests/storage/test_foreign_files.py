@@ -77,6 +77,7 @@ AMPLITUDES = {
     "I;Q\n0,5;1\n0,25;2\n": [[0.5, 1], [0.25, 2]],
     "u1,u0\n0,5\n1,6\n2,7\n": [[5, 0], [6, 1], [7, 2]],
     "Q,I\nV,V\n0,5\n1,6\n2,7\n": [[5, 0], [6, 1], [7, 2]],
+    "Q,I\narb,arb\n1,5\n0,6\n": [[5, 1], [6, 0]],
     ",u0\n0,0.5\n1,0.25\n": [[0.5], [0.25]],
     "0,0.5\n1,0.25\n2,-1\n": [[0.5], [0.25], [-1]],  # these are times after all
     "u0,note\n1,rise\n2,peak\n3,end\n": [[1], [2], [3]],
@@ -182,6 +183,7 @@ def test_rounded_lengths_find_their_grid(load):
 REFUSED = [
     ("90 0\n180 90\n", {"duration": 1, "name": "waltz.DEC"}, r"decoupling pattern \(.DEC\)"),
     ("90 1023\n0 511\n", {"duration": 1, "name": "two.RF"}, "line 1:.*relative length"),
+    ("x,y,duration\n1,0,\n0,1,\n", {"duration": 1}, "header names 3 column"),
     (PIECES, {"duration": 2}, "add up to 1, but duration is 2"),
     (PIECES.replace("0.5", "-0.5"), {}, "line 3:.*positive length"),
     (PIECES.replace("0.5", "1e-9"), {}, "no even grid"),

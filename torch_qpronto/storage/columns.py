@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 
 import numpy as np
 
@@ -160,11 +161,8 @@ def _find_header(table: Table, width: int) -> Row | None:
     for row in reversed(table.preamble):
         names_time = any(map(_TIME_NAME.fullmatch, row.cells))
         names_length = any(map(_LENGTH_NAME.fullmatch, row.cells))
-        names_length |= (
-            len(row.cells) == width > 1
-            and _length_column(row, ()) is not None
-            and not row.commented
-        )
+        if len(row.cells) >= width > 1 and not row.commented:
+            names_length = _length_column(row, ()) is not None
         names_input = any(map(_INPUT_NAME.fullmatch, row.cells))
         names_counter = bool(row.cells[0] and _ROW_NUMBER_NAME.fullmatch(row.cells[0]))
         is_prose = row.commented or table.delimiter == SPACES
@@ -174,7 +172,9 @@ def _find_header(table: Table, width: int) -> Row | None:
         is_certain = names_time and names_input and not row.commented
         if len(row.cells) == width or (is_certain and len(row.cells) > width):
             return row
-        if is_certain or (names_time and not is_prose):
+        if is_certain or (
+            not is_prose and (names_time or (names_length and len(row.cells) > width > 1))
+        ):
             raise table.error(
                 row,
                 f"the header names {len(row.cells)} column(s), but line {table.rows[0].line} has "
@@ -185,13 +185,16 @@ def _find_header(table: Table, width: int) -> Row | None:
 
 def _unknown_header(table: Table, width: int) -> Row | None:
     """A word above each column, such as `I,Q`, with perhaps a row of units between."""
-    header = None
-    for row in table.preamble[:-3:-1]:
-        if len(row.cells) != width or any(map(_is_value, row.cells)):
-            break
-        if not are_units((header := row).cells):
-            break
-    return header
+    rows = list(
+        takewhile(
+            lambda row: len(row.cells) == width and not any(map(_is_value, row.cells)),
+            table.preamble[:-3:-1],
+        )
+    )
+    if len(rows) < 2:
+        return rows[0] if rows else None
+    last, above = (any(map(is_quadrature, row.cells)) for row in rows)
+    return rows[1] if are_units(rows[0].cells) or above > last else rows[0]
 
 
 def _split_header(table: Table, header: Row, timed: bool) -> tuple[int | None, dict[int, str]]:
