@@ -30,6 +30,11 @@ def forward_mode_levels() -> list[int]:
     return [each.level() for each in stack if each.key() == functorch.TransformType.Jvp]
 
 
+def has_dual_level() -> bool:
+    """Whether `torch.autograd.forward_ad` is active."""
+    return torch.autograd.forward_ad._current_level >= 0
+
+
 def is_wrapped(tensor: Tensor) -> bool:
     """Whether it belongs to a transform."""
     return torch._C._functorch.is_functorch_wrapped_tensor(tensor)

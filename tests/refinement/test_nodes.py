@@ -156,3 +156,34 @@ def test_the_plot_shows_a_limit_on_its_own_nodes():
     assert any(
         len(line.get_xdata()) == 8 * nodes + 1 for a in solution.plot().axes for line in a.lines
     )
+
+
+def padded_peak(solution, time_constant, padding):
+    """Of the middle level behind a `Lowpass`, on far finer pieces than the solver's."""
+    pulse, duration = solution.controls.detach().numpy(), float(solution.duration)
+    edges, step = np.linspace(0, duration, len(pulse) + 1), 1e-3
+    times = np.arange(step / 2, duration + padding, step)
+    rises = -np.expm1(-(times[:, None] - edges).clip(0) / time_constant)
+    delivered = rises @ np.diff(np.pad(pulse, ((1, 1), (0, 0))), axis=0)
+    generator = schroedinger(np.diag([0, 0.3, 0]), [LOWER, UPPER])
+    return max(abs(each[1, 0]) ** 2 for each in propagators(generator, delivered, times[-1]))
+
+
+def test_a_limit_that_is_only_passed_in_the_padding_is_not_kept():
+    line = qp.Line(qp.Lowpass(1.0), padding=(0, 3))
+    pulse = np.zeros((8, 2))
+    pulse[-1, 0] = 2 * np.pi
+    scored = qp.evaluate(ladder(line=line, constraints=[qp.PopulationLimit([1], 0.5)]), pulse)
+    assert scored.populations[:, 1].max() < 0.2 and padded_peak(scored, 1.0, 3) > 0.9
+    assert not scored.feasible
+
+
+@pytest.mark.parametrize("costs", [[], WEIGHED, OWN])
+def test_a_limit_holds_in_the_padding(costs):
+    line = qp.Line(qp.Lowpass(1.0), padding=(0.25, 2))
+    problem = ladder(duration=2.0, line=line, costs=costs, constraints=[CAP, qp.Bounds(-20, 20)])
+    solution = qp.solve(problem, lambda t: [2 * t, 4 - t])
+    assert solution.converged and solution.feasible and solution.states.shape[0] == 9
+    assert padded_peak(solution, 1.0, 2) < 0.101
+    curve = solution.plot().axes[3].lines[-1] if not costs else None
+    assert curve is None or curve.get_xdata()[[0, -1]] == pytest.approx([-0.25, 4])

@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 from scipy.special import erf
 
 import torch_qpronto as qp
+from torch_qpronto.api.refinement import loop as refinement_loop
 
 pytestmark = pytest.mark.filterwarnings("error::torch_qpronto.ReplayWarning")
 
@@ -197,3 +198,41 @@ def test_a_carrier_that_every_grid_aliases_is_unresolved_and_spares_its_batch():
         scored = qp.evaluate(problem, np.full((5, 1), np.pi / 5))
     assert (scored.status == qp.Status.UNRESOLVED).tolist() == [True, False, True]
     assert scored.infidelity[1] < 1e-3  # a resonant π pulse, but for the counter-rotating term
+
+
+def filtered_flip():
+    line = qp.Line(qp.GaussianFilter(0.3))
+    return qp.Problem(qp.System(Z, [X / 2, Y / 2]), FLIP, 5.0, samples=10, line=line)
+
+
+def test_a_lines_pieces_are_predicted_and_then_checked_from_below(monkeypatch):
+    scored, scores = [], refinement_loop.scores
+
+    def noted(problem, **options):
+        scored.append(problem.line.oversample)
+        return scores(problem, **options)
+
+    monkeypatch.setattr(refinement_loop, "scores", noted)
+    problem = filtered_flip()
+    first = qp.solve(problem, infidelity=1e-7)
+    oversample = first.resolution["oversample"]
+    assert oversample >= 64 and max(scored) == oversample // 2
+    scored.clear()
+    again = qp.solve(problem, first, infidelity=1e-7)
+    assert scored == [oversample // 2] and again.iterations == 0
+    assert qp.solve(problem, seed=1, infidelity=1e-7).resolution["oversample"] >= oversample
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_remembered_line_gives_true_figures_to_new_starts(seed):
+    problem, edges = filtered_flip(), np.linspace(0, 5, 11)
+    qp.solve(problem)
+    solution = qp.solve(problem, seed=seed, infidelity=10.0 ** (-3 - 2 * seed))
+    jumps = np.diff(np.pad(solution.controls.numpy(), ((1, 1), (0, 0))), axis=0)
+
+    def hamiltonian(t, _):
+        x, y = LINES["gaussian"][1](t - edges) @ jumps
+        return Z + (x * X + y * Y) / 2
+
+    assert solution.reached
+    assert_true(solution, flip_error(hamiltonian, edges))

@@ -34,6 +34,7 @@ from torch_qpronto.model.regulator import Regulator
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.report.observers import Observers
 from torch_qpronto.report.reporting import Callback, Reporting
+from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.record import best_starts, meets_goal
 from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
@@ -201,6 +202,8 @@ class SolveRequest:
         recalls = self.checkpoint is None and communicator.size == 1
         recalled = self.problem.memory.steps if recalls else {}
         ladder = Ladder(self.problem, self.options, self.budget, recalled)
+        if not isinstance(self.guess, Solution | Pulse):
+            ladder.open_coarsely()
         first = replace(self, problem=ladder.problem, budget=ladder.budget_of(ladder.problem))
         solution = first._run_loop(grids_for(first.problem, self.options), communicator, ladder)
         return ladder.described(solution), ladder.problem

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import adaptive_max_pool2d
 
 from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.api.given import lean_batch, limits_of
@@ -87,9 +88,10 @@ class Rules:
                     len(samples), 1, -1, 1
                 )
                 occupied = drawn[name].reshape(len(samples), -1, *drawn[name].shape[-2:])
-                # The worst ket at each of the generator's nodes, or in the finer ones after it.
-                shares = (occupied / limit - 1)[:, :, 1:].unflatten(2, (self.problem.samples, -1))
-                parts.append(shares.amax(3).flatten(1).cpu())
+                # Each ket's worst in as many stretches as there are samples, whatever the nodes.
+                size = self.start.controls.shape[0], occupied.shape[3]
+                shares = adaptive_max_pool2d((occupied / limit - 1)[:, :, 1:], size)
+                parts.append(shares.flatten(1).cpu())
         return torch.cat(parts, 1).double().numpy()
 
     def pulse(self, controls: Tensor, constants: dict[str, Tensor]) -> Pulse:

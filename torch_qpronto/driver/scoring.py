@@ -14,9 +14,10 @@ from torch_qpronto.driver.grids import Grid, Grids
 from torch_qpronto.driver.parametrised.scoring import describe_parametrised
 from torch_qpronto.engines.parametrised.engine import InVariables
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.batch import join, map_tensors, put, tensors_of
+from torch_qpronto.linalg.batch import join, map_tensors, put
 from torch_qpronto.linalg.graphs import refuse_tangents
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.pulses.free import as_vectors
 from torch_qpronto.model.systems.ensemble import Ensemble
@@ -136,7 +137,7 @@ class Scorer:
 
     def describe(self, instance: BoundProblem, trajectory: Trajectory) -> Metrics:
         if isinstance(instance, InVariables):
-            return describe_parametrised(instance, trajectory, self.describe)
+            return describe_parametrised(instance, trajectory, self.describe, self._describe_limits)
         controls, limits = trajectory.controls, instance.limits
         final = trajectory.states[:, -1]
         figures = {
@@ -157,15 +158,17 @@ class Scorer:
         if not instance.space.unitary:
             for name in {"infidelity", "infidelities"} & figures.keys():
                 figures[name] = never_negative(figures[name])
-        if limits is not None:
-            figures["feasible"] = is_feasible(limits, trajectory, self.dtype)
-            for name, curve in limits.drawn(trajectory.states).items():
-                figures[f"limits.{name}"] = curve.clone().expand(len(controls), *curve.shape[1:])
+        return figures if limits is None else figures | self._describe_limits(limits, trajectory)
+
+    def _describe_limits(self, limits: Limits, trajectory: Trajectory) -> Metrics:
+        figures = {"feasible": is_feasible(limits, trajectory, self.dtype)}
+        for name, curve in limits.drawn(trajectory.states).items():
+            figures[f"limits.{name}"] = curve.clone().expand(len(trajectory.cost), *curve.shape[1:])
         return figures
 
 
 def needs_gradients(instance: BoundProblem, *pulses: Tensor) -> bool:
-    refuse_tangents([*pulses, *tensors_of(instance)])
+    refuse_tangents((pulses, instance))
     tracked = any(pulse.requires_grad for pulse in pulses)
     return torch.is_grad_enabled() and bool(tracked or instance.tracked_tensors())
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 
+from torch_qpronto._torch_private import has_dual_level
 from torch_qpronto.linalg.batch import Tree, map_tensors, tensors_of
 
 Named = dict[str, Tensor]
@@ -35,9 +36,9 @@ def leaves(tensors: list[Tensor]) -> list[Tensor]:
     return [leaf for leaf in seen.values() if leaf is not None]
 
 
-def refuse_tangents(tensors: list[Tensor]) -> None:
+def refuse_tangents(tree: Any) -> None:
     """Forward mode ignores `no_grad`, and would return whatever tangents the fast paths leave."""
-    if any(unpack_dual(tensor).tangent is not None for tensor in tensors):
+    if has_dual_level() and any(unpack_dual(t).tangent is not None for t in tensors_of(tree)):
         raise RuntimeError(
             "Dual tensors of torch.autograd.forward_ad are not supported. Use backward(), or "
             "torch.func.jvp for forward mode."

@@ -36,7 +36,7 @@ class Tolerance:
     """
 
     relative: float = 2.5e-3
-    absolute: float = 1e-11
+    absolute: float = 2.5e-11
 
 
 @dataclass(frozen=True)

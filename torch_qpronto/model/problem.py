@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -32,6 +33,7 @@ from torch_qpronto.model.foreign import checked_term
 from torch_qpronto.model.layout import Batch, Layout, Part
 from torch_qpronto.model.pulses import survey
 from torch_qpronto.model.pulses.binding import bind_parametrised, is_kept, keep_if_constant
+from torch_qpronto.model.pulses.convolution import Hold
 from torch_qpronto.model.pulses.free import Free
 from torch_qpronto.model.pulses.grid import Grid
 from torch_qpronto.model.pulses.line import Crosstalk, Line
@@ -163,10 +165,7 @@ class Problem(Part):
         self.batch_shape, self.device = self._survey()
         entries = math.prod(self.ensemble_shape) * self.space.levels ** (2 + 2 * self.space.mixed)
         entries += self.inputs**2  # of the costs' and limits' Hessians
-        pieces = self.samples or 0
-        if line is not None:
-            pieces = line.hold(self.duration, pieces).pieces(pieces)
-        if entries * (pieces + CHECKED_INTERVALS) < LARGEST_CHECKED:
+        if entries * (self.hold.pieces(self.samples or 0) + CHECKED_INTERVALS) < LARGEST_CHECKED:
             self._check_parts_together()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -196,9 +195,22 @@ class Problem(Part):
         return kept is not None and kept[1].holds()
 
     @cached_property
+    def hold(self) -> Hold:
+        """From its samples to the pieces on which the system evolves."""
+        if self.line is None:
+            return Hold(self.nodes, weighed=self.nodes)
+        return dataclasses.replace(
+            self.line.hold(self.duration, self.samples or 1), weighed=self.nodes
+        )
+
+    @property
+    def limits_states(self) -> bool:
+        return any(isinstance(each, PopulationLimit) for each in self.constraints)
+
+    @cached_property
     def weighs_states(self) -> bool:
         """Whether a running cost or a limit changes within a sample, with the states or with t."""
-        if any(isinstance(p, Population | PopulationLimit) for p in self.costs + self.constraints):
+        if self.limits_states or any(isinstance(cost, Population) for cost in self.costs):
             return True
         own = [cost.function for cost in self.costs if isinstance(cost, RunningCost)]
         if not own:
@@ -283,6 +295,7 @@ class Problem(Part):
     def with_grid(self, **attributes: Any) -> Problem:
         """A copy on a finer grid, which needs no checks and keeps whatever else the problem has."""
         problem = copy.copy(self)
+        vars(problem).pop("hold", None)
         vars(problem).update(attributes)
         return problem
 
@@ -320,8 +333,7 @@ class Problem(Part):
         layout = Layout(batch, self.space, grid, self.duration, *parts)
         noises = [cost for cost in self.costs if isinstance(cost, Sensitivity)]
         costs = tuple(checked_term(cost.bind(layout)) for cost in self.costs if cost not in noises)
-        plain = not self.is_parametrised
-        limits = Limits.bind(self.constraints, layout, plain) if self.constraints else None
+        limits = self._bound_limits(layout) if self.constraints else None
         terminal = self.target.bind(layout)
         own_code = [self.target.has_function, *(isinstance(c, RunningCost) for c in self.costs)]
         has_functions = generator.function is not None or any(own_code)
@@ -329,6 +341,12 @@ class Problem(Part):
             grid, generator, initial, mixture, unit, terminal, costs, limits, has_functions
         )
         return with_sensitivities(bound, noises, layout, self.longest_time) if noises else bound
+
+    def _bound_limits(self, layout: Layout) -> Limits:
+        if (hold := self.hold).limits_padding:
+            grid = dataclasses.replace(layout.grid, nodes=hold.oversample)
+            layout = dataclasses.replace(layout, grid=grid, padding=(hold.before, hold.after))
+        return Limits.bind(self.constraints, layout, may_widen=not self.is_parametrised)
 
     @property
     def longest_time(self) -> float:

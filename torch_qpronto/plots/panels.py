@@ -227,6 +227,8 @@ def _draw_population_limits(axes: Axes, solution: Solution) -> None:
     for colour, index in enumerate(indices):
         occupied = _array(solution.limits[f"occupied {index}"])
         times = np.linspace(0, _array(solution.duration), occupied.shape[-2])  # the limit's nodes
+        if solution.line and len(times) == len(edges := delivered_edges(solution)):
+            times = edges  # with those of the padding
         for ket in np.moveaxis(occupied, -1, 0):
             _draw_band(axes, times, ket.reshape(-1, len(times)), f"C{colour}", label=None)
         limit = _array(solution.limits[f"population {index}"])

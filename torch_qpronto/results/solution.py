@@ -336,7 +336,7 @@ class Solution:
         - `line.delivered` are the fine pieces, and `line.span` their start and duration.
         - `limits.lower`, `limits.upper`, `limits.amplitude A B` and `limits.slew` are the limits on
           the inputs. If constraint I is a `PopulationLimit`, `limits.population I` is that limit,
-          and `limits.occupied I` the populations on its nodes.
+          and `limits.occupied I` the populations on its nodes, which may be all the fine ones.
 
         The other fields are facts: `smooth`, `mixed`, `has_starts`, `shared_duration`, `backend`,
         `goal`, `resolution`, `roles` and `labels`. Those that an earlier version lacks take their

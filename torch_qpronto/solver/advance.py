@@ -112,7 +112,8 @@ def _begun(
 ) -> Iterate:
     ledger, instance = ledger_of(state), engine.instance
     if fresh := ledger["fresh"][0]:
-        ledger["rough"] = settings.roughness > 0 and engine.roughness > 0
+        is_guess = ledger["iterations"] == 0  # the others come from a coarser grid, nearly done
+        ledger["rough"] = is_guess & (settings.roughness > 0 and engine.roughness > 0)
     trajectory = trajectory or engine.rollout(state.controls, rollout_errors(ledger))
     if state.barrier is None:
         barrier = NO_BARRIER

@@ -24,6 +24,7 @@ SHORTEST_DAMPED, SHORTEST_PAPER, SHORTEST_ESCAPE = 1e-2, 1e-8, 1e-3  # of the fi
 PAPER_REACH = 0.6  # of their norm, that the paper lets the states move in a step
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
 PLATEAU_STEP = 5.0
+ROUNDING_GRACE = 4  # a last Newton step still mends the pulse where the cost can no longer tell
 ROUGH_ERROR = 2e-7  # of a series in single precision
 
 
@@ -128,4 +129,5 @@ def _plan(
             ceiling[i], shortest[i] = m.merit - m.small, SHORTEST_ESCAPE
         else:
             least = SHORTEST_DAMPED if settings.damped else SHORTEST_PAPER
-            ceiling[i], shortest[i] = m.merit + m.noise, least if m.dg >= m.small else 1.0
+            slack = m.noise * (ROUNDING_GRACE if m.newton and m.dg < m.noise else 1)
+            ceiling[i], shortest[i] = m.merit + slack, least if m.dg >= m.small else 1.0

@@ -19,7 +19,7 @@ LOOKS = np.linspace(0, 1, 12)[1:]  # at the population, within each of the ODE s
 class Truth:
     infidelity: float
     cost: float
-    peak: float  # of any ket's population of the last level, from 0 to the duration
+    peak: float  # of any ket's population of the last level, with any padding
 
 
 class Continuum:
@@ -44,7 +44,7 @@ class Continuum:
                 rtol=1e-9, atol=1e-11,
             )  # fmt: skip
             state = path.y[:, -1]
-            if "population limit" in case.features and 0 < middle < case.duration:
+            if "population limit" in case.features:
                 times = path.t[:-1, None] + np.diff(path.t)[:, None] * LOOKS
                 peak = max(peak, self._populations(path.sol(times.ravel()).T).max())
         final = state[:-1].reshape(self.start.shape)

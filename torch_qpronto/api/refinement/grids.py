@@ -12,7 +12,6 @@ from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import SizeError, Tolerance
 from torch_qpronto.model.function import UserFunction
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.model.pulses.line import Hold
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.generator import matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.systems.operator import centre
@@ -36,6 +35,7 @@ class Grid:
     # Whether a pulse is scored on ever finer grids before the solve goes on. If not, the solve goes
     # on after each step, since a better pulse may need a much coarser grid than this one.
     climbs = True
+    is_regular = False  # whether its error falls as h², so that a coarser grid can vouch for it
 
     def first_steps(self, problem: Problem) -> int:
         return 0
@@ -89,12 +89,16 @@ class Substeps(Grid):
     name = "substeps"
 
     def __init__(self, problem: Problem) -> None:
-        # A jump that moves with a free duration is not cut, and two grids may err alike around it.
-        self.witnesses = 4 if "duration" in problem.free and problem.plant.time_use.switches else 1
+        # Two grids may err alike around a jump, above all if it moves with a free duration.
+        moves = "duration" in problem.free and problem.plant.time_use.switches
+        self.witnesses = 4 if moves else 2 if problem.breaks else 1
 
 
 class Oversampling(Grid):
     name = "oversample"
+
+    def __init__(self, problem: Problem) -> None:
+        self.is_regular = not (problem.plant.time_use.depends or problem.limits_states)
 
 
 class Nodes(Grid):
@@ -199,7 +203,7 @@ def with_points(problem: Problem, steps: dict[str, int]) -> Problem:
         name: point_count(name, steps.get(Points(name).name, 0) + steps.get(JointPoints.name, 0))
         for name in sampling.counts
     }
-    ends = sampling.ends or any(isinstance(c, PopulationLimit) for c in problem.constraints)
+    ends = sampling.ends or problem.limits_states
     if (counts, ends) == (sampling.counts, sampling.ends):
         return problem
     if math.prod(counts.values()) > max(MOST_POINTS, ALWAYS_FINER * sampling.size):
@@ -216,7 +220,7 @@ def time_grids(problem: Problem) -> list[Grid]:
     """Each also shortens the steps of those after it, so it is settled before them."""
     grids: list[Grid] = []
     if problem.line is not None and problem.line.has_memory:
-        grids.append(Oversampling())
+        grids.append(Oversampling(problem))
     if problem.samples is not None and problem.weighs_states:
         grids.append(Nodes())
     if problem.samples is not None and problem.plant.time_use.depends:
@@ -239,7 +243,7 @@ def timing_of(problem: Problem) -> Timing:
     if samples is None or plant.function is None or not plant.time_use.depends:
         return Timing()
     batch = problem.batch().precise
-    hold = Hold() if problem.line is None else problem.line.hold(problem.duration, samples)
+    hold = problem.hold
     function = plant.function.bind(batch, of_system=True)
     rows = max([1, *map(len, (function.parameters or {}).values())])
     piece = batch.rows(problem.duration, 0).numpy(force=True)[:, None] / (samples * hold.oversample)

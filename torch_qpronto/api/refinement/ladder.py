@@ -5,17 +5,19 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 
 import torch
 from torch import Tensor
 
 from torch_qpronto.api.checks import check_resolved
+from torch_qpronto.api.refinement.comparison import EXCESS, Comparison
 from torch_qpronto.api.refinement.grids import (
     IN_TIME,
     Grid,
     Model,
     Nodes,
+    Oversampling,
     Substeps,
     grids_of,
     resolution_of,
@@ -24,8 +26,7 @@ from torch_qpronto.api.refinement.grids import (
     with_points,
     with_time_steps,
 )
-from torch_qpronto.model.constraints import PopulationLimit
-from torch_qpronto.model.finer import SizeError, Tolerance
+from torch_qpronto.model.finer import SizeError
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.systems.timing import Timing
 from torch_qpronto.model.warn import silenced
@@ -35,11 +36,9 @@ from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 
-STATE_TOLERANCE = 5e-3
-EXCESS = 5e-3  # over a limit, on the finer nodes. Between those it can be a little more
-# Below these limits, the solver's own tolerance would count as an excess.
-LEAST_LIMIT = {torch.float64: 5e-8, torch.float32: 3e-5}
-LONGEST_LEAP = 3
+LONGEST_LEAP, LONGEST_FOR_LIMITS = 5, 3  # doublings, that are taken on a prediction
+# The doublings of a line's pieces that only the last digits of a figure need.
+POLISH, LEAST_POLISH = 5, 2
 
 Steps = dict[str, int]  # by the name of each grid: how often it has been refined
 Key = frozenset[tuple[str, int]]
@@ -73,6 +72,13 @@ class Ladder:
                 is_blind = seeing[Substeps.name] > steps.get(Substeps.name, math.inf)
                 self.steps = steps | seeing if is_blind and self._usable(steps | seeing) else steps
                 break
+        self._ahead: Steps | None = None
+
+    def open_coarsely(self) -> None:
+        """Let pulses that are far from their optimum find it on longer pieces of the line first."""
+        name = Oversampling.name
+        if (count := self.steps.get(name, 0)) >= LEAST_POLISH:
+            self._ahead, self.steps = self.steps, self.steps | {name: max(count - POLISH, 0)}
 
     @property
     def problem(self) -> Problem:
@@ -122,12 +128,17 @@ class Ladder:
         too_fast = skipped.new_tensor(self._with_systems(self.steps)[1].too_fast)
         unresolved = (skipped.view(-1, len(too_fast)) | too_fast).flatten()
         steps, is_checked = self.steps, True
+        if (ahead := self._ahead) is not None:
+            self._ahead = None
+            return Verdict(ahead, unresolved, is_checked=False)
         with silenced(Warning):  # whatever there is to say was said on the first grid
             for grid in grids_of(self.problem):
                 open_ = scored.cost.flatten().isfinite().cpu() & ~unresolved
-                finer, scored, lost = self._climb(grid, steps, scored, score, open_)
+                finer, there, lost = self._climb(grid, steps, scored, score, open_)
+                if there is None:
+                    return Verdict(finer, unresolved, is_checked=False)
                 is_checked &= grid.climbs or finer == steps
-                steps, unresolved = finer, unresolved | lost
+                steps, scored, unresolved = finer, there, unresolved | lost
         return Verdict(steps, unresolved, is_checked and not self._mixes(steps))
 
     def _mixes(self, steps: Steps) -> bool:
@@ -142,40 +153,64 @@ class Ladder:
         scored: Solution,
         score: Score,
         moving: Tensor,
-    ) -> tuple[Steps, Solution, Tensor]:
+    ) -> tuple[Steps, Solution | None, Tensor]:
         """The coarsest steps at which all members that converge do so, their scores, and the rest.
 
         If no member ever stands still, those are the last steps, whose figures are the truest.
+        Steps that are only predicted have no scores.
         """
-        enough, scores = None, dict[Key, Solution]()
+        enough, scores, nobody = None, {_key(steps): scored}, torch.zeros_like(moving)
 
-        def moves(finer: Steps) -> Tensor:
-            if (key := _key(finer)) not in scores:
-                scores[key] = score(self.at(finer))
-            there, tolerance = scores[key], grid.tolerance(self.at(steps))
-            moved = _moved(scored, there, tolerance, self.options.goal)
-            in_time = grid.name in IN_TIME
-            return moved | _states_differ(scored, there, tolerance) if in_time else moved
+        def at(own: Steps) -> Solution:
+            if (key := _key(own)) not in scores:
+                scores[key] = score(self.at(own))
+            return scores[key]
 
-        while moving.any() and (finer := self._after(grid, steps)):
+        def compared(coarse: Steps, fine: Steps) -> Comparison:
+            rules = grid.tolerance(self.at(coarse)), self.options.goal, grid.name in IN_TIME
+            return Comparison(at(coarse), at(fine), *rules)
+
+        coarser = self._before(grid, steps)
+        while moving.any():
+            if grid.is_regular and coarser is not None:  # which costs less than any finer grid
+                leap = float(compared(coarser, steps).doublings()[moving].max())
+                if leap == 0:
+                    return steps, at(steps), nobody
+                if leap < math.inf and (farther := self._leapt(grid, steps, int(leap))):
+                    return farther, None, nobody
+            if not (finer := self._after(grid, steps)):
+                break
             if grid.name == Model.name and self._is_exact(finer[grid.name]):
-                return steps, scored, torch.zeros_like(moving)
-            moved = moving & moves(finer)
-            for witness in self._witnesses(grid, finer, scored) if (moving & ~moved).any() else ():
-                moved |= moving & moves(witness)
+                return steps, at(steps), nobody
+            comparison = compared(steps, finer)
+            moved = moving & comparison.contradicts_coarse()
+            if (moving & ~moved).any():
+                for witness in self._witnesses(grid, finer, at(steps)):
+                    moved |= moving & compared(steps, witness).contradicts_coarse()
             if not moved.any():
-                return steps, scored, moved
+                return steps, at(steps), nobody
             if not moved.equal(moving):
-                enough = steps, scored
-            there = scores.pop(_key(finer))
-            if grid.name == Nodes.name and (leap := _leap(scored, there)):
-                farther = finer | {grid.name: finer[grid.name] + leap}
-                if self._usable(farther | {grid.name: farther[grid.name] + 1}):
-                    finer, there = farther, score(self.at(farther))
-            steps, scored, moving = finer, there, moved
+                enough = steps, at(steps)
+            if grid.name == Nodes.name:
+                finer = self._leapt(grid, finer, _leap_for_limits(comparison)) or finer
+            coarser, steps, moving = steps, finer, moved
             if not grid.climbs:
-                return steps, scored, torch.zeros_like(moving)
-        return *(enough or (steps, scored)), moving
+                return steps, at(steps), nobody
+        return *(enough or (steps, at(steps))), moving
+
+    def _leapt(self, grid: Grid, steps: Steps, leap: int) -> Steps | None:
+        """After so many more doublings, if the grid can still be checked there."""
+        count = steps[grid.name] + min(leap, LONGEST_LEAP)
+        is_usable = leap and self._usable(steps | {grid.name: count + (not grid.is_regular)})
+        return steps | {grid.name: count} if is_usable else None
+
+    def _before(self, grid: Grid, steps: Steps) -> Steps | None:
+        """The steps with half the pieces, if this grid alone has made those."""
+        if not grid.is_regular or not steps.get(grid.name):
+            return None
+        coarser = steps | {grid.name: steps[grid.name] - 1}
+        ours, theirs = (resolution_of(self.at(each), False) for each in (steps, coarser))
+        return coarser if ours[grid.name] == 2 * theirs[grid.name] else None
 
     def _after(self, grid: Grid, steps: Steps) -> Steps | None:
         """The next steps that make this grid finer than the others have, if within the limits."""
@@ -202,7 +237,6 @@ class Ladder:
             self.given.memory.steps = self.given.memory.scoring_steps = self.steps
         if not solution.smooth:
             check_resolved(solution)
-        limits_states = any(isinstance(each, PopulationLimit) for each in problem.constraints)
         sampling = sampling_of(problem)
         points = {} if sampling is None else sampling.points()[0]
         change = partial(
@@ -213,7 +247,7 @@ class Ladder:
                 for name, values in points.items()
             },
             reached=solution.reached & resolved,
-            feasible=solution.feasible & resolved if limits_states else solution.feasible,
+            feasible=solution.feasible & resolved if problem.limits_states else solution.feasible,
         )
         return while_pending(change, solution)
 
@@ -222,76 +256,27 @@ def _key(steps: Steps) -> Key:
     return frozenset((name, count) for name, count in steps.items() if count)
 
 
-def _moved(here: Solution, there: Solution, tolerance: Tolerance, goal: float | None) -> Tensor:
-    """(members,): whose figures or status the finer grid contradicts. So does a NaN."""
-    moved = torch.zeros(here.shape.numel(), dtype=torch.bool, device="cpu")
-    for name in "cost", "infidelity":
-        if getattr(here, name) is None:
-            continue
-        ours, theirs = (getattr(each, name).detach().flatten().cpu() for each in (here, there))
-        allowed = (tolerance.relative * theirs.abs()).clamp(min=tolerance.absolute)
-        moved |= ~((ours - theirs).abs() <= allowed) & ~(ours.isnan() & theirs.isnan())
-        if name == "infidelity" and goal is not None and goal > tolerance.absolute:
-            moved |= (ours <= goal) & (theirs > goal)
-    if (excess := _excess(there)) is not None:
-        moved |= here.feasible.flatten().cpu() & (excess > max(EXCESS, 2 * tolerance.relative))
-    return moved
-
-
-def _states_differ(here: Solution, there: Solution, tolerance: Tolerance) -> Tensor:
-    """Two grids can give the same infidelity by chance: if both are far too coarse, or if the
-    square of the states' change cancels its linear effect. That leaves about half the square."""
-    axes = 3 if here.mixed else 2
-    ours, theirs = (
-        each.final_states.detach().to("cpu", torch.complex128) for each in (here, there)
-    )
-    kets = ours.shape[-3 if here.mixed else -1]
-    ours, theirs = (
-        each.flatten(-axes).reshape(here.shape.numel(), -1, each.shape[-axes:].numel())
-        for each in (ours, theirs)
-    )
-    size = theirs.abs().amax((1, 2)).clamp(min=1)
-    differ = (ours - theirs).abs().amax((1, 2)) > STATE_TOLERANCE * size
-    if there.infidelity is None:
-        return differ
-    phases = (theirs.conj() * ours).sum(2, keepdim=True).sgn()
-    squares = (ours - phases * theirs).abs().square().sum(2).mean(1) / kets
-    infidelity = there.infidelity.detach().flatten().cpu()
-    return differ | (squares > 4 * (tolerance.relative * infidelity).clamp(min=tolerance.absolute))
-
-
-def _leap(here: Solution, there: Solution) -> int:
+def _leap_for_limits(comparison: Comparison) -> int:
     """How many more doublings of the nodes a limit will need, since its excess falls as 1 / r²."""
-    if (excess := _excess(there)) is None or (here.status == Status.EVALUATED).all():
+    if comparison.excess is None or (comparison.coarse.status == Status.EVALUATED).all():
         return 0
-    worst = float(excess.where(here.feasible.flatten().cpu(), 0).max())
-    return min(int(math.log(max(worst / EXCESS, 1), 4)), LONGEST_LEAP)
-
-
-def _excess(scored: Solution) -> Tensor | None:
-    """(members,): by which share of its limit a population passes it."""
-    members, shares = scored.shape.numel(), []
-    for name, occupied in scored.limits.items():
-        if name.startswith("occupied"):
-            limit = scored.limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
-            occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
-            excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT[limit.dtype])
-            shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
-    return torch.stack(shares).amax(0).cpu() if shares else None
+    worst = float(comparison.excess.max())
+    return min(int(math.log(max(worst / EXCESS, 1), 4)), LONGEST_FOR_LIMITS)
 
 
 def checked_scores(ladder: Ladder, score: Score) -> Solution:
     """`score`, on the first grids where the figures stand still."""
     scored = score(ladder.problem)
     unresolved = torch.zeros(scored.shape.numel(), dtype=torch.bool, device="cpu")
+    known = cache(score)  # the checks' own, which carry no gradients
     while True:
-        verdict = ladder.check(scored, score, unresolved)
+        verdict = ladder.check(scored, known, unresolved)
         unresolved = verdict.unresolved
         if verdict.steps == ladder.steps:
             break
         ladder.steps = verdict.steps
         with silenced(Warning):
-            scored = score(ladder.problem)
+            scored = (score if scored.cost.requires_grad else known)(ladder.problem)
         if verdict.is_checked:
             break
     unresolved = unresolved.view(scored.shape).to(scored.status.device)

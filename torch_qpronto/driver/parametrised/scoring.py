@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_qpronto.engines.parametrised.engine import InVariables
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.pulses.bases import Combination
 
 
@@ -17,6 +18,7 @@ def describe_parametrised(
     instance: InVariables,
     trajectory: Trajectory,
     describe: Callable[[BoundProblem, Trajectory], dict[str, Tensor]],
+    describe_limits: Callable[[Limits, Trajectory], dict[str, Tensor]],
 ) -> dict[str, Tensor]:
     """`describe` serves plain problems. It is given the generator's nodes, and the final states
     after them, for the figures that belong to those."""
@@ -25,17 +27,19 @@ def describe_parametrised(
     parametrisation, offsets = whole.parametrisation, point.offsets[:, 0]
     constants, hold = parametrisation.constants, whole.wiring.hold
     setting = constants.setting(offsets)
-    limits = None if whole.limits is None else whole.limits.at(setting)
-    played = replace(whole.played, terminal=whole.terminal.at(setting), limits=limits)
+    played = replace(whole.played, terminal=whole.terminal.at(setting), limits=None)
     scores = trajectory.cost, trajectory.infidelity
     nodes = hold.nodes if trajectory.states.shape[1] > 1 else slice(None)  # or only the last
     on_nodes = Trajectory(point.played[:, 0], trajectory.states[:, nodes], *scores)
     figures = describe(played, on_nodes)
     if hold.after:
         final = replace(on_nodes, states=trajectory.states[:, -1:])
-        after = describe(replace(played, limits=None), final)
-        figures |= {name: after[name] for name in after.keys() - {"states", "feasible"}}
+        after = describe(played, final)
+        figures |= {name: after[name] for name in after.keys() - {"states"}}
         figures["end_states"] = after["states"][:, :, 0]
+    if whole.limits is not None:
+        limited = replace(on_nodes, states=trajectory.states) if hold.limits_padding else on_nodes
+        figures |= describe_limits(whole.limits.at(setting), limited)
 
     values = constants.initial + offsets
     if constants.count:

@@ -19,13 +19,14 @@ from torch_qpronto.engines.parametrised.model import (
     NO_TRACKING,
     ParametrisedTrajectory,
     ReducedModel,
+    with_fine_nodes,
 )
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.linalg.batch import OftenShared, map_tensors, tensors_of
 from torch_qpronto.linalg.borders import Border
 from torch_qpronto.linalg.host import Array
 from torch_qpronto.model.bound_problem import BoundProblem
-from torch_qpronto.model.expansion import Expansion
+from torch_qpronto.model.expansion import NOTHING, Expansion
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
 from torch_qpronto.model.pulses.free import Setting
 from torch_qpronto.model.pulses.parametrisation import Point
@@ -116,7 +117,9 @@ class ParametrisedEngine(OftenShared):
         problem, point = self.problem, trajectory.point
         setting, played = self.setting(point), point.played[:, 0]
         nodes = trajectory.states[:, problem.wiring.hold.nodes]
-        running = sum((term.at(setting).expand(played, nodes) for term in problem.costs), extra)
+        terms = extra, *(term.at(setting).expand(played, nodes) for term in problem.costs)
+        count = trajectory.states.shape[1]
+        running = sum((with_fine_nodes(term, problem.wiring, count) for term in terms), NOTHING)
         if problem.terminal.moves or any(term.moves for term in problem.costs):
             own = problem, extra.aggregate
             border = Border.of(_moving_cost, point.offsets[:, 0], own, played, trajectory.states)

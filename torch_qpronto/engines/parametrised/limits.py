@@ -53,7 +53,7 @@ class VariableLimits(Inequalities):
             members = max(len(live), len(pulse.tree.live))
             live = torch.cat([each.expand(members, -1) for each in (live, pulse.tree.live)], 1)
             on_states = torch.cat([on_states, pulse.tree.on_states], 1)
-        scale, nodes = reciprocal(reach)[:, None] * present, problem.wiring.hold.nodes
+        scale, nodes = reciprocal(reach)[:, None] * present, problem.wiring.hold.limited_nodes
         return cls(problem.parametrisation, pulse, nodes, edges, scale, live, on_states)
 
     @property

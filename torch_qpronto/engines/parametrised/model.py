@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -47,7 +47,7 @@ class ParametrisedTrajectory(Trajectory):
 class ReducedModel:
     inner: Any  # the plant's model, which is `Reducible`
     chain: Chain
-    running: Expansion  # on the generator's grid
+    running: Expansion  # in the generator's samples, and the states on the fine nodes
     gradient: Tensor
     metric: Tensor
     cost_scale: Tensor
@@ -150,19 +150,28 @@ def _on_plant(running: Expansion, wiring: Wiring, nodes: int, smooth: bool) -> E
     """The terms that involve the states, on the plant's grid and in its inputs."""
     if running.state_gradient is None and running.aggregate is None and running.border is None:
         return NOTHING
-    to_fine_nodes = partial(on_fine_nodes, wiring=wiring, nodes=nodes)
-    gradient, state = (
-        None if part is None else to_fine_nodes(part)
-        for part in (running.state_gradient, running.state)
-    )
     convex = running.convexified
     return Expansion(
-        state_gradient=gradient,
-        state=state,
+        state_gradient=running.state_gradient,
+        state=running.state,
         cross=_cross_on_plant(running, wiring, nodes, smooth),
         convexified=None if convex is None else _on_plant(convex, wiring, nodes, smooth),
         aggregate=running.aggregate,
-        state_terms=tuple(term.moved(to_fine_nodes) for term in running.state_terms),
+        state_terms=running.state_terms,
+    )
+
+
+def with_fine_nodes(running: Expansion, wiring: Wiring, nodes: int) -> Expansion:
+    """With its terms in the states alone on all of the plant's `nodes`."""
+    if running.state_gradient is None and not running.weighs_states:
+        return running
+    moved, convex = partial(on_fine_nodes, wiring=wiring, nodes=nodes), running.convexified
+    return replace(
+        running,
+        state_gradient=None if running.state_gradient is None else moved(running.state_gradient),
+        state=None if running.state is None else moved(running.state),
+        state_terms=tuple(term.moved(moved) for term in running.state_terms),
+        convexified=None if convex is None else with_fine_nodes(convex, wiring, nodes),
     )
 
 

@@ -204,7 +204,7 @@ class NumbaStepper(TorchStepper):
             groups = [(_SINGLE_ZERO, single.nonzero()[0]), (0.0, (~single).nonzero()[0])]
         _check(errors, (len(table),))
         given = errors, skipped, self._terms, pattern, table, *more
-        if not kernel.signatures:  # both at once, so that no later problem's size has to wait
+        if not kernel.overloads:  # both at once, so that no later problem's size has to wait
             for like in _SINGLE_ZERO, 0.0:
                 kernel(like, np.arange(0), *given)
         for like, members in groups:

@@ -72,7 +72,8 @@ class Limits(Inequalities):
         if pinned is not None and pins is not None:
             controls = torch.where(pinned, pins.detach(), controls)
         unknown = layout.initial[:1, None].detach() * math.nan
-        states = unknown.expand(1, samples * layout.grid.nodes + 1, systems, -1, -1)
+        nodes = samples * layout.grid.nodes + 1 + sum(layout.padding)
+        states = unknown.expand(1, nodes, systems, -1, -1)
         values = [part.values(controls, states).detach() for part in parts]
         members = max(map(len, values))
         flat = [value.flatten(1).expand(members, -1) for value in values]

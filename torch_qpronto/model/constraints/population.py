@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_qpronto.linalg.blocks import Outer, Term
 from torch_qpronto.model.constraints.base import Limit, ScheduledConstraint, reciprocal, rounding
@@ -23,12 +24,12 @@ LEAST_SCALE = 1e-3  # an excess counts relative to the limit, or to this if that
 
 
 class PopulationLimit(ScheduledConstraint):
-    """Each ket's population of some levels is at most `limit`, from 0 to the duration.
+    """Each ket's population of some levels is at most `limit`, at all times.
 
     It may be broken while the solver works, which `feasible` tells. A member that has converged or
     reached its goal exceeds it on the nodes by at most 1e-9 (1e-4 in float32), and between them by
-    at most 1%. If no nearby pulse keeps it, the member ends as `INFEASIBLE`. It does not watch a
-    line's padding.
+    at most 1%. If no nearby pulse keeps it, the member ends as `INFEASIBLE`. In a line's
+    padding, the limit is that at the nearer end of the pulse.
 
     Args:
         states: The levels or kets.
@@ -50,7 +51,7 @@ class PopulationLimit(ScheduledConstraint):
                 "PopulationLimit contradicts the initial state, which already holds "
                 f"{float(start.detach().max()):.6g} in those states. Raise the limit at t = 0."
             )
-        limit = limit.clamp(min=LEAST_LIMIT)
+        limit = pad(limit.clamp(min=LEAST_LIMIT).mT, layout.padding, "replicate").mT
         later = limit[:, 1:, None]
         small = later < LEAST_SCALE
         scale = reciprocal(torch.where(small, LEAST_SCALE, later))
@@ -91,7 +92,7 @@ class Cap(Limit):
         return self.observable.gradients(states).flatten(2, 3)
 
     def _by_row(self, states: Tensor, values: Tensor) -> Tensor:
-        on_nodes = torch.nn.functional.pad(values * self.scale, (0, 0, 0, 0, 1, 0))
+        on_nodes = pad(values * self.scale, (0, 0, 0, 0, 1, 0))
         return for_all_rows(on_nodes, states).flatten(2)[..., None]
 
     def drawn(self, states: Tensor, index: int) -> dict[str, Tensor]:

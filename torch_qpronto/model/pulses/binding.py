@@ -16,8 +16,9 @@ from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.expansion import RunningTerm
 from torch_qpronto.model.layout import Batch, Part
+from torch_qpronto.model.pulses.convolution import Hold
 from torch_qpronto.model.pulses.free import Constants
-from torch_qpronto.model.pulses.line import Distortion, FinePieces, Hold
+from torch_qpronto.model.pulses.line import Distortion, FinePieces
 from torch_qpronto.model.pulses.moving import SECOND_DURATION, Moving
 from torch_qpronto.model.pulses.parametrisation import Parametrisation, Source, Stage
 from torch_qpronto.model.pulses.phase_only import Phases
@@ -131,10 +132,8 @@ def keep_if_constant(
 def plant_sizes(problem: Problem, intervals: int, by_line: bool = False) -> tuple[int, int]:
     """Its pieces, and at most how many inputs it has, or a system has `by_line`."""
     line, copies = problem.line, 1
-    if line is None:
-        intervals *= problem.nodes
-    else:
-        intervals = line.hold(problem.duration, intervals).pieces(intervals)
+    intervals = problem.hold.pieces(intervals)
+    if line is not None:
         copies = math.prod(problem.ensemble_shape) if line.batch_shape and not by_line else 1
         copies += any(isinstance(cost, RunningCost) for cost in problem.costs)
     acting = free_in((problem.system, problem.target, problem.costs))
@@ -173,17 +172,16 @@ def _line(
 ) -> tuple[Hold, tuple[Stage, ...], int, Tensor]:
     """With the number of pulses that it delivers, and the natural unit of what is played."""
     if problem.line is None:
-        return Hold(problem.nodes, weighed=problem.nodes), (), 1, played.unit
+        return problem.hold, (), 1, played.unit
     samples, stretches = played.grid.intervals, "duration" in problem.free
     if stretches and any(problem.line.padding):
         raise ValueError(
             "Line's padding is whole fine pieces, whose number would jump with a Free duration. "
             "Drop the padding, or fix the duration."
         )
-    hold = replace(problem.line.hold(problem.duration, samples), weighed=problem.nodes)
+    hold = problem.hold
     length = batch.precise.rows(problem.duration, 0) / (samples * hold.oversample)
-    pieces = FinePieces(batch, length, hold.pieces(samples), played.unit, stretches)
-    stages = (hold, *(stage.bind(pieces) for stage in problem.line.stages))
+    stages = problem.line.bind(FinePieces(batch, length, hold, samples, played.unit, stretches))
     with torch.no_grad():  # the small-signal gain, from the peak of a constant pulse
         change = played.unit[:, None, None, None].expand(-1, 1, 1, samples, -1)
         signal = torch.zeros_like(change)

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torch_qpronto.linalg.batch import map_tensors
 from torch_qpronto.model.convert import (
     as_count,
     as_items,
@@ -21,6 +22,7 @@ from torch_qpronto.model.convert import (
 )
 from torch_qpronto.model.function import BoundFunction, UserFunction, plain
 from torch_qpronto.model.layout import Batch, Part
+from torch_qpronto.model.pulses.convolution import Convolution, Hold, Kernel
 from torch_qpronto.model.pulses.free import Setting
 from torch_qpronto.model.pulses.parametrisation import LinearMap, Stage
 from torch_qpronto.model.time_function import not_negative, positive
@@ -34,7 +36,8 @@ class FinePieces:
 
     batch: Batch
     length: Tensor  # (problems,), in double precision
-    count: int
+    hold: Hold  # from the values of its input to these pieces
+    values: int
     unit: Tensor  # (problems, m)
     free_duration: bool
 
@@ -53,10 +56,9 @@ class Line(Part):
     that is constant on fine pieces, and gives its exact output v at their middles, or for
     `Response` its mean over each. The system sees `solution.delivered`.
 
-    Running costs, limits, `times` and `states` belong to the generator's samples. The terminal cost
-    and the infidelity are those after the padding. A stage's batch axes count as the system's, so
-    an `Ensemble` covers them. Each line that differs is one more set of inputs for the dynamics, so
-    the work grows faster than their number.
+    Running costs, limits on the inputs, `times` and `states` belong to the generator's samples. A
+    `PopulationLimit` holds in the padding too. The terminal cost and the infidelity are those after
+    the padding. A stage's batch axes count as the system's, so an `Ensemble` covers them.
 
     Args:
         *stages: Filters, `Crosstalk` and `Distortion`, in order.
@@ -99,6 +101,13 @@ class Line(Part):
             )
         return Hold(self.oversample, *(self.splits * int(count) for count in counts[0]))
 
+    def bind(self, pieces: FinePieces) -> tuple[Stage, ...]:
+        """A filter that comes first holds the samples itself, which takes far less work."""
+        fine = replace(pieces, hold=Hold(), values=pieces.hold.pieces(pieces.values))
+        holds = bool(self.stages) and isinstance(self.stages[0], _Filter)
+        first = self.stages[0].bind(pieces) if holds else pieces.hold
+        return first, *(stage.bind(fine) for stage in self.stages[holds:])
+
     @property
     def has_memory(self) -> bool:
         """Whether it changes the pulse within a sample, so that the pieces' length matters."""
@@ -115,38 +124,9 @@ class Line(Part):
         return f"Line({stages}oversample={self.oversample}, padding={self.padding})"
 
 
-@dataclass(frozen=True)
-class Hold(Stage):
-    """From the generator's samples to fine pieces, with zeros `before` and `after` them."""
-
-    oversample: int = 1
-    before: int = 0
-    after: int = 0
-    weighed: int = 1  # how many nodes of each sample count for costs and limits on the states
-
-    def pieces(self, samples: int) -> int:
-        return self.before + self.oversample * samples + self.after
-
-    @property
-    def stride(self) -> int:
-        return self.oversample // self.weighed
-
-    @property
-    def nodes(self) -> slice:
-        """Those that count, among the fine ones."""
-        return slice(self.before, -self.after or None, self.stride)
-
-    def jvp(self, signal: Tensor) -> Tensor:
-        return pad(signal.repeat_interleave(self.oversample, -2), (0, 0, self.before, self.after))
-
-    def vjp(self, signal: Tensor) -> Tensor:
-        played = signal[..., self.before : -self.after or None, :]
-        return played.unflatten(-2, (-1, self.oversample)).sum(-2)
-
-
 class _Filter(LineStage):
-    """With the step response S, an input piece of length h adds S((l + ½)h) − S((l − ½)h) of its
-    value to the middle of the piece l places later."""
+    """With the step response S, an input that is held for r pieces of length h adds
+    S((l + ½)h) − S((l + ½ − r)h) of its value to the middle of the piece l places later."""
 
     def __init__(self, *values: tuple[str, Tensor, int]) -> None:
         self.values = {name: (tensor, trailing) for name, tensor, trailing in values}
@@ -160,16 +140,14 @@ class _Filter(LineStage):
     def step_response(times: Tensor, *values: Tensor) -> Tensor:
         """At `times` (members, 1, count). Each of `values` is (members, systems or 1, entries)."""
 
-    def bind(self, pieces: FinePieces) -> Stage:
+    def bind(self, pieces: FinePieces) -> Convolution:
         values = tuple(
             _system_rows(pieces.batch.precise, tensor if trailing else tensor[..., None], 1)
             for tensor, trailing in self.values.values()
         )
-        spectrum = _spectrum(self.step_response, values, pieces.length, pieces.count)
-        moving = None
-        if pieces.free_duration:
-            moving = tuple(map(pieces.batch.cast, (pieces.length, *values)))
-        return _Convolution(pieces.batch.cast(spectrum), self.step_response, moving)
+        kernel = Kernel(self.step_response, values, pieces.length, pieces.hold, pieces.values)
+        moving = map_tensors(pieces.batch.cast, kernel) if pieces.free_duration else None
+        return Convolution(pieces.batch.cast(kernel.spectrum()), pieces.hold, pieces.values, moving)
 
 
 def _system_rows(batch: Batch, tensor: Tensor, trailing: int) -> Tensor:
@@ -177,45 +155,6 @@ def _system_rows(batch: Batch, tensor: Tensor, trailing: int) -> Tensor:
     own = tensor.shape[: tensor.ndim - trailing]
     rows = batch.system_rows(tensor, trailing)
     return rows if batch.ensemble and math.prod(own[-len(batch.ensemble) :]) > 1 else rows[:, :1]
-
-
-def _spectrum(
-    step_response: Callable[..., Tensor], values: tuple[Tensor, ...], length: Tensor, count: int
-) -> Tensor:
-    """Of a circular convolution that is long enough for nothing to wrap around."""
-    half = min(factor << (math.ceil(count / factor) - 1).bit_length() for factor in (1, 3, 5))
-    edges = torch.arange(-half, half + 1, dtype=length.dtype, device=length.device) - 0.5
-    kernel = step_response(edges * length[:, None, None], *values).diff(dim=-1)
-    return torch.fft.rfft(kernel.roll(-half, -1))[:, None, :, :, None]
-
-
-@dataclass(frozen=True)
-class _Convolution(Stage):
-    spectrum: Tensor  # (members, 1, systems or 1, frequencies, 1)
-    step_response: Callable[..., Tensor]
-    moving: tuple[Tensor, ...] | None  # if the duration is free: h, and the filter's values
-
-    @property
-    def moves(self) -> bool:
-        return self.moving is not None
-
-    def at(self, setting: Setting) -> Stage:
-        if self.moving is None or setting.stretch is None:
-            return self
-        length, half = self.moving[0] * setting.stretch, self.spectrum.shape[3] - 1
-        return replace(self, spectrum=_spectrum(self.step_response, self.moving[1:], length, half))
-
-    def jvp(self, signal: Tensor) -> Tensor:
-        return _convolved(signal, self.spectrum)
-
-    def vjp(self, signal: Tensor) -> Tensor:
-        return _convolved(signal, self.spectrum.conj())
-
-
-def _convolved(signal: Tensor, spectrum: Tensor) -> Tensor:
-    size = 2 * (spectrum.shape[3] - 1)
-    product = torch.fft.rfft(signal, size, dim=3) * spectrum
-    return torch.fft.irfft(product, size, dim=3)[..., : signal.shape[3], :]
 
 
 def _time(value: Any, name: str) -> tuple[str, Tensor, int]:
@@ -277,7 +216,7 @@ class Response(_Filter):
         gain, moment = (each.take_along_dim(arrived, -1) for each in sums)
         return (gain * edges - moment).diff(dim=-1) / length  # of Σ tap · max(t − delay, 0)
 
-    def bind(self, pieces: FinePieces) -> Stage:
+    def bind(self, pieces: FinePieces) -> Convolution:
         if pieces.free_duration:
             raise ValueError(
                 "Response cannot go with a Free duration: its taps would jump from piece to piece, "

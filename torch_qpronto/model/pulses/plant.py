@@ -20,9 +20,9 @@ from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.convert import precise_device
 from torch_qpronto.model.function import BoundFunction, called
 from torch_qpronto.model.pulses.affine import AFFINE, LONG_STEP, OTHER, is_affine
+from torch_qpronto.model.pulses.convolution import Hold
 from torch_qpronto.model.pulses.free import Constants
 from torch_qpronto.model.pulses.grid import Grid
-from torch_qpronto.model.pulses.line import Hold
 from torch_qpronto.model.pulses.parametrisation import Jacobian, Point, Signals
 from torch_qpronto.model.systems.generator import Generator
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
