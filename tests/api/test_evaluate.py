@@ -160,7 +160,7 @@ def test_an_array_is_never_scored_at_an_initial_value_in_silence(build, name):
         lambda given: qp.filter_function(given, problem, Z, [0.0]),
     ):
         score(solution.pulse)
-        with pytest.raises(ValueError, match=f"'{name}' is Free, and an array"):
+        with pytest.warns(UserWarning, match=f"'{name}' is Free, and an array"):
             score(solution.controls.numpy().round(6))
 
 

@@ -181,9 +181,8 @@ def test_a_solution_brings_its_variables_and_plain_controls_do_not():
         torch.testing.assert_close(
             (again.cost, again.variables), (solution.cost, solution.variables)
         )
-    with pytest.raises(ValueError, match="'c' is Free, and an array"):
-        qp.evaluate(tuned, solution.controls[0])
-    plain = qp.evaluate(tuned, qp.Pulse(solution.controls[0], tuned.duration, variables={}))
+    with pytest.warns(UserWarning, match="'c' is Free, and an array"):
+        plain = qp.evaluate(tuned, solution.controls[0])
     expected = flip_error(plain.controls.numpy(), 0.4, lambda u: drive(u, 0.3 + math.sin(0.2)))
     assert plain.variables["c"] == 0.2 and plain.infidelity == pytest.approx(expected)
 

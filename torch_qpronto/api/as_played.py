@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
-from weakref import WeakSet
 
 import numpy as np
 import torch
@@ -13,7 +12,6 @@ from torch import Tensor
 
 from torch_qpronto.model.convert import is_function
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.model.pulses.free import Free
 from torch_qpronto.model.pulses.per_sample import PerProblem
 from torch_qpronto.model.pulses.survey import free_in
 from torch_qpronto.results.lazy import while_pending
@@ -23,8 +21,6 @@ from torch_qpronto.results.warnings import warn
 
 # For each phase of a gate: the solution's field that completes it, and that field's own axes.
 CORRECTIONS = {"virtual-z": ("z_angles", 1), "local": ("single_qubit_gates", 4)}
-
-OPTIMISED: WeakSet[Free] = WeakSet()  # those to which a solve has given a second value
 
 
 @dataclass(frozen=True)
@@ -102,15 +98,11 @@ def _from_solution(
 
 
 def check_array(given: Any, problem: Problem) -> None:
-    """Bare samples have no duration and no constants, so the problem's must be the only ones."""
+    """Bare samples have no duration or constants, so they take the problem's initial ones."""
     if not problem.free or isinstance(given, Pulse | Solution) or is_function(given):
         return
-    acting = _acting(problem) | {k: v for k, v in problem.free.items() if k == "duration"}
-    if optimised := [name for name, free in acting.items() if free in OPTIMISED]:
-        raise ValueError(_which_value(optimised[0], "an array"))
-    if acting:
-        doubt = _which_value(next(iter(acting)), "an array")
-        warn(f"{doubt} It is scored at the initial value.", UserWarning)
+    if acting := _acting(problem) + ["duration"] * ("duration" in problem.free):
+        warn(f"{_which_value(acting[0], 'an array')} It takes the initial value.", UserWarning)
 
 
 def _check_variables(pulse: Pulse, problem: Problem) -> None:
@@ -124,10 +116,10 @@ def _check_variables(pulse: Pulse, problem: Problem) -> None:
         raise ValueError(_which_value(lacking[0], f"the pulse, which names {strange[0]!r},"))
 
 
-def _acting(problem: Problem) -> dict[str, Free]:
+def _acting(problem: Problem) -> list[str]:
     """The constants on which the scores of given samples depend. A vector goes by its own name."""
     parts = problem.system, problem.line, problem.target, problem.costs
-    return {name.partition("[")[0]: free for own in free_in(parts) for name, free in own.items()}
+    return [name.partition("[")[0] for own in free_in(parts) for name in own]
 
 
 def _which_value(name: str, subject: str) -> str:

@@ -47,8 +47,8 @@ def evaluate(
         controls: A `Pulse` or a `Solution`, which is scored as it is: with its own pieces, duration
             and `Free` constants. Or an array (..., N, m) or a function of t, which takes the
             problem's duration and initial constants. An array does not say which value of a `Free`
-            it was made for, so it gets a warning, and once a solve has optimised that `Free`, an
-            error. For a continuous problem it holds the values at even nodes from 0 to the end.
+            it was made for, so it gets a warning. For a continuous problem it holds the values at
+            even nodes from 0 to the end.
         refit: Whether to fit a `Solution`'s Z angles and local gates anew. Other pulses have none,
             so theirs are always fitted.
         integrator: As for `solve`.

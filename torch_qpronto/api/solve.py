@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.api.as_played import OPTIMISED
 from torch_qpronto.api.checks import check_outcome, refuse_constant_costs
 from torch_qpronto.api.diagnosis import diagnose
 from torch_qpronto.api.kinks import on_kinks
@@ -187,7 +186,6 @@ class SolveRequest:
 
     def run(self, communicator: Communicator) -> Solution:
         options, problem = self.options, self.problem
-        OPTIMISED.update(problem.free.values())
         if grids_of(problem):
             solution, problem = self._run_refining(communicator)
         else:
