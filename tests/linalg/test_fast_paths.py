@@ -9,7 +9,9 @@ from torch.testing import assert_close
 
 from torch_qpronto.linalg.expm.series import Series, Squaring, series_degree
 from torch_qpronto.linalg.expm.taylor import count_squarings, exponential
+from torch_qpronto.linalg.lq.compiled import NumbaAlgebra
 from torch_qpronto.linalg.lq.gramian import FinalCost, Gramian
+from torch_qpronto.linalg.lq.problem import TorchAlgebra
 from torch_qpronto.linalg.real import as_native, as_real
 from torch_qpronto.linalg.scan import accumulate, prefix_products, suffix_products, total_product
 from torch_qpronto.linalg.square import Square
@@ -138,6 +140,18 @@ def test_gramian_step_keeps_its_digits_as_the_damping_vanishes():
     factors, flat, final = gramian_case(None, 1e-14)
     shortest = -torch.linalg.pinv(final.hessian[0] @ flat.T) @ final.gradient.flatten()
     assert_close(factors.solve(final.in_inputs).flatten(), shortest, rtol=1e-9, atol=0)
+
+
+@pytest.mark.parametrize("algebra", [TorchAlgebra, NumbaAlgebra])
+def test_gramian_step_keeps_its_digits_where_the_cost_weighs_few_directions(algebra):
+    rng = np.random.default_rng(7)
+    inputs, root, gradient = normal(rng, 1, 9, 2, 5), normal(rng, 1, 5, 2), normal(rng, 1, 1, 5)
+    final = FinalCost(root @ root.mT, gradient, (inputs * gradient[:, None]).sum(3))
+    weighed = inputs.flatten(1, 2)[0] @ root[0]
+    matrix = weighed @ weighed.T + 1e-6 * torch.eye(18, dtype=torch.float64)
+    factors = algebra(inputs).gramian(None, inputs.new_full((1, 2), 1e-6), final)
+    step = factors.solve(weighed[:, 0].reshape(1, 9, 2).contiguous()).flatten()
+    assert_close(step, -torch.linalg.solve(matrix, weighed[:, 0]), rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("inference", [False, True])

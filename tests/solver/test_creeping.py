@@ -47,7 +47,7 @@ def test_both_backends_leave_a_valley_alike(seed, monkeypatch, exact_derivatives
     monkeypatch.setattr(options, "PATIENCE", 2)
     problem = RandomProblem.drawn(seed).problem()
     plain, other = (qp.solve(problem, max_iterations=9, backend=b) for b in ("torch", "auto"))
-    assert plain.history.cost.numpy() == pytest.approx(other.history.cost.numpy(), rel=1e-3)
+    assert plain.history.cost.numpy() == pytest.approx(other.history.cost.numpy(), rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", [seed for seed in range(14) if "decay" not in KINDS[seed]])

@@ -17,6 +17,7 @@ from torch_qpronto.kernels.small import (
 from torch_qpronto.kernels.vectors import STRIP, row_of
 
 ROWS_AT_ONCE = 48  # of B, which then stay in the first cache
+ILL_CONDITIONED = 1e4  # a pivot of I + PG, above which a step's rounding passes 1e-8
 
 
 @kernel(_nrt=False)
@@ -99,10 +100,10 @@ def _eliminate(matrix: Array, pivots: Array, spare: Array) -> None:
 def solve(
     inputs: Array, final: Any, factors: Any, gradient: Array, room: Array, steps: Array
 ) -> None:
-    """`final` is (P, g, Bg). `room` has two rows of D numbers, in whole strips."""
+    """`final` is (P, g, Bg). `room` has three rows of D or m numbers, in whole strips."""
     (terminal, pulls, in_inputs), (roots, matrices, pivots) = final, factors
     _, samples, count, size = inputs.shape
-    reach, y = room[0], room[1, :size]
+    reach, y, unmet = room[0], room[1, :size], room[2, :size]
     for member in range(len(steps)):
         clear(reach)
         moved = False
@@ -127,6 +128,37 @@ def solve(
                 )
             solve_lower(root, v)
             solve_upper(root, v)
+        largest = 0.0
+        for r in range(size):
+            largest = max(largest, abs(matrices[member, r, r]))
+        if largest > ILL_CONDITIONED:
+            for r in range(size):
+                unmet[r] = pulls[member, r] - y[r]
+            own = roots[member], matrices[member], pivots[member]
+            _refine(inputs[member], row_of(terminal, member), own, reach, unmet, steps[member])
+
+
+@subroutine
+def _refine(
+    inputs: Array, terminal: Array, factors: Any, reach: Array, unmet: Array, step: Array
+) -> None:
+    """v ← v − R⁻¹B (I + PG)⁻¹ (g − y + P Bᵀv), where `unmet` is g − y."""
+    (roots, matrix, pivots), (samples, count, size) = factors, inputs.shape
+    clear(reach)
+    for j in range(samples):
+        for a in range(count):
+            add(reach, step[j, a], inputs[j, a])
+    for r in range(size):
+        unmet[r] += dot(terminal[r], reach)
+    _substitute(matrix, pivots, unmet)
+    change = reach[:count]
+    for j in range(samples):
+        for a in range(count):
+            change[a] = dot(unmet, inputs[j, a])
+        solve_lower(row_of(roots, j), change)
+        solve_upper(row_of(roots, j), change)
+        for a in range(count):
+            step[j, a] -= change[a]
 
 
 @subroutine

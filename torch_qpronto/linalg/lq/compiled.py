@@ -154,7 +154,7 @@ class _Gramian:
 
     def solve(self, gradient: Tensor) -> Tensor:
         given = _checked(gradient, *self.inputs.shape[:3])
-        steps, room = np.empty_like(given), np.empty((2, in_strips(self.inputs.shape[3])))
+        steps, room = np.empty_like(given), np.empty((3, in_strips(max(self.inputs.shape[2:]))))
         gramian.solve(self.inputs, self.final, self.factors, given, room, steps)
         return as_tensor(steps, gradient)
 

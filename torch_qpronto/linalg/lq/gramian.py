@@ -5,6 +5,9 @@ With the Gramian G = Σ B_jᵀ R_j⁻¹ B_j and γ = B g + r, Woodbury's identit
     v = −R⁻¹ (r + B (I + P G)⁻¹ (g − P Bᵀ R⁻¹ r)).
 
 That holds for any g. With the terminal gradient for it, nothing cancels however small R is.
+
+Rounding still leaves an error ε κ² in the directions that P does not weigh, for the condition κ of
+I + PG. One step of iterative refinement brings it down to ε κ.
 """
 
 from __future__ import annotations
@@ -29,7 +32,8 @@ class FinalCost:
 class Gramian:
     final: FinalCost
     inverse: Tensor  # R⁻¹: (members, N or 1, m, m), or its diagonal (members, 1, m)
-    scaled: Tensor  # R⁻¹B: (members, N·m, D)
+    inputs: Tensor  # B: (members, N·m, D)
+    scaled: Tensor  # R⁻¹B
     factors: Square  # of I + PG
 
     @classmethod
@@ -41,9 +45,10 @@ class Gramian:
         else:
             inverse = Square.of(control + torch.diag_embed(shift).unsqueeze(1)).inverse()
             scaled = (inverse @ inputs).flatten(1, 2)
-        gramian = torch.bmm(inputs.flatten(1, 2).mT, scaled)
+        inputs = inputs.flatten(1, 2)
+        gramian = torch.bmm(inputs.mT, scaled)
         matrix = identity(gramian.shape[-1], gramian) + final.hessian @ gramian
-        return cls(final, inverse, scaled, Square.of(matrix))
+        return cls(final, inverse, inputs, scaled, Square.of(matrix))
 
     @property
     def definite(self) -> Tensor:
@@ -51,10 +56,13 @@ class Gramian:
 
     def solve(self, gradient: Tensor) -> Tensor:
         rest = self.final.in_inputs - gradient  # −r
-        reach = torch.bmm(rest.reshape(rest.shape[0], 1, -1), self.scaled)
-        pull = self.factors.solve((self.final.gradient + reach @ self.final.hessian).mT)
         if self.inverse.ndim == 3:
-            free = self.inverse * rest
+            step = self.inverse * rest
         else:
-            free = (self.inverse * rest.unsqueeze(-2)).sum(-1)
-        return free - torch.bmm(pull.mT, self.scaled.mT).view(rest.shape)
+            step = (self.inverse * rest.unsqueeze(-2)).sum(-1)
+        step, unmet = step.reshape(len(rest), 1, -1), self.final.gradient
+        for _ in range(2):
+            reach = torch.bmm(step, self.inputs)
+            pull = self.factors.solve((unmet + reach @ self.final.hessian).mT).mT
+            step, unmet = step - torch.bmm(pull, self.scaled.mT), unmet - pull
+        return step.view(rest.shape)
