@@ -171,7 +171,7 @@ SAMPLED = {
         qp.System((0.5 + x) * Z, [Y + x * X]), None, 3 + x, [qp.Effort(0.05)], samples=100
     ),
     "many samples of a batch with decay": lambda x: qubit(
-        qp.System(0.2 * Z, [reals(1, 2)[:, None, None] * (1 + x) * Y], jumps=[(0.2 + x) * DOWN]),
+        qp.System(0.5 * Z, [reals(1, 2)[:, None, None] * (1 + x) * Y], jumps=[(0.2 + x) * DOWN]),
         costs=[qp.Effort(0.05)],
         samples=60,
     ),

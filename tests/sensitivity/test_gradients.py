@@ -31,8 +31,7 @@ CASES = BOTH_ENGINES | SAMPLED | LIMITED
 
 @pytest.mark.parametrize("kind", CASES)
 def test_sampled_gradients_match_finite_differences(kind):
-    soft = kind == "many samples of a batch with decay"  # short steps drown in the solves' error
-    assert_matches_differences(CASES[kind], **{"step": 5e-4, "tolerance": 3e-5} if soft else {})
+    assert_matches_differences(CASES[kind])
 
 
 @pytest.mark.parametrize("kind", ["drift", "duration"])

@@ -68,7 +68,8 @@ def iterate(last: Iterate, settings: Settings, options: Options) -> Iterate:
     if (inexact := _needs_exact_derivatives(ledger, direction.decrement)).any():
         return iterate(_exactly(last, inexact), settings, options)
     if not (direction.decrement > UNRESOLVABLE * ledger["small"]).all():
-        direction = check_stationary(direction, engine, model, feedback, ledger, options.seed)
+        at = engine, model, feedback, ledger, settings
+        direction = check_stationary(direction, *at, options.seed)
     _note_direction(ledger, direction, model)
 
     # The Armijo step ξ ← P(ξ + σζ).

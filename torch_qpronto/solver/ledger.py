@@ -20,6 +20,8 @@ from torch_qpronto.solver.state import SolverState
 Ledger = Any  # an array of `RECORD`
 
 STEP_ERROR = 0.05  # the relative error of a damped step that inexact derivatives may cause
+# With less, the gradient's rounding throws a pulse along a flat minimum, and off its curved floor.
+STEADY_DAMPING = 1e-9
 
 # The fields of `SolverState`, which outlast an iteration.
 LASTING = {
@@ -92,7 +94,7 @@ class Settings(NamedTuple):
             2 * eps * instance.grid.intervals**0.5,
             float(np.max(engine.roughness)) if may_be_rough else 0.0,
             step_error,
-            engine.least_damping,
+            max(engine.least_damping, STEADY_DAMPING * options.polishes),
             engine.cost_precision,
             1.0 if options.goal is None else engine.prices.newton,  # only a goal can spare it
             instance.space.unitary and not instance.space.mixed,

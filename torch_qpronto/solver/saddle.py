@@ -14,14 +14,15 @@ from torch_qpronto.linalg.host import Array, to_device, to_host
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.pulses.random import random_pulses
 from torch_qpronto.solver.direction import SHIFT_GROWTH, Direction, newton_direction
-from torch_qpronto.solver.ledger import Ledger
+from torch_qpronto.solver.ledger import STEADY_DAMPING, Ledger, Settings
 from torch_qpronto.solver.line_search import LineSearch
-from torch_qpronto.solver.tolerances import PLATEAU, PLATEAU_PROBES
+from torch_qpronto.solver.tolerances import PLATEAU, PLATEAU_PROBES, UNRESOLVABLE
 
 INVERSE_ITERATIONS = 6
 SHIFT_ATTEMPTS = 30
 PROBE_GROWTH = 3.0
 SLOPE_SHARE = 2.0
+CLOSING = 1e-2  # of the last −Dg: below it, Newton steps converge quickly
 
 
 def probe_size(line: LineSearch, size: Array, ledger: Ledger, model: LQModel) -> Array:
@@ -48,6 +49,7 @@ def check_stationary(
     model: LQModel,
     feedback: Feedback,
     ledger: Ledger,
+    settings: Settings,
     seed: int,
 ) -> Direction:
     """A small −Dg proves nothing under damping or at a saddle, so look at the exact Hessian."""
@@ -55,7 +57,7 @@ def check_stationary(
     if not small.any():
         return direction
     # A damping λ hides gains up to about λ times the cost's scale.
-    negligible = np.maximum(ledger["small"] / to_host(model.cost_scale)[0], engine.least_damping)
+    negligible = np.maximum(ledger["small"] / to_host(model.cost_scale)[0], settings.least_damping)
     flat = ledger["on_plateau"]
     stuck = flat | ((ledger["iterations"] == 0) & ~(ledger["infidelity"] < 0.5))
     proven = direction.newton & (direction.damping <= negligible) & ~stuck
@@ -65,28 +67,42 @@ def check_stationary(
         direction.newton * direction.damping,
         PROBE_GROWTH ** (ledger["probes"] * flat),
     )
-    whole = model, feedback, negligible, known_shift, stuck, angle, ledger["creeping"]
-    return put(direction, members, _examine(*take((*whole, engine.instance.limits), members), seed))
+    closing = direction.newton & (direction.decrement < CLOSING * ledger["dg"]) & ~stuck
+    closing &= (direction.decrement > UNRESOLVABLE * ledger["noise"]) & (not settings.has_barrier)
+    whole = model, feedback, ledger, negligible, known_shift, stuck, closing, angle
+    examined = _examine(*take((*whole, engine.instance.limits), members), seed)
+    examined = put(direction, members, examined)
+    # Beside a flat minimum H is slightly indefinite. The damped step comes first, then a new look.
+    waiting = closing & ~examined.found & ~examined.escapes
+    ledger["may_end"] &= ~waiting
+    waits = members_where(waiting)
+    return examined if is_empty(waits) else put(examined, waits, take(direction, waits))
 
 
 def _examine(
     model: LQModel,
     feedback: Feedback,
+    ledger: Ledger,
     negligible: Array,
     known_shift: Array,
     stuck: Array,
+    closing: Array,
     angle: Array,
-    creeping: Array,
     limits: Limits | None,
     seed: int,
 ) -> Direction:
     """At a nearly stationary point: the undamped Newton step, or else a way out.
 
-    A plateau, where even the Hessian vanishes, is probed like a saddle.
+    A plateau, where even the Hessian vanishes, is probed like a saddle. Members that are `closing`
+    in on a point get no direction in place of a way out.
     """
     quadratic = model.newton(feedback)
     direction = newton_direction(quadratic, model.gradient, negligible, attempts=1)
-    escapes = ~direction.found | stuck
+    ends = (direction.decrement < ledger["small"]) & (negligible < STEADY_DAMPING)
+    if not is_empty(last := members_where(ends)):
+        part = take((quadratic, model.gradient, np.full_like(negligible, STEADY_DAMPING)), last)
+        direction = put(direction, last, newton_direction(*part, attempts=1))
+    escapes = ~direction.found & ~closing | stuck
     if is_empty(saddles := members_where(escapes)):
         return direction
     pattern = random_pulses(
@@ -96,11 +112,11 @@ def _examine(
     probe = probe if limits is None else limits.unpinned(probe)
     shift = np.maximum(negligible, known_shift / SHIFT_GROWTH**2)
     scale = model.cost_scale * to_device(angle**2, probe)
-    share = SLOPE_SHARE * (creeping & ~stuck)
-    part = take(
+    share = SLOPE_SHARE * (ledger["creeping"] & ~stuck)
+    saddle = take(
         (quadratic.coarse, model.gradient, model.metric, scale, probe, shift, share), saddles
     )
-    return put(direction, saddles, _most_negative_curvature(*part))
+    return put(direction, saddles, _most_negative_curvature(*saddle))
 
 
 def _most_negative_curvature(

@@ -17,14 +17,14 @@ from torch_qpronto.solver.ledger import Ledger, Settings
 from torch_qpronto.solver.line_search import LineSearch, Trial, extended, search
 from torch_qpronto.solver.point import Point
 from torch_qpronto.solver.saddle import probe_size
-from torch_qpronto.solver.tolerances import PLATEAU
+from torch_qpronto.solver.tolerances import PLATEAU, UNRESOLVABLE
 
 ARMIJO = {True: (1e-3, 0.5), False: (0.4, 0.7)}  # α and σ's shrinking, by whether it is damped
 SHORTEST_DAMPED, SHORTEST_PAPER, SHORTEST_ESCAPE = 1e-2, 1e-8, 1e-3  # of the first size
 PAPER_REACH = 0.6  # of their norm, that the paper lets the states move in a step
 LONGEST_STEP = 30.0  # in natural units of the inputs, unless the pulse itself is larger
 PLATEAU_STEP = 5.0
-ROUNDING_GRACE = 4  # a last Newton step still mends the pulse where the cost can no longer tell
+ROUNDING_GRACE = 10  # a last Newton step still mends the pulse where the cost can no longer tell
 ROUGH_ERROR = 2e-7  # of a series in single precision
 
 
@@ -129,5 +129,6 @@ def _plan(
             ceiling[i], shortest[i] = m.merit - m.small, SHORTEST_ESCAPE
         else:
             least = SHORTEST_DAMPED if settings.damped else SHORTEST_PAPER
-            slack = m.noise * (ROUNDING_GRACE if m.newton and m.dg < m.noise else 1)
+            last = m.newton and m.dg < min(m.small, UNRESOLVABLE * m.noise)
+            slack = m.noise * (ROUNDING_GRACE if last else 1)
             ceiling[i], shortest[i] = m.merit + slack, least if m.dg >= m.small else 1.0
