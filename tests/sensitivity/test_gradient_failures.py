@@ -227,7 +227,7 @@ def test_what_a_symmetry_leaves_unchanged_has_its_gradient(weight, rest, options
         )
         expected = (after - before) / (2 * step[index])
         torch.testing.assert_close(found[0][index], expected[0], rtol=5e-4, atol=1e-7)
-        torch.testing.assert_close(torch.stack(found)[:, index], expected, rtol=1e-3, atol=1e-3)
+        torch.testing.assert_close(torch.stack(found)[:, index], expected, rtol=1e-3, atol=2e-4)
 
 
 def test_has_gradient_names_the_members():
@@ -236,3 +236,62 @@ def test_has_gradient_names_the_members():
     solution = solve_with_one_warning(problem, "1 of 2", guesses, max_iterations=3)
     assert solution.has_gradient.tolist() == [True, False]
     assert solution.best().has_gradient and not qp.solve(qubit()).has_gradient
+
+
+def tuned(x):
+    def coefficients(u, t, p):
+        return torch.cat([u, p["shift"][None]])
+
+    rest = {"coefficients": coefficients, "inputs": 2, "parameters": {"shift": qp.Free(0.1, 0, 1)}}
+    return qp.System((0.2 + x) * Z, [X / 2, Y / 2, Z / 2], **rest)
+
+
+def worst_of_three(x):
+    drifts = (reals(0.15, 0.2, 0.25) + x / 2)[:, None, None] * Z
+    return qp.Ensemble(qp.System(drifts, [X / 2, Y / 2]), combine="worst")
+
+
+FREE_IN_PHASE = {
+    "basis": lambda x: {"basis": qp.Fourier(3)},
+    "line": lambda x: {"line": qp.Line(qp.GaussianFilter(0.2 + x), oversample=2)},
+    "constant": lambda x: {"system": tuned(x)},
+    "free duration": lambda x: {"duration": qp.Free(3.0, 2, 4)},
+    "amplitude": lambda x: {"constraints": [qp.AmplitudeLimit(0.9 + x)]},
+    "limited basis": lambda x: {
+        "constraints": [qp.AmplitudeLimit(1.1 + x)],
+        "basis": qp.Fourier(3),
+    },
+    "energy": lambda x: {"constraints": [qp.EnergyLimit(3 + x)]},
+    "energy alone": lambda x: {"constraints": [qp.EnergyLimit(3 + x)], "costs": []},
+    "worst case": lambda x: {"system": worst_of_three(x), "duration": 6.0},
+}
+
+
+@pytest.mark.filterwarnings("error::torch_qpronto.GradientWarning")
+@pytest.mark.parametrize("kind", FREE_IN_PHASE)
+def test_along_a_symmetry_the_pulse_moves_to_the_nearest_optimum(kind, fixed_grids):
+    def build(x):
+        system = qp.System((0.2 + x / 2) * Z, [X / 2, Y / 2])
+        usual = {"system": system, "target": FLIP, "costs": [qp.Effort(0.02)]}
+        return qubit(**usual | FREE_IN_PHASE[kind](x))
+
+    def nearest(h):
+        other = qp.solve(build(reals(h)[0]), solution.detach(), tol=1e-14).controls
+        other, own = (torch.view_as_complex(u.contiguous()) for u in (other, solution.controls))
+        return torch.view_as_real(other * (other.conj() * own.detach()).sum().sgn())[::4].flatten()
+
+    x = variable()
+    solution = qp.solve(build(x))
+    found = [
+        torch.autograd.grad(u, x, retain_graph=True)[0] for u in solution.controls[::4].ravel()
+    ]
+    expected = (nearest(1e-4) - nearest(-1e-4)) / 2e-4
+    torch.testing.assert_close(torch.stack(found), expected, rtol=0, atol=2e-4)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_solve_ends_on_the_floor_of_a_flat_minimum_and_a_tighter_one_stays(seed):
+    problem = phase_free(reals(0.3, 0.05), basis=qp.Fourier(3))
+    solution = qp.solve(problem, seed=seed)
+    tighter = qp.solve(problem, solution, tol=1e-15)
+    torch.testing.assert_close(tighter.controls, solution.controls, rtol=0, atol=1e-6)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.driver.scoring import Scorer
+from torch_qpronto.linalg.batch import irregular
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.results.status import Status
@@ -39,10 +40,8 @@ def _runs_user_code(problem: Problem) -> bool:
 
 def _has_kink(scorer: Scorer, controls: Tensor, members: Tensor) -> Tensor:
     engine = scorer.grids.engine(scorer.grid(controls), members.repeat(len(SIZES)))
-    counts = torch.arange(1, controls[0].numel() + 1, dtype=controls.dtype, device=controls.device)
-    direction = (0.618 * counts.square()).sin().view(controls[0].shape)
     sizes = controls.new_tensor(SIZES).repeat_interleave(len(members))[:, None, None]
-    steps = STEP * sizes * direction * engine.instance.unit[:, None]
+    steps = STEP * sizes * irregular(controls) * engine.instance.unit[:, None]
     trajectory = engine.rollout(controls.repeat(len(SIZES), 1, 1) + steps)
     costs = trajectory.cost
     if scorer.grids.problem.tail_fraction < 1:  # the barrier handles a worst case's own kinks

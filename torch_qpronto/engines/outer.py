@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_qpronto.engines.interface import Engine, Feedback, LQModel, Quadratic
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.batch import dot, per_member
+from torch_qpronto.linalg.batch import dot, irregular, per_member
 from torch_qpronto.linalg.host import Array
 from torch_qpronto.linalg.lq.dynamics import Factorisation
 from torch_qpronto.linalg.real import identity
@@ -118,8 +118,7 @@ class OuterQuadratic:
             return whole
         excess = ((shift - damping).unsqueeze(1) * self.metric).unsqueeze(1)
         unshifted = Unshifted(whole, excess, whole.definite)
-        count = torch.arange(1, self.rows[0, 0].numel() + 1).to(excess).view(self.rows.shape[2:])
-        probe = (0.618 * count.square()).sin() * excess.sqrt()
+        probe = irregular(self.rows[0]) * excess.sqrt()
         return replace(unshifted, definite=unshifted.conjugate_gradients(probe)[1])
 
 

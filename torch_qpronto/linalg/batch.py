@@ -176,6 +176,12 @@ def per_member(values: Tensor, like: Tensor) -> Tensor:
     return values.reshape(-1, *[1] * (like.ndim - 1))
 
 
+def irregular(like: Tensor) -> Tensor:
+    """Numbers in [−1, 1] without a pattern, in the shape of one member."""
+    counts = torch.arange(1, like[0].numel() + 1, dtype=like.dtype, device=like.device)
+    return (0.618 * counts.square()).sin().view(like.shape[1:])
+
+
 def dot(first: Tensor, second: Tensor) -> Tensor:
     """Each member's inner product of two real tensors."""
     return (first * second).sum(tuple(range(1, first.ndim)))

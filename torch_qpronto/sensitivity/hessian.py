@@ -4,7 +4,8 @@ A symmetry makes it so, or the want of a running cost. The optimum then moves by
 that keeps it optimal, as a solve from there does.
 
 With the damping's metric M, let S = (H + εM)⁻¹ and T = εSM. T is 1 in the flat directions, and ε/λ
-where H has the eigenvalue λ. So (1 + T − 2T²) S is the pseudo-inverse, to the order (ε/λ)².
+where H has the eigenvalue λ. So (1 − T)²(1 + 3T) S is the pseudo-inverse, to the order (ε/λ)².
+A flat direction that rounding has given the eigenvalue μ keeps a share of the order (μ/ε)².
 """
 
 from __future__ import annotations
@@ -23,8 +24,9 @@ from torch_qpronto.linalg.lq.dynamics import Factorisation
 # H must stay definite with this much damping taken away. Otherwise rounding would decide whether a
 # minimum that a symmetry leaves flat counts as strict.
 STRICTNESS = 1e-9
-FLATNESS = (2e-9, 2e-7, 2e-5)  # ε. The later ones cover the rounding of a large λ/s
+FLATNESS = (2e-9, 2e-7, 2e-5)  # ε. The later ones are for what a barrier or a residual error blurs
 MARGIN = 1e3
+DOUBTFUL, NEGLIGIBLE = 50, 1e3  # roundings of H: an eigenvalue that may be zero, and the least ε
 
 
 @dataclass(frozen=True)
@@ -41,21 +43,22 @@ class InverseHessian:
         metric: Tensor,
         candidates: Tensor,
         dampings: Sequence[float],
+        rounding: Tensor,
         margin: float = 1.0,
         convex: bool = False,
     ) -> InverseHessian:
         """Each of the `candidates` whose H is not definite takes the first ε that makes it so.
 
-        With a `margin`, that must hold for an ε which is so many times smaller. A `convex`
-        model is taken as flat, since its factors allow no negative damping.
+        With a `margin`, that must hold for an ε which is so many times smaller. Stiff limits
+        blur the eigenvalues by their `rounding`. A `convex` model is taken as flat, since its
+        factors allow no negative damping.
         """
-        damping = metric.new_zeros(len(candidates))
-        strict = candidates & (not convex and factorise(damping - STRICTNESS).definite)
+        damping, doubt = metric.new_zeros(len(candidates)), DOUBTFUL * rounding
+        strict = candidates & (not convex and factorise(-doubt.clamp(min=STRICTNESS)).definite)
         for trial in dampings:
             if (doubtful := candidates & ~strict & (damping == 0)).any():
-                damping = damping.masked_fill(
-                    doubtful & factorise(damping + trial / margin).definite, trial
-                )
+                flat = doubtful & factorise(doubt.clamp(min=trial / margin)).definite
+                damping = (NEGLIGIBLE * rounding).clamp(min=trial).where(flat, damping)
         return cls(factorise(damping), metric, strict, damping)
 
     @property
@@ -68,13 +71,11 @@ class InverseHessian:
 
     def solve(self, gradient: Tensor) -> Tensor:
         """−H⁺γ."""
-        step = self.factors.solve(gradient)
-        if not self.flat.any():
-            return step
-        shift = per_member(self.damping, step) * self.metric[:, None]
-        once = -self.factors.solve(shift * step)
-        twice = -self.factors.solve(shift * once)
-        return step + once - 2 * twice
+        if self.flat.any():  # first, or a step of size 1/ε would leave its rounding everywhere
+            shift = per_member(self.damping, gradient) * self.metric[:, None]
+            for weight in 3, -1, -1:
+                gradient = gradient - weight * shift * self.factors.solve(gradient)
+        return self.factors.solve(gradient)
 
 
 class _NewtonStep(torch.autograd.Function):

@@ -21,7 +21,7 @@ from torch_qpronto.engines.matrix_free.engine import MatrixFreeEngine
 from torch_qpronto.engines.outer import linearised
 from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.engines.trajectory import Trajectory
-from torch_qpronto.linalg.batch import dot
+from torch_qpronto.linalg.batch import dot, irregular
 from torch_qpronto.linalg.frame import states_as_native
 from torch_qpronto.linalg.graphs import change_of
 from torch_qpronto.linalg.real import as_real
@@ -38,6 +38,7 @@ from torch_qpronto.solver.state import SolverState
 LEAST_SLACK = 1e-8
 EXACT_FIT = 1e-7  # an infidelity
 BALANCING = 1e-5  # a damping that is small beside λ/s
+FAR_OFF = 0.01  # of the multipliers: after a larger correction, they get another
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,9 @@ class Minimum:
         if limits is not None and barrier is not None and not exact_fit:
             interior = cast(InteriorPoint, barrier_at(limits, barrier))
             pulls, ties = _balanced(engine, trajectory, interior, ties)
+            if ((pulls - interior.multipliers).abs().sum(1) > FAR_OFF * pulls.sum(1)).any():
+                interior = replace(interior, multipliers=pulls)
+                pulls, ties = _balanced(engine, trajectory, interior, ties)
             stiffness = _stiffness(trajectory, replace(interior, multipliers=pulls))
             extra = limits.expand(trajectory.controls, trajectory.states, pulls, pulls, stiffness)
         elif ties is not None:
@@ -72,7 +76,8 @@ class Minimum:
         model = linearised(engine, trajectory, _with_ties(engine, extra, ties))
         factorise = model.quasi_newton if exact_fit else model.newton(OPEN_LOOP).factorise
         margin = 1 if costs or exact_fit else MARGIN
-        inverse = InverseHessian.of(factorise, model.metric, converged, dampings, margin, exact_fit)
+        trials = dampings, _rounding(engine, trajectory, model, stiffness, ties), margin
+        inverse = InverseHessian.of(factorise, model.metric, converged, *trials, exact_fit)
         kept = model if isinstance(engine, MatrixFreeEngine) else None
         return cls(trajectory, kept, inverse, pulls, stiffness, ties)
 
@@ -146,6 +151,29 @@ def _stiffness(trajectory: Trajectory, barrier: InteriorPoint) -> Tensor:
     return barrier.factors(barrier.values(trajectory))[1].minimum(stiffest)
 
 
+def _rounding(
+    engine: Engine,
+    trajectory: Trajectory,
+    model: LQModel,
+    stiffness: Tensor | None,
+    ties: Ties | None,
+) -> Tensor:
+    """That of H's eigenvalues: the precision times the mean stiffness of the limits and the ties,
+    which is what an irregular step of norm one meets."""
+    mean, limits = torch.zeros_like(trajectory.cost), engine.instance.limits
+    if stiffness is None and ties is None:
+        return mean
+    step = irregular(model.gradient) / model.metric[:, None].sqrt()
+    step = step * (2 / step[0].numel()) ** 0.5
+    response = _response(model, trajectory, step)
+    if limits is not None and stiffness is not None:
+        change = jvp(limits.values, (trajectory.controls, trajectory.states), (step, response))[1]
+        mean = mean + dot(stiffness, change.square())
+    if ties is not None:
+        mean = mean + ties.curvature(engine.instance, trajectory, _at_end(response))
+    return torch.finfo(mean.dtype).eps * mean
+
+
 def _balanced(
     engine: Engine, trajectory: Trajectory, barrier: InteriorPoint, ties: Ties | None
 ) -> tuple[Tensor, Ties | None]:
@@ -169,11 +197,11 @@ def _balancing_step(
     factors = model.quasi_newton(torch.full_like(trajectory.cost, BALANCING))
     step = factors.solve(model.gradient).where(factors.definite[:, None, None], 0)
     response = _response(model, trajectory, step)
-    return (
-        step,
-        response,
-        ties and ties.after(engine.instance, trajectory, as_real(response[:, -1]).flatten(1)),
-    )
+    return step, response, ties and ties.after(engine.instance, trajectory, _at_end(response))
+
+
+def _at_end(response: Tensor) -> Tensor:
+    return as_real(response[:, -1]).flatten(1)
 
 
 def _with_ties(engine: Engine, extra: Expansion, ties: Ties | None) -> Expansion:

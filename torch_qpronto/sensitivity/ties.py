@@ -42,6 +42,12 @@ class Ties:
         pulls = problem.terminal.pulls(trajectory.states[:, -1], change, aggregate)
         return Ties((pulls / aggregate.tail.caps).nan_to_num(0.0, 0.0, 0.0), self.stiffness)
 
+    def curvature(self, problem: BoundProblem, trajectory: Trajectory, change: Tensor) -> Tensor:
+        """What the ties add to the cost's second derivative along such a `change`."""
+        aggregate = self.aggregate(problem)
+        pulls = problem.terminal.pulls(trajectory.states[:, -1], change, aggregate)
+        return ((pulls - aggregate.tracked().pulls).square() / self.stiffness).nansum(1)
+
     def terms(self, problem: BoundProblem, states: Tensor) -> Tensor:
         """What turns the cost into the Lagrangian: zero, but not its derivatives."""
         value, final = problem.terminal.value, states[:, -1]
