@@ -41,8 +41,8 @@ def assert_integrates(costs, rate):
         (qp.Effort([0.3, 0]), lambda t: np.diag([0.3, 0])),
         (qp.Effort(lambda t: 1 + np.sin(t)), lambda t: (1 + np.sin(t)) * np.eye(2)),
         (
-            qp.Effort(lambda t: [t, 1] if t < 2 else 3),
-            lambda t: np.diag([t, 1] if t < 2 else [3, 3]),
+            qp.Effort(lambda t: [t, 1] if t < 1.8 else 3),
+            lambda t: np.diag([t, 1] if t < 1.8 else [3, 3]),
         ),
         (qp.Effort(lambda t: torch.tensor([1.0, 2.0]).double() * t), lambda t: np.diag([t, 2 * t])),
         (qp.Effort(matrix=MATRIX), lambda t: MATRIX),
@@ -89,7 +89,8 @@ def test_functions_of_time_get_python_floats_inside_the_duration():
     times = []
     unoptimised(problem_with(qp.Effort(lambda t: times.append(t) or 1.0)))
     assert {type(t) for t in times} == {float}
-    assert_close(np.unique(np.round(times, 12)), MIDDLES)
+    assert min(times) > 0 and max(times) < DURATION
+    assert np.isin(MIDDLES.round(12), np.round(times, 12)).all()
 
 
 @pytest.mark.parametrize("method", ["damped", "paper"])

@@ -130,8 +130,8 @@ def test_limits_drawn_tightly_around_a_pulse_are_no_contradiction(seed):
 
     def near(values, shift):
         loose = np.where(rng.random(values.shape) < 0.6, math.inf, room)
-        table = values + shift * loose
-        return lambda t: table[min(int(t / DURATION * samples - 0.25), len(table) - 1)]
+        table, lag = values + shift * loose, (samples - len(values)) / 2
+        return lambda t: table[min(int(t / DURATION * samples - lag), len(table) - 1)]
 
     limits = [
         qp.Bounds(near(hidden, -1), near(hidden, 1)),

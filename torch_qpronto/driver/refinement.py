@@ -82,9 +82,12 @@ class Refinement:
     def errors(self, members: Tensor, trajectory: Trajectory) -> Tensor:
         """Those of the grid, as multiples of what the tolerance allows."""
         errors = self._replay_errors(members, trajectory)
-        if trajectory.controls.shape[1] > MOST_FOR_SHAPE:
+        has_shape = trajectory.controls.shape[1] > MOST_FOR_SHAPE
+        if has_shape and not self.engine(trajectory.controls.shape[1] - 1, members).instance.costs:
             return errors
         engine, fine = self._refined(members, trajectory.controls)
+        if has_shape:
+            return errors.maximum(resolution.cost_errors(trajectory, fine))
         shape = resolution.shape_errors(trajectory, fine, engine.instance.unit, self.tolerance)
         return errors.maximum(shape)
 

@@ -1,20 +1,27 @@
-"""Weights and limits: constants, or functions of time that are called with Python floats."""
+"""Weights and limits: constants, or functions of time that are called with Python floats.
+
+A function's value in the middle of a cell stands for the cell, unless it has a feature there.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.model.convert import as_real_tensor, common_device, is_function
+from torch_qpronto.model.convert import as_real_tensor, common_device, is_function, is_qobj
 from torch_qpronto.model.layout import Batch, Layout
 from torch_qpronto.model.pulses.grid import input_fractions
 from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample, as_rows, at_places
+from torch_qpronto.model.scans.cells import Cells, Survey
+from torch_qpronto.model.scans.memo import remembered
 
+SCANNED, SCANNED_PER_SAMPLE = 4096, 4  # even times at which a function is read, whichever are more
 SLOPE_STEP = 1e-6  # of the duration, for differences in t
 
 Check = Callable[[Tensor, str], Tensor]
@@ -82,6 +89,15 @@ def _snapshot(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.copy()
     return value.clone() if isinstance(value, Tensor) else value
+
+
+def _plain(value: Any) -> Any:
+    """A copy in NumPy's terms."""
+    if isinstance(value, Tensor):
+        return value.real.tolist()
+    if isinstance(value, (list, tuple)):
+        return [item if type(item) is float else _plain(item) for item in value]
+    return np.array(value.full() if is_qobj(value) else value).real
 
 
 def tabulate(
@@ -159,21 +175,46 @@ class TimeFunction:
             )
         return values.expand(*values.shape[:-1], width)
 
-    def on_pieces(self, layout: Layout) -> Tensor:
-        """(problems, pieces or 1): read between each two of the nodes on which states count."""
-        grid = layout.grid
+    def weights(self, layout: Layout, width: int) -> Tensor:
+        """`table`, for a weight of the inputs."""
+        grid, values = layout.grid, self.table(layout, width)
+        if grid.smooth and (cells := self._cells(layout, grid.intervals, "closed")):
+            weights = grid.weights.view(*grid.weights.shape, *[1] * self.trailing)
+            return cells.node_weights(grid, values) / weights
+        if not grid.smooth and (cells := self._cells(layout, grid.intervals, "weighed")):
+            return cells.means(values)
+        return values
+
+    def limits(self, layout: Layout, width: int, sign: int = 1) -> Tensor:
+        """`table`, for an upper limit of the inputs, or a lower one if the `sign` is negative."""
+        values, cells = (
+            self.table(layout, width),
+            self._cells(layout, layout.grid.intervals, "open"),
+        )
+        return sign * cells.least(sign).minimum(sign * values) if cells else values
+
+    def node_weights(self, layout: Layout) -> Tensor:
+        """(problems, nodes): the time for which each of the states' nodes counts, weighted."""
+        grid = layout.grid.pieces
         if self.per_sample is not None:
-            return grid.held(self.table(layout, 1)[..., 0])
-        return self.table(layout, 1, input_fractions(grid.intervals * grid.nodes, grid.smooth))[
-            ..., 0
-        ]
+            return grid.node_weights(layout.grid.held(self.table(layout, 1)[..., 0]))
+        rates = self.table(layout, 1, input_fractions(grid.intervals, grid.smooth))
+        if cells := self._cells(layout, grid.intervals, "closed" if grid.smooth else "open"):
+            return cells.node_weights(grid, rates)[..., 0]
+        return grid.node_weights(rates[..., 0])
 
     def on_nodes(self, layout: Layout) -> Tensor:
         """(problems, nodes, 1): a limit on each of those nodes."""
         samples, nodes = layout.grid.intervals, layout.grid.nodes
         if self.per_sample is None or nodes == 1:
             count = samples * nodes + 1
-            return self.table(layout, 1, np.linspace(0, 1, count)).expand(-1, count, -1)
+            limits = self.table(layout, 1, np.linspace(0, 1, count)).expand(-1, count, -1)
+            if cells := self._cells(layout, count - 1, "closed"):
+                # Both ends of a piece keep its least limit, but for the initial state.
+                least = torch.nn.functional.pad(cells.least(1), (0, 0, 0, 1), value=math.inf)
+                later = limits[:, 1:].minimum(least[:, :-1]).minimum(least[:, 1:])
+                return torch.cat([limits[:, :1], later], 1)
+            return limits
         edges = self.table(layout, 1, np.linspace(0, 1, samples + 1))
         by_sample = self.per_sample.shape[-2] == samples
         inside = self.table(layout, 1) if by_sample else edges[:, 1:].maximum(edges[:, :-1])
@@ -182,10 +223,26 @@ class TimeFunction:
         return limits
 
     def between_samples(self, layout: Layout) -> Tensor:
-        """(problems, N − 1, m), read where two samples meet."""
+        """(problems, N − 1, m), read where two samples meet, for the time between their middles."""
         samples = layout.grid.intervals
         table = self.table(layout, layout.inputs, np.arange(1, max(samples, 2)) / samples)
-        return table.expand(-1, samples - 1, -1)
+        table = table.expand(-1, samples - 1, -1)
+        kind = "open" if self.infinite else "weighed"
+        if samples > 1 and (cells := self._cells(layout, samples - 1, kind, 0.5 / samples)):
+            return cells.least(1).minimum(table) if self.infinite else cells.means(table)
+        return table
+
+    def _cells(self, layout: Layout, count: int, kind: str, margin: float = 0.0) -> Cells | None:
+        """So many between the `margin`s of the duration, if the function has a feature in any."""
+        if self.function is None:
+            return None
+        durations = layout.duration.numpy(force=True).flatten()
+        scanned = max(
+            SCANNED, 0 if layout.grid.smooth else SCANNED_PER_SAMPLE * layout.grid.intervals
+        )
+        scan = partial(Survey, self._scanned, durations, scanned, self.trailing)
+        survey = remembered(self, (self.function, durations, scanned), scan)
+        return survey.cells(layout, self._read, count, kind, margin)
 
     def _convert(self, value: Any) -> Tensor:
         return as_real_tensor(value, self.name, infinite=self.infinite)
@@ -193,6 +250,23 @@ class TimeFunction:
     def _read(self, times: list[float]) -> Tensor:
         assert self.function is not None
         return self._checked(read_function(self.function, times, self._convert, self.name))
+
+    @torch.no_grad()
+    def _scanned(self, times: np.ndarray) -> np.ndarray:
+        """NaN where it fails, since it need be defined only where a grid reads it."""
+        function, values = self.function, []
+        assert function is not None
+        with np.errstate(all="ignore"):
+            for time in times.tolist():
+                try:
+                    value = function(time)
+                except (ArithmeticError, LookupError, ValueError):
+                    value = math.nan
+                values.append(value if isinstance(value, float | int) else _plain(value))
+        try:
+            return np.array(values, float)
+        except ValueError:  # branches return different shapes
+            return np.array(np.broadcast_arrays(*values), float)
 
     def _checked(self, stacked: Tensor) -> Tensor:
         return self.check(stacked[:, None] if stacked.ndim == 1 else stacked, self.name)

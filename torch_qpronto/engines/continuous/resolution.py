@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.interpolation import STENCIL, interpolate
+from torch_qpronto.model.finer import Tolerance
 
 FEWEST_INTERVALS = 128
 MOST_INTERVALS = 2**14
@@ -66,6 +67,12 @@ def shape_errors(coarse: Trajectory, fine: Trajectory, unit: Tensor, tolerance: 
     moved = distance(fine.states[:, -1], coarse.states[:, -1])
     change = (fine.cost - coarse.cost).abs() / (fine.cost.abs() + 0.01)
     return roughness.maximum(moved.maximum(change) / _above_rounding(tolerance, fine.controls))
+
+
+def cost_errors(coarse: Trajectory, fine: Trajectory) -> Tensor:
+    """The same for the cost alone, by what every reported figure must keep."""
+    rounding = _above_rounding(Tolerance.absolute, fine.controls)
+    return (fine.cost - coarse.cost).abs() / (Tolerance.relative * fine.cost.abs() + rounding)
 
 
 def doublings(errors: Tensor) -> Tensor:

@@ -39,7 +39,7 @@ class AmplitudeLimit(ScheduledConstraint):
 
     def bind(self, layout: Layout) -> Limit:
         check_indices(self.pair, layout.inputs, "AmplitudeLimit's pair", "input")
-        limit = self.limit.table(layout, 1).expand(-1, layout.grid.intervals, -1)
+        limit = self.limit.limits(layout, 1).expand(-1, layout.grid.intervals, -1)
         chosen = torch.from_numpy(np.isin(np.arange(layout.inputs), self.pair)).to(limit.device)
         roomy = chosen & ~bounds_meet(-limit, limit, layout.unit)
         scale = reciprocal(torch.where(roomy, limit, 0))

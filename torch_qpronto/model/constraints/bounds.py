@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_qpronto.model.constraints.base import (
     Constraint,
@@ -28,7 +29,7 @@ WIDEST = 4  # input units: slack is measured against no more, however far apart 
 
 
 class Bounds(Constraint):
-    """lower ≤ u ≤ upper for each input, read in the middle of each sample.
+    """lower ≤ u ≤ upper for each input. `Problem` says how functions of t are read.
 
     Args:
         lower: A number or `(..., m)`. `None` leaves this side open, for all inputs or as one entry
@@ -56,9 +57,12 @@ class Bounds(Constraint):
         return self.lower.tensors(time) | self.upper.tensors(time)
 
     def bind(self, layout: Layout) -> Limit:
-        tables = [side.table(layout, layout.inputs) for side in (self.lower, self.upper)]
+        inputs = layout.inputs
+        tables = self.lower.limits(layout, inputs, -1), self.upper.limits(layout, inputs)
         shape = (-1, layout.grid.intervals, -1)
         lower, upper = (table.expand(shape) for table in torch.broadcast_tensors(*tables))
+        if (lower > upper).any():
+            lower, upper = self._pinned_at_middles(layout, lower, upper)
         _check_order(lower, upper)
         scale = reciprocal(((upper - lower).detach() / 2).minimum(WIDEST * layout.unit[:, None]))
         edges = torch.stack([-lower, upper], 1)
@@ -68,6 +72,19 @@ class Bounds(Constraint):
         scale = torch.where(bounds_meet(lower, upper, layout.unit), 0, scale)
         scale = scale[:, None] * present
         return Box(lower, upper, edges, scale, bool(scale.all()))
+
+    def _pinned_at_middles(self, layout: Layout, *strictest: Tensor) -> tuple[Tensor, Tensor]:
+        """No constant follows a pinned shape through a jump, so there the middles stand."""
+        lower, upper = (side.table(layout, layout.inputs) for side in (self.lower, self.upper))
+        _check_order(lower, upper)
+        crossed = strictest[0] > strictest[1]
+        pinned = pad(bounds_meet(lower, upper, layout.unit).expand_as(crossed), (0, 0, 1, 1))
+        if (crossed & ~pinned.unfold(1, 3, 1).any(3)).any():
+            raise ValueError(
+                "Bounds contradict themselves: within one sample they change so much that no "
+                "constant keeps both. Let them jump where two samples meet, or pass qp.PerSample."
+            )
+        return lower.where(crossed, strictest[0]), upper.where(crossed, strictest[1])
 
 
 def _opened(value: Any, absent: float) -> Any:

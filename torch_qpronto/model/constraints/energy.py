@@ -42,7 +42,7 @@ class EnergyLimit(Constraint):
         if self.matrix is None:
             matrices = torch.diag_embed(torch.ones_like(layout.unit[:1, None]))
         else:
-            matrices = self.matrix.table(layout, layout.inputs)
+            matrices = self.matrix.weights(layout, layout.inputs)
         return Ellipsoid(matrices * per_member(scale, matrices))
 
 

@@ -51,7 +51,7 @@ class Effort(Cost):
         return self.weight.tensors(time)
 
     def bind(self, layout: Layout) -> RunningTerm:
-        table = self.weight.table(layout, layout.inputs)
+        table = self.weight.weights(layout, layout.inputs)
         if self.weight.trailing == 2:
             return EffortTerm(table * layout.grid.weights[..., None, None])
         diagonal = table * layout.grid.weights[..., None]
@@ -118,7 +118,7 @@ class Population(Cost):
         columns = range(space.kets) if self.columns is None else self.columns
         check_indices(columns, space.kets, "Population's columns", "column")
         counted = batch.cast(torch.from_numpy(np.isin(np.arange(space.kets), columns)))
-        in_time = layout.grid.pieces.node_weights(self.weight.on_pieces(layout))
+        in_time = self.weight.node_weights(layout)
         weights = in_time[:, :, None, None] * layout.mixture[:, None, :, None] * counted / 2
         return PopulationTerm(projector_on(self.states, layout), weights)
 

@@ -29,7 +29,7 @@ class Duration(Cost):
         return self.weight.tensors(time)
 
     def bind(self, layout: Layout) -> RunningTerm:
-        return _DurationTerm((self.weight.table(layout, 1)[..., 0] * layout.grid.weights).sum(1))
+        return _DurationTerm((self.weight.weights(layout, 1)[..., 0] * layout.grid.weights).sum(1))
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_qpronto.linalg.interpolation import quadrature_weights
+from torch_qpronto.linalg.interpolation import STENCIL, quadrature_weights
 
 
 def input_fractions(intervals: int, smooth: bool) -> np.ndarray:
@@ -83,3 +83,20 @@ class Grid:
     def node_weights(self, rates: Tensor) -> Tensor:
         """The weights (members, nodes) of a state cost whose rate is read with the pulse."""
         return self.to_nodes(*(rates[..., None] * self.side_weights).unbind(2))
+
+    def whole_steps(self, chosen: Tensor) -> Tensor:
+        """These intervals (members, intervals, ...), with all that share a step of the rule."""
+        if self.paired:
+            return chosen.unflatten(1, (-1, 2)).any(2).repeat_interleave(2, 1)
+        chosen = chosen.clone()
+        for end in (slice(STENCIL), slice(-STENCIL, None)) if self.smooth else ():
+            chosen[:, end] = chosen[:, end].any(1, keepdim=True)
+        return chosen
+
+    def share_outside(self, chosen: Tensor) -> Tensor:
+        """(members, values, ...): of each value's weight, the share outside those intervals."""
+        outside = (~chosen).to(self.weights.dtype)
+        if not self.smooth:
+            return outside
+        outside = torch.cat([outside[:, :1], outside, outside[:, -1:]], 1)
+        return (outside[:, :-1] + outside[:, 1:]) / 2
