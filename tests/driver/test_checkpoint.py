@@ -120,8 +120,12 @@ def decaying(rate):
     return problem(qp.System(Z / 2, [X / 2, Y / 2], jumps=[math.sqrt(rate) * LOWERING]))
 
 
+def each_its_own(*kets):
+    return problem(weighted(1, 1).system, [qp.StateTransfer(DOWN, ket) for ket in kets])
+
+
 OTHER_PROBLEMS = {
-    "drift": (problem(), problem(qp.System(Z * 0.501, [X / 2, Y / 2])), "the system"),
+    "drift": (problem(), problem(qp.System(Z * 0.5000001, [X / 2, Y / 2])), "the system"),
     "operators": (problem(), problem(qp.System(Z / 2, [Y / 2, X / 2])), "the system"),
     "function": (problem(modulated(0.1)), problem(modulated(0.2)), "the system"),
     "rate": (decaying(0.01), decaying(0.02), "the system"),
@@ -130,7 +134,7 @@ OTHER_PROBLEMS = {
     "initial": (problem(), problem(target=qp.StateTransfer((DOWN + UP) / 2**0.5, UP)), "target"),
     "phase": (problem(), problem(target=qp.StateTransfer(DOWN, UP, "fixed")), "the target"),
     "gate": (problem(target=qp.Gate(X)), problem(target=qp.Gate(Y)), "the target"),
-    "level": (ladder(1), ladder(2), "the target"),
+    "distant level": (ladder(28), ladder(29), "the target"),
     "levels": (problem(), ladder(1), r"levels \(2, not 30\)"),
     "duration": (problem(), problem(duration=3.001), "the duration"),
     "batch": (problem(duration=[2, 3]), problem(duration=[3, 2]), "the duration"),
@@ -138,11 +142,15 @@ OTHER_PROBLEMS = {
     "samples": (problem(), problem(samples=13), r"samples \(12, not 13\)"),
     "engine": (problem(), problem(samples=None), "samples"),
     "continuous": (problem(samples=None), problem(QUBIT, FLIP, 300, samples=None), "duration"),
-    "weight": (problem(costs=[qp.Effort(1e-3)]), problem(costs=[qp.Effort(0)]), "costs"),
+    "tiny weight": (problem(costs=[qp.Effort(1e-14)]), problem(costs=[qp.Effort(0)]), "costs"),
     "no cost": (problem(), problem(costs=[]), "the costs"),
     "limit": (bounded(-1, 1), bounded(-1, 1.001), "the constraints"),
     "absent limit": (bounded(-1, math.inf), bounded(-1, 0), "the constraints"),
     "pins": (*(problem(constraints=[qp.ZeroEnds(i)]) for i in ([0, 1], [0])), "the constraints"),
+    "noise": (*(problem(costs=[qp.Sensitivity(w * Z, 1e-9)]) for w in (1, 2)), "the costs"),
+    "order of systems": (each_its_own(DOWN, UP), each_its_own(UP, DOWN), "the target"),
+    "basis": (*(problem(basis=qp.Splines(5, degree)) for degree in (2, 3)), "the basis"),
+    "line": (*(problem(line=qp.Line(qp.Lowpass(t))) for t in (0.2, 0.200001)), "the line"),
     "new limit": (problem(), problem(constraints=[qp.ZeroEnds()]), "ZeroEnds"),
 }
 ONES = np.ones((12, 2))
@@ -178,19 +186,60 @@ def test_another_problem_is_refused(change, path):
     assert_refused(path, f"another solve.*{message}", problem=theirs)
 
 
-def test_a_tiny_edit_is_refused_once_the_solve_has_ended(path):
-    assert qp.solve(problem(), checkpoint=path).converged
-    edited = problem(qp.System(Z * 0.50001, [X / 2, Y / 2]))
-    assert_refused(path, "the system.*of a stored pulse was", problem=edited)
+@pytest.mark.parametrize("kind", ["plain", "float32", "continuous"])
+def test_a_tiny_edit_is_refused_once_the_solve_has_ended(kind, path):
+    arguments = KINDS[kind]()
+    assert qp.solve(**arguments, checkpoint=path).converged
+    edited = arguments["problem"].replace(system=qp.System(Z * 0.50001, [X / 2, Y / 2]))
+    assert_refused(path, "the system", **arguments | {"problem": edited})
 
 
-def test_an_edit_that_only_large_inputs_feel_is_refused(path):
+def test_an_edit_that_moves_the_optimum_but_no_score_is_refused(path):
+    def rewarded(weight):
+        reward = qp.RunningCost(lambda psi, u, t: -weight * u[1])
+        return problem(qp.System(0 * Z, [X / 2, Y / 2]), costs=[qp.Effort(0.01), reward])
+
+    along_x = np.ones((12, 1)) * [1, 0]
+    solution = qp.solve(rewarded(0), along_x, checkpoint=path)
+    assert solution.converged
+    assert abs(qp.evaluate(rewarded(0.01), solution).cost - solution.cost) < 1e-12
+    assert qp.solve(rewarded(0.01), along_x).cost < solution.cost - 0.01
+    assert_refused(path, "the costs", problem=rewarded(0.01), guess=along_x)
+
+
+def test_an_edit_that_only_the_stored_pulse_feels_is_refused(path):
+    def with_bump(height, centre=0.0):
+        bump = qp.RunningCost(lambda psi, u, t: height * (-1e8 * (u[0] - centre) ** 2).exp())
+        return problem(costs=[qp.Effort(0.01), bump])
+
+    centre = float(qp.solve(with_bump(0), checkpoint=path).controls[3, 0])
+    assert_refused(path, "of a stored pulse was", problem=with_bump(1e-6, centre))
+
+
+def test_a_function_is_not_read_beyond_the_bounds(path):
+    def looked_up(psi, u, t):
+        return torch.ones(5, dtype=u.dtype).gather(0, u[:1].abs().long()) * u[0] ** 2 / 100
+
+    limited = problem(costs=[qp.RunningCost(looked_up)], constraints=[qp.Bounds(-2, 2)])
+    assert qp.solve(limited, max_iterations=1, checkpoint=path).iterations == 1
+
+
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "continuous"])
+def test_the_other_backend_takes_the_problem_for_the_same(kind, path):
+    solve_kind(kind, max_iterations=1, checkpoint=path, backend="torch")
+    assert solve_kind(kind, max_iterations=2, checkpoint=path).iterations.max() == 2
+
+
+@pytest.mark.parametrize("iterations", [0, None])
+def test_an_edit_that_only_large_inputs_feel_is_refused(iterations, path):
     def capped(cap):
         cost = qp.RunningCost(lambda psi, u, t: 50 * (u.abs() - cap).clamp(min=0).pow(3).sum())
         return problem(costs=[qp.Effort(1e-3), cost])
 
-    assert qp.solve(capped(2.0), checkpoint=path).controls.abs().max() > 0.7
-    assert_refused(path, "the costs", problem=capped(0.65))
+    peak = qp.solve(capped(2.0), checkpoint=path, max_iterations=iterations).controls.abs().max()
+    assert iterations == 0 or peak > 0.7
+    for cap in 0.65, 3.0:
+        assert_refused(path, "the costs", problem=capped(cap))
 
 
 @pytest.mark.parametrize(("change", "ours", "theirs"), OTHER_OPTIONS)

@@ -10,15 +10,17 @@ starts in front of the problem's batch axes.
 - `starts`, with `keep`, has each member's index. The last is the latest that was begun.
 - `signature.*` digest the duration, the limits, the `Free` constants and the guess, in three
   numbers each. Functions of time are read at `facts.probe_samples` samples.
+- `response.*` digest how the system, the target, each cost, the basis and the line answer fixed
+  states and pulses of 1, 5 and 25 times `response_unit`. A file without them is judged by the rest.
 - `facts.settings` are the sizes, the starts and the options that decide the path, and
   `facts.defaults` those that had their default values.
 - `facts.refinement` says how often each grid was refined, and `facts.rounds` is the last step of
   TensorBoard's curves.
 
-Signatures must agree to 1e-10, and a guess's to 1e-6. The rest of the problem is checked by scoring
-the stored pulses anew, so an edit inside a user's function shows, though no code is stored. The
-scores must agree to 1e-9 for a sampled member that has ended, to 1e-4 for any other (and 5e-7 more
-for each sample while it runs in single precision), and to 1e-3 in float32.
+Signatures and responses must agree to 1e-10, and a guess's to 1e-6. The stored pulses are scored
+anew too, so an edit inside a user's function shows, though no code is stored. The scores must agree
+to 1e-9 for a sampled member that has ended, to 1e-4 for any other (and 5e-7 more for each sample
+while it runs in single precision), and to 1e-3 in float32.
 
 A field of the state that a file lacks starts as in a new solve, an unknown one is ignored, and a
 setting left to its default follows the new default. So a newer release may take other steps from a
@@ -112,7 +114,13 @@ class Checkpoint:
     def write(self, run: LoopState) -> None:
         """A failure is a warning: the solve is worth more than its checkpoint."""
         began, fingerprint = time.monotonic(), self.fingerprint
-        tensors = flatten_tensors({"signature": fingerprint.digests})
+        tensors = flatten_tensors(
+            {
+                "signature": fingerprint.digests,
+                "response": fingerprint.responses,
+                "response_unit": fingerprint.unit,
+            }
+        )
         facts = {
             "settings": fingerprint.settings,
             "defaults": fingerprint.defaults,
@@ -138,4 +146,8 @@ class Checkpoint:
 def _fingerprint_in(archive: Archive) -> Fingerprint:
     facts, tensors = archive.facts, archive.tensors
     digests = {match[1]: tensors[match[0]] for match in map(DIGEST.fullmatch, tensors) if match}
-    return Fingerprint(facts["settings"], facts["defaults"], facts["probe_samples"], digests)
+    responses = {
+        key.partition(".")[2]: tensors[key] for key in tensors if key.startswith("response.")
+    }
+    settings = facts["settings"], facts["defaults"], facts["probe_samples"]
+    return Fingerprint(*settings, digests, responses, tensors.get("response_unit"))

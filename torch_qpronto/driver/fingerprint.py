@@ -1,4 +1,4 @@
-"""What a solve was given, as far as the scores of its pulses cannot show it."""
+"""What a solve was given, in a few numbers that agree between machines and releases."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from torch_qpronto.driver.grids import Grids
 from torch_qpronto.driver.guesses import Curve, curve_states, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids
 from torch_qpronto.driver.parametrised.starts import given_offsets
+from torch_qpronto.driver.responses import at_once, pattern, problem_responses, pulse_responses
+from torch_qpronto.linalg.batch import join
 from torch_qpronto.linalg.real import as_real
+from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.convert import as_count
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.solver.options import Options
@@ -29,6 +32,8 @@ class Fingerprint:
     defaults: list[str]  # the settings that were left to the release, which may choose anew
     samples: int  # at which functions of time were read
     digests: dict[str, Tensor]  # each (rows, 3), by a name whose first word says of what
+    responses: dict[str, Tensor]  # likewise. Older checkpoints have none
+    unit: Tensor | None  # of the pulses that they answer: (problems, m)
 
     @classmethod
     @torch.no_grad()
@@ -51,11 +56,14 @@ class Fingerprint:
             name: _digest(values).expand(max(len(values), grids.problems), 3)
             for name, values in _givens(grids, guess, samples)
         }
+        unit = like.unit if like is not None and comparable else None
+        unit = _plain(grids, samples).unit.cpu() if unit is None else unit
+        responses = _responses(grids, samples, unit.expand(grids.problems, -1))
         if starts is None:
             starts = len(digests["guess"]) // grids.problems if guess is not None else 1
         indices = starts if isinstance(starts, range) else range(as_count(starts, "starts"))
         asked = str(indices) if options.keep is None else f"{indices} with keep={options.keep}"
-        return cls(sizes | choices | {"starts": asked}, defaults, samples, digests)
+        return cls(sizes | choices | {"starts": asked}, defaults, samples, digests, responses, unit)
 
     def differences(self, other: Fingerprint) -> str:
         """In words, and empty if there are none. A setting that `other` predates is no matter."""
@@ -68,6 +76,9 @@ class Fingerprint:
         ours, theirs = self.digests, other.digests
         names = [name for name in ours | theirs if name in theirs or name != "constraints pinned"]
         unlike = [name for name in names if not _agree(name, ours.get(name), theirs.get(name))]
+        if not unlike and other.responses:  # most would only repeat that the duration differs
+            ours, theirs = self.responses, other.responses
+            unlike = [n for n in ours | theirs if not _agree(n, ours.get(n), theirs.get(n))]
         return ", ".join(settings or dict.fromkeys(f"the {name.split()[0]}" for name in unlike))
 
 
@@ -99,11 +110,29 @@ def _choices(options: Options) -> dict[str, Any]:
     }
 
 
+def _plain(grids: Grids, samples: int, problems: Tensor | None = None) -> BoundProblem:
+    plain = grids.plain if isinstance(grids, ParametrisedGrids) else grids
+    return plain.engine((samples, False), problems).instance
+
+
+def _responses(grids: Grids, samples: int, unit: Tensor) -> dict[str, Tensor]:
+    problems, chunks = torch.arange(grids.problems, device=grids.batch.device), []
+    unit = grids.batch.cast(unit)
+    for chunk in problems.split(max(1, 8 * at_once(_plain(grids, samples)) // samples)):
+        own = problem_responses(_plain(grids, samples, chunk), unit[chunk])
+        chunks.append({name: _digest(values).expand(len(chunk), 3) for name, values in own})
+    digests: dict[str, Tensor] = join(chunks)
+    if isinstance(grids, ParametrisedGrids):
+        whole = grids.engine((samples, grids.problem.samples is None)).problem
+        for name, values in pulse_responses(whole.parametrisation, grids.problems, samples):
+            digests[name] = _digest(values).expand(grids.problems, 3)
+    return digests
+
+
 def _givens(grids: Grids, guess: Any, samples: int) -> Iterator[tuple[str, Tensor]]:
     """The duration, the limits, and the guess before any start perturbs it."""
     problem, batch = grids.problem, grids.batch
-    plain = grids.plain if isinstance(grids, ParametrisedGrids) else grids
-    instance = plain.engine((samples, False)).instance
+    instance = _plain(grids, samples)
     yield "duration", instance.grid.duration
     if (limits := instance.limits) is not None:
         controls, states = instance.at_rest(grids.problems)
@@ -134,10 +163,9 @@ def _digest(values: Tensor) -> Tensor:
     """
     flat = as_real(values.detach().reshape(len(values), -1)).cpu()
     finite, places = flat.isfinite(), torch.arange(flat.shape[1], device="cpu")
-    flat, steps = flat.where(finite, 0), places % 100_003
-    irregular = 2 * ((7919 * steps.square() + 6007 * steps + 70_001) % 100_003).to(flat) / 100_003
+    flat = flat.where(finite, 0)
     others = ((places + 1) * ~finite).sum(1).to(flat)
-    return torch.stack([flat @ (irregular - 1), flat.norm(dim=1), others], 1)
+    return torch.stack([flat @ pattern(flat.shape[1:], flat), flat.norm(dim=1), others], 1)
 
 
 def _agree(name: str, ours: Tensor | None, theirs: Tensor | None) -> bool:
