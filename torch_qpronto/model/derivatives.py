@@ -40,11 +40,27 @@ def differentiated(
 
 
 def _first(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:
+    """In reverse mode, as ∂/∂w of the gradient of w·c.
+
+    Forward mode is half as quick, and imports torch's whole compiler. It serves where the result is
+    differentiated again, or where a branch that `torch.where` did not take gives a NaN.
+    """
+    if torch.is_grad_enabled():
+        return _forward(function, points, axes)
+    with torch.enable_grad():
+        tracked = points.detach().requires_grad_()
+        values = function(tracked)
+        weights = torch.zeros_like(values, requires_grad=True)
+        first = _pulled(_pulled(values, tracked, weights), weights, axes, False)
+    return _forward(function, points, axes) if first.isnan().any() else first
+
+
+def _forward(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:
     return jvp(function, (points,), (axes,))[1]
 
 
 def _complex_step(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:
-    """Im c(u + ih) / h. It spares forward mode, whose first use imports torch's whole compiler."""
+    """Im c(u + ih) / h. It needs no autograd."""
     step = NUDGE[points.dtype]
     return function(torch.complex(points, step * axes)).imag / step
 
@@ -52,8 +68,7 @@ def _complex_step(function: Callable[[Tensor], Tensor], points: Tensor, axes: Te
 def _second(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) -> Tensor:
     """In reverse mode, as ∂/∂w of the Hessian of w·c.
 
-    Forward mode twice over is wrong for `layer_norm` and missing for `silu`. It only fills in where
-    a branch that `torch.where` did not take has given reverse mode a NaN.
+    Forward mode twice over is wrong for `layer_norm` and missing for `silu`. It only fills in NaNs.
     """
     directions = [axes[b].expand_as(axes) for b in range(axes.shape[1])]
     with torch.enable_grad():
@@ -64,7 +79,7 @@ def _second(function: Callable[[Tensor], Tensor], points: Tensor, axes: Tensor) 
         second = torch.stack([_pulled(row, weights, each, False) for each in directions], 1)
     if not (lost := second.isnan() & values.isfinite()[:, None]).any():
         return second
-    forward = [_first(lambda u: _first(function, u, axes), points, each) for each in directions]
+    forward = [_forward(lambda u: _forward(function, u, axes), points, each) for each in directions]
     return torch.where(lost, torch.stack(forward, 1), second)
 
 
