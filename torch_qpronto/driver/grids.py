@@ -25,6 +25,7 @@ from torch_qpronto.linalg.batch import take
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.layout import Batch
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.scans.system import SMOOTH_CELLS, system_timing
 from torch_qpronto.model.systems.scales import total_angles
 from torch_qpronto.results.status import Status
 from torch_qpronto.solver.options import Options
@@ -127,7 +128,8 @@ class Grids:
         if self.problem.samples is not None:
             return self.problem.samples
         resolvable = torch.where(self._angles <= MOST_INTERVALS, self._angles, 0)
-        intervals = resolution.intervals_for(float(resolvable.max()))
+        seeing = SMOOTH_CELLS << system_timing(self.problem).halvings
+        intervals = resolution.intervals_for(max(float(resolvable.max()), seeing))
         while intervals < MOST_FOR_SHAPE and self._misses_carrier(intervals):
             intervals *= 2
         return intervals
@@ -144,6 +146,7 @@ class Grids:
     def too_fast(self, members: Tensor) -> Tensor:
         """Which members have a free evolution that is too fast for any smooth grid."""
         beyond = self._angles > MOST_INTERVALS
+        beyond = beyond | beyond.new_tensor(system_timing(self.problem).too_fast)
         return beyond.expand(self.problems)[members % self.problems]
 
     @cached_property

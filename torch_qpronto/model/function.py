@@ -147,6 +147,8 @@ class BoundFunction:
     free: tuple[str, ...] = ()  # the parameters that are optimised
     uses_time: bool = True  # false for a system's function that is known to ignore t
     breaks: tuple[float, ...] = ()  # the times at which a system's function jumps or bends
+    # If the duration is free: the input that holds its offset, and its initial value (members, 1).
+    stretch: tuple[int, Tensor] | None = None
 
     def shifted(self, offsets: Mapping[str, Tensor]) -> BoundFunction:
         """With the free parameters moved by their `offsets` (members,)."""
@@ -154,6 +156,13 @@ class BoundFunction:
             return self
         moved = {name: self.parameters[name] + offsets[name][:, None] for name in self.free}
         return replace(self, parameters=self.parameters | moved)
+
+    def stretched(self, controls: Tensor) -> Tensor | float:
+        """T / T₀ (members, 1), by which the grid's times are multiplied for these `controls`."""
+        if self.stretch is None:
+            return 1.0
+        place, initial = self.stretch
+        return (1 + controls[:, :1, place] / initial).nan_to_num(1.0).clamp(min=1e-9)
 
     def map(self, transform: Transform, *arguments: Tensor, order: int = 0) -> Any:
         """`transform(function)` for arguments whose axes start (members, times, systems).

@@ -112,6 +112,7 @@ class Layout:
     initial: Tensor  # (problems, 1, rows, d)
     has_running_costs: bool
     aggregate: Aggregate  # of the systems' terminal costs
+    reach: float = 1.0  # the factor by which a free duration may grow
     padding: tuple[int, int] = (0, 0)  # nodes before 0 and after T, on which states are limited
 
     @property

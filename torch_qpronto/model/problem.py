@@ -40,6 +40,7 @@ from torch_qpronto.model.pulses.line import Crosstalk, Line
 from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample
 from torch_qpronto.model.pulses.sources import PulseBasis
 from torch_qpronto.model.pulses.time_axes import refuse_lengths, refuse_time_axes
+from torch_qpronto.model.scans.system import system_timing
 from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.clock import uses_argument
 from torch_qpronto.model.systems.ensemble import Ensemble
@@ -57,6 +58,7 @@ CHECKED_INTERVALS = 64  # a continuous problem's functions of t are checked on t
 # Entries of propagators. Binding a larger problem waits until `solve` has found that it fits.
 LARGEST_CHECKED = 3e8
 WIDEST_CHECKED = 64  # a longer ket or row of a density matrix is checked without G's matrix
+LONGEST_REACH = 8.0  # times the initial value of a free duration
 
 # Kept out of pickles.
 _CONSTANT: WeakKeyDictionary[Problem, tuple[BoundProblem, Snapshot]] = WeakKeyDictionary()
@@ -324,7 +326,8 @@ class Problem(Part):
         if own == (self.samples, False, torch.float64, self.device, False, 1) and self.is_constant:
             return _CONSTANT[self][0]
         grid = Grid.over(batch.rows(self.duration, 0), intervals, smooth, self.nodes)
-        generator = self.plant.bind(batch, self.space, self.breaks)
+        breaks = self.breaks if self.samples else system_timing(self).breaks
+        generator = self.plant.bind(batch, self.space, breaks)
         mixture = self._mixture(batch)
         units, key = {} if self.units is None else self.units, (batch.dtype, batch.device)
         if (unit := units.get(key)) is None:
@@ -333,7 +336,7 @@ class Problem(Part):
             grid = Grid.over(stretch * grid.duration, intervals, smooth, self.nodes)
         initial = self.target.initial_rows(batch, self.space)
         parts = mixture, unit, initial, bool(self.costs), aggregate_of(mixture, self.tail_fraction)
-        layout = Layout(batch, self.space, grid, self.duration, *parts)
+        layout = Layout(batch, self.space, grid, self.duration, *parts, self.reach)
         noises = [cost for cost in self.costs if isinstance(cost, Sensitivity)]
         costs = tuple(checked_term(cost.bind(layout)) for cost in self.costs if cost not in noises)
         limits = self._bound_limits(layout) if self.constraints else None
@@ -359,6 +362,16 @@ class Problem(Part):
         if self.line is None:
             return longest
         return longest * (1 + 2 / (self.samples or 1)) + sum(self.line.padding)
+
+    @property
+    def reach(self) -> float:
+        """The factor of the duration up to which torch functions of t are scanned."""
+        free = self.free.get("duration")
+        return (
+            1.0
+            if free is None
+            else min(float((free.upper / free.initial).detach().max()), LONGEST_REACH)
+        )
 
     @property
     def tail_fraction(self) -> float:

@@ -6,23 +6,19 @@ import math
 from dataclasses import replace
 from typing import Any
 
-from torch_qpronto.model.constraints import PopulationLimit
-from torch_qpronto.model.costs.builtin import Population
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import SizeError, Tolerance
-from torch_qpronto.model.function import UserFunction
 from torch_qpronto.model.problem import Problem
+from torch_qpronto.model.scans.system import system_timing
 from torch_qpronto.model.systems.ensemble import Ensemble
-from torch_qpronto.model.systems.generator import matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.systems.operator import centre
 from torch_qpronto.model.systems.ranges import ALL, Sampling, point_count
-from torch_qpronto.model.systems.timing import Scan, Timing
-from torch_qpronto.model.time_function import TimeFunction
+from torch_qpronto.model.systems.timing import Timing
 from torch_qpronto.results.solution import Solution
 
 MOST_PIECES = 2**16  # in time, unless that is less than `ALWAYS_FINER` times the problem's own
 ALWAYS_FINER = 4
-FEWEST_IN_TIME = 1024  # pieces, on which a weight or a limit that depends on t is checked
+FEWEST_IN_TIME = 1024  # pieces, on which a `RunningCost` is checked
 MOST_POINTS = 2**14  # of all ranges together
 MOST_MODELS = 16  # calls of `finer` in a row
 
@@ -89,8 +85,9 @@ class Substeps(Grid):
     name = "substeps"
 
     def __init__(self, problem: Problem) -> None:
-        # Two grids may err alike around a jump, above all if it moves with a free duration.
-        moves = "duration" in problem.free and problem.plant.time_use.switches
+        # Two grids may err alike around a jump, above all if it moves with a free constant.
+        function = problem.plant.function
+        moves = function is not None and function.free and problem.plant.time_use.switches
         self.witnesses = 4 if moves else 2 if problem.breaks else 1
 
 
@@ -109,17 +106,10 @@ class Nodes(Grid):
 
     def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
         """Whole turns between two nodes hide from all nodes at even multiples of them too, and so
-        does a short window in a weight or a limit. Seven times as many, or more, see both, and
-        also a peak just beside a node that is on its limit."""
-        kinds, pieces = (
-            (Population, RunningCost, PopulationLimit),
-            (problem.samples or 0) * problem.nodes,
-        )
-        parts = [part for part in problem.costs + problem.constraints if isinstance(part, kinds)]
-        settings = [value for part in parts for value in vars(part).values()]
-        if any(
-            isinstance(each, TimeFunction | UserFunction) and each.function for each in settings
-        ):
+        does a smooth bump in a `RunningCost`. Seven times as many, or more, see both, and also a
+        peak just beside a node that is on its limit."""
+        pieces = (problem.samples or 0) * problem.nodes
+        if any(isinstance(cost, RunningCost) for cost in problem.costs):
             return {self.factor: max(7, FEWEST_IN_TIME // pieces | 1)}
         is_doubtful = _nears_a_limit(scored) or _fastest_turn(problem, scored) > math.pi * pieces
         return {self.factor: 7} if is_doubtful else {}
@@ -238,21 +228,9 @@ def grids_of(problem: Problem) -> list[Grid]:
 
 
 def timing_of(problem: Problem) -> Timing:
-    """Of its system's function, over all the time for which the system evolves."""
-    plant, samples = problem.plant, problem.samples
-    if samples is None or plant.function is None or not plant.time_use.depends:
-        return Timing()
-    batch = problem.batch().precise
-    hold = problem.hold
-    function = plant.function.bind(batch, of_system=True)
-    rows = max([1, *map(len, (function.parameters or {}).values())])
-    piece = batch.rows(problem.duration, 0).numpy(force=True)[:, None] / (samples * hold.oversample)
-    piece = piece.repeat(rows if len(piece) == 1 else 1, 0)
-    start, pieces = -hold.before * piece, hold.pieces(samples)
-    transform = real_amplitudes if plant.terms.operators else matrix_amplitudes
-    span = start, start + pieces * piece, pieces * problem.substeps
-    scan = Scan(function, transform, problem.inputs, *span, batch.device)
-    return scan.timing(plant.time_use.switches, max(MOST_PIECES, ALWAYS_FINER * scan.cells))
+    """A continuous problem's engine has its own grids."""
+    is_sampled = problem.samples is not None
+    return system_timing(problem, MOST_PIECES, ALWAYS_FINER) if is_sampled else Timing()
 
 
 def with_time_steps(problem: Problem, timing: Timing, steps: dict[str, int]) -> Problem:

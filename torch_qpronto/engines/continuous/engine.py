@@ -53,8 +53,9 @@ class ContinuousEngine:
 
     @property
     def cost_precision(self) -> float:
-        intervals = self.instance.grid.intervals
-        if self.switches is not None and intervals >= MOST_FOR_SHAPE:
+        intervals, function = self.instance.grid.intervals, self.instance.generator.function
+        jumps = self.switches is not None or (function is not None and function.breaks)
+        if jumps and intervals >= MOST_FOR_SHAPE:
             return JUMP_ERROR / intervals  # the grid stays as it is, and quadrature blurs the jump
         return self.integrator.tolerance**1.5
 

@@ -16,7 +16,7 @@ from torch_qpronto.engines.continuous.segments import Segments
 from torch_qpronto.engines.trajectory import DenseTrajectory
 from torch_qpronto.linalg.batch import per_member
 from torch_qpronto.linalg.frame import inputs_as_reals
-from torch_qpronto.linalg.interpolation import STENCIL, interval_weights
+from torch_qpronto.linalg.interpolation import STENCIL, interpolate, interval_weights
 from torch_qpronto.linalg.scan import accumulate
 from torch_qpronto.linalg.square import Square
 from torch_qpronto.model.bound_problem import BoundProblem
@@ -33,7 +33,7 @@ class Flow:
     @classmethod
     def about(cls, instance: BoundProblem, integrator: Integrator, curve: DenseTrajectory) -> Flow:
         generator, grid = instance.generator, instance.grid
-        directions = generator.directions(generator.jacobian(curve.controls, grid.times))
+        directions = generator.directions(_slopes(instance, curve.controls))
         tangents = (curve.states.unsqueeze(-3) @ directions).transpose(-2, -3)
         inputs = inputs_as_reals(curve.frame.native(tangents))
         inputs = inputs * per_member(grid.step, inputs)
@@ -52,6 +52,24 @@ class Flow:
         """The open loop's costate, for the densities (members, nodes, D) of a state gradient."""
         transitions = None if self.transitions is None else self.transitions.flip(1).mT
         return _running_integral(sources.flip(1), transitions).flip(1)
+
+
+def _slopes(instance: BoundProblem, controls: Tensor) -> Tensor | None:
+    """∂c/∂u on the nodes. The two beside a jump share what a free duration gains by moving it."""
+    generator, grid = instance.generator, instance.grid
+    slopes, function = generator.jacobian(controls, grid.times), generator.function
+    if slopes is None or function is None or function.stretch is None:
+        return slopes
+    times = controls.new_tensor(function.breaks) / function.stretched(controls)
+    places = (times / grid.step[:, None]).clamp(max=grid.intervals)
+    pulls = generator.jump_slopes(interpolate(controls, places), places * grid.step[:, None])
+    first = places.long().clamp(max=grid.intervals - 1)
+    for node in first, first + 1:
+        share = (1 - (places - node).abs()) * (places < grid.intervals)
+        share = share / grid.weights.take_along_dim(node, 1)
+        index = node[..., None, None, None].expand_as(pulls)
+        slopes = slopes.scatter_add(1, index, share[..., None, None, None] * pulls)
+    return slopes
 
 
 def _running_integral(densities: Tensor, transitions: Tensor | None) -> Tensor:

@@ -22,29 +22,45 @@ BISECTIONS = 40
 def propagators(
     instance: BoundProblem, controls: Tensor, switches: Tensor | None, parts: int = 1
 ) -> Tensor:
-    """(members, intervals, systems, d, d), in `parts` steps on either side of `switches`."""
-    grid = instance.grid
-    edges = torch.arange(grid.intervals, dtype=controls.dtype, device=controls.device)
-    stretches = [(edges, torch.ones_like(edges))]
+    """(members, intervals, systems, d, d), in `parts` steps from each node or cut to the next.
+
+    The intervals are cut at H's breaks, or else at any `switches`.
+    """
+    grid, function = instance.grid, instance.generator.function
+    edges = torch.arange(grid.intervals + 1, dtype=controls.dtype, device=controls.device)
+    if function is not None and function.breaks:
+        switches = controls.new_tensor([function.breaks]) / function.stretched(controls)
     if switches is not None:
         cuts = switches / grid.step[:, None]
-        stretches = [(edges, cuts - edges), (cuts, edges + 1 - cuts)]
-    steps = (
-        _magnus(instance, controls, starts + lengths * (part / parts), lengths / parts)
-        for starts, lengths in stretches
-        for part in range(parts)
-    )
-    return reduce(torch.matmul, steps)
+        cuts = cuts.where(cuts < grid.intervals, 0.5)  # a cut where H is smooth does no harm
+        edges = torch.cat([edges.expand(len(cuts), -1), cuts], 1).sort(1).values
+    starts, lengths = edges[..., :-1], edges.diff() / parts
+    each = (_magnus(instance, controls, starts + lengths * part, lengths) for part in range(parts))
+    steps = reduce(torch.matmul, each)
+    return steps if switches is None else _joined(steps, starts.long(), grid.intervals)
+
+
+def _joined(steps: Tensor, cells: Tensor, count: int) -> Tensor:
+    """The product of the `steps` in each of `count` cells, over spans that double."""
+    span = 1
+    while (same := cells[:, span:] == cells[:, :-span]).any():
+        later = steps[:, span:]
+        later = (steps[:, :-span] @ later).where(same[..., None, None, None], later)
+        steps, span = torch.cat([steps[:, :span], later], 1), 2 * span
+    ends = torch.arange(1, count + 1, device=cells.device).repeat(len(cells), 1)
+    last = torch.searchsorted(cells.contiguous(), ends) - 1
+    return steps.take_along_dim(last[..., None, None, None], 1)
 
 
 @torch.no_grad()
 def find_switches(instance: BoundProblem) -> Tensor | None:
     """If H jumps in time, a time (members, intervals) in each interval: that of its jump, if any.
 
-    No grid would integrate across a jump accurately.
+    No grid would integrate across a jump accurately. This finds the jumps of a long table, which
+    are too close for a scan to make breaks of.
     """
     generator, times = instance.generator, instance.grid.times
-    if generator.function is None:
+    if generator.function is None or generator.function.breaks:
         return None
     uneven = 0.37 + 0.23 * torch.arange(generator.inputs, device=times.device)
     probe, strengths = (instance.unit * uneven)[:, None], generator.strengths()[:, None, None]

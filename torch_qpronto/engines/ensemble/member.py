@@ -49,7 +49,7 @@ class Motion:
         """Gradients (pieces, C, count) in the amplitudes, as (N, m, count)."""
         if self.generator is None:
             return pulls
-        jacobian = self.pieces.read(self.generator.jacobian, torch.from_numpy(controls)[None])
+        jacobian = self.pieces.slopes(self.generator, torch.from_numpy(controls)[None])
         by_piece = jacobian[0, :, 0].numpy(force=True).astype(pulls.dtype) @ pulls
         return by_piece.reshape(len(controls), -1, *by_piece.shape[1:]).sum(1)
 

@@ -214,7 +214,7 @@ class _ErrorModel:
 def _amplitude_jacobian(instance: BoundProblem, pieces: Pieces, controls: Tensor) -> Tensor:
     if instance.generator.function is None:
         return identity(controls.shape[-1], controls)[None, None, None, None]
-    return pieces.read(instance.generator.jacobian, controls).unflatten(1, (-1, pieces.count))
+    return pieces.slopes(instance.generator, controls).unflatten(1, (-1, pieces.count))
 
 
 def _response(flow: SparseFlow, inputs: Tensor, step: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ class SampledEngine(ExactEngine, OftenShared):
     def _with_slopes(self, values: Tensor, controls: Tensor) -> Weights:
         generator = self.instance.generator
         linear = generator.function is None
-        return Weights(values, None if linear else self.pieces.read(generator.jacobian, controls))
+        return Weights(values, None if linear else self.pieces.slopes(generator, controls))
 
 
 def _with_operators(generator: Generator, compiled: bool) -> Generator:

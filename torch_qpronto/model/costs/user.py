@@ -23,6 +23,8 @@ from torch_qpronto.model.function import BoundFunction, UserFunction, plain
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.pulses.grid import Grid
 from torch_qpronto.model.space import Space
+from torch_qpronto.model.systems.quadrature import cut_cells
+from torch_qpronto.model.systems.timing import Scan, input_probes
 
 AGREEMENT = 1e-4  # of a Hessian with differences of the gradient
 
@@ -140,9 +142,63 @@ class RunningCost(Cost):
         grid = layout.grid
         probe = layout.unit[:1, None, None], grid.times[:1, :1, None]
         function = StateFunction.traced(self.function.bind(layout.batch), layout, *probe)
-        pieces = grid.pieces
-        weights = pieces.side_weights.mT[..., None] * layout.mixture[:, None, None]
-        return _RunningTerm(function, grid, pieces, weights, layout.unit)
+        breaks = self._breaks(layout)
+        return _RunningTerm(function, grid, grid.pieces, layout.mixture, layout.unit, breaks)
+
+    def _breaks(self, layout: Layout) -> tuple[float, ...]:
+        batch = layout.batch.precise
+        function = self.function.bind(batch)
+        rows = max([1, *map(len, (function.parameters or {}).values())])
+        end = batch.rows(layout.duration, 0).numpy(force=True)[:, None]
+        end = end.repeat(rows if len(end) == 1 else 1, 0)
+        state = batch.cast(layout.space.export(_ordinary_state(layout))[0, 0, 0])
+        probes = torch.stack([state, state]), input_probes(layout.inputs, state.real)
+        scan = Scan(function, _real_value, probes, 0 * end, end, 1, layout.reach)
+        return scan.breaks(self.function)
+
+
+def _real_value(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    return lambda *arguments: function(*arguments).real.sum().to(arguments[-1].dtype)
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """The quadrature. It reads the function on both sides of each piece, at its middle time.
+
+    A piece with a break is read at Gauss points of its parts instead, linearly between its sides.
+    """
+
+    times: Tensor  # (members, points)
+    weights: Tensor  # (members, points)
+    slots: Tensor | None  # (members, further points): the first points that they stand for
+
+    @classmethod
+    def of(cls, pieces: Grid, breaks: tuple[float, ...]) -> _Rule:
+        times, weights = pieces.times.repeat(1, len(pieces.sides)), pieces.side_weights.mT
+        if not breaks:
+            return cls(times, weights.flatten(1), None)
+        step, count = pieces.step[:, None], pieces.intervals
+        cells, inside, shares = cut_cells(step.new_tensor(breaks) / step, count)
+        is_cut = cells.new_zeros(len(cells), count).scatter(1, cells, 1) > 0
+        weights = (weights * pieces.share_outside(is_cut)[:, None]).flatten(1)
+        weights = torch.cat([weights, step * shares * (1 - inside), step * shares * inside], 1)
+        times = torch.cat([times, *[step * (cells + inside)] * 2], 1)
+        return cls(times, weights, torch.cat([cells, cells + (1 if pieces.smooth else count)], 1))
+
+    def spread(self, points: Tensor) -> Tensor:
+        if self.slots is None:
+            return points
+        return torch.cat([points, points.take_along_dim(self.slots[..., None, None], 1)], 1)
+
+    def summed(self, values: Tensor) -> Tensor:
+        """The adjoint of `spread`, of the weighted `values` (members, points, ...)."""
+        tail = (1,) * (values.ndim - 2)
+        values = values * self.weights.view(*self.weights.shape, *tail)
+        if self.slots is None:
+            return values
+        plain, further = values.tensor_split([-self.slots.shape[1]], 1)
+        index = self.slots.view(*self.slots.shape, *tail).expand_as(further)
+        return plain.scatter_add(1, index, further)
 
 
 @dataclass(frozen=True)
@@ -150,36 +206,42 @@ class _RunningTerm:
     function: StateFunction
     grid: Grid
     pieces: Grid  # between the nodes of the states
-    weights: Tensor  # (members, sides, pieces, systems)
+    mixture: Tensor  # (members, systems)
     unit: Tensor
+    breaks: tuple[float, ...]  # the times at which the function jumps or bends
     never_negative = False
 
     def value(self, controls: Tensor, states: Tensor) -> Tensor:
-        values = self.function.values(*self._points(controls, states))
-        return dot(self.weights, self._by_side(values).transpose(0, 1))
+        rule = _Rule.of(self.pieces, self.breaks)
+        values = self.function.values(*self._points(rule, controls, states))
+        return dot(rule.weights[..., None] * self.mixture[:, None], values)
 
     def expand(self, controls: Tensor, states: Tensor) -> Expansion:
-        first, second = self.function.derivatives(*self._points(controls, states))
-        weights, u = self.weights.transpose(0, 1)[..., None], slice(self.function.size, None)
-        gradients = self._by_side(first) * weights
+        rule, u = _Rule.of(self.pieces, self.breaks), slice(self.function.size, None)
+        first, second = self.function.derivatives(*self._points(rule, controls, states))
+        gradients = self._by_side(rule, first)
         if not (first[..., : u.start].any() or second[..., : u.start, :].any()):  # it ignores psi
-            own = self._by_side(second[..., u, u]) * weights[..., None]
+            own = self._by_side(rule, second[..., u, u])
             exact = Expansion(self._by_sample(gradients[..., u]), control=self._by_sample(own))
             convex = replace(exact, control=self._by_sample(self._clipped(own)))
             return replace(exact, convexified=convex)
-        hessians = self._by_side(second) * weights[..., None]
+        hessians = self._by_side(rule, second)
         convex = self._split(gradients, self._clipped(hessians))
         return replace(self._split(gradients, hessians), convexified=convex)
 
-    def _points(self, controls: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
+    def _points(self, rule: _Rule, controls: Tensor, states: Tensor) -> tuple[Tensor, Tensor]:
         """With their times. The sides follow one another, so that one call serves them all."""
         flat, sides = as_real(states).flatten(3), self.grid.sides
         inputs = self.grid.held(controls)[:, :, None].expand(-1, -1, flat.shape[2], -1)
         points = torch.cat([torch.cat([flat[:, side], inputs], -1) for side in sides], 1)
-        return points, self.pieces.times.repeat(1, len(sides))[..., None]
+        return rule.spread(points), rule.times[..., None]
 
-    def _by_side(self, values: Tensor) -> Tensor:
-        return values.unflatten(1, (len(self.grid.sides), -1)).movedim(1, 0)
+    def _by_side(self, rule: _Rule, values: Tensor) -> Tensor:
+        """Weighted, on the axes (sides, members, values, systems, ...)."""
+        mixture = self.mixture.view(len(self.mixture), 1, -1, *[1] * (values.ndim - 3))
+        return (
+            (rule.summed(values) * mixture).unflatten(1, (len(self.grid.sides), -1)).movedim(1, 0)
+        )
 
     def _by_sample(self, terms: Tensor) -> Tensor:
         """The sum over the sides, the systems and the pieces of each sample."""

@@ -189,8 +189,10 @@ def _wrapped(
     precision = torch.float64 if precise_device(like.device) == like.device else torch.float32
     bound = BoundFunction(function, parameters, precision, "the system", "the system's function")
     bound = replace(bound, uses_time=own is not None and own.uses_time)
-    if own is not None and not stretches:
-        bound = replace(bound, breaks=own.breaks)
+    if own is not None and own.breaks:
+        # The place counts from the end, where the inputs of all lines and those of one agree.
+        stretch = (places["duration"] - wiring.width, parameters[DURATION]) if stretches else None
+        bound = replace(bound, breaks=own.breaks, stretch=stretch)
     return replace(generator, operators=operators, function=bound, inputs=wiring.width)
 
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from enum import IntEnum
 from typing import Any
 
 import torch
@@ -24,7 +25,21 @@ _BLIND |= {"is_complex", "is_floating_point", "is_inference"}
 # These jump or bend where their first argument meets another, or else zero.
 _COMPARING = {"gt", "lt", "ge", "le", "greater", "less", "greater_equal", "less_equal"}
 _COMPARING |= {"maximum", "minimum", "clamp", "clip", "clamp_min", "clamp_max"}
+_COMPARING |= {"eq", "ne", "not_equal", "max", "min", "fmax", "fmin"}
 _SIGNED = {"abs", "absolute", "sign", "sgn", "signbit", "relu", "heaviside"}
+_ROUNDING = {"floor", "ceil", "round", "trunc", "fix", "floordiv", "floor_divide"}
+_WRAPPING = {"remainder", "mod", "fmod", "frac"}
+# These change only while their argument is smaller than so much.
+_SATURATING = dict.fromkeys(("exp", "exp2", "rpow", "sigmoid", "expit", "cosh", "atan"), 16)
+_SATURATING |= {"tanh": 8, "erf": 4, "erfc": 4}
+
+
+class Switch(IntEnum):
+    """How a number that is computed from t tells where the function has a feature."""
+
+    SIGN = 0  # it jumps or bends where the number's sign changes
+    STEP = 1  # it jumps wherever the number changes
+    SOFT = 2  # a bump or an edge lies where the number is negative
 
 
 @dataclass(frozen=True)
@@ -36,7 +51,13 @@ class TimeUse:
     def of(cls, function: BoundFunction, controls: Tensor, time: Tensor) -> TimeUse:
         """Of f(u, t), from one call with one member's `controls` and `time`."""
         depends, follower = _followed(function, (controls, time), 1)
-        return cls(depends, bool(follower.switches))
+        return cls(depends, any(kind != Switch.SOFT for kind, _ in follower.switches))
+
+
+def switch_kinds(function: BoundFunction, arguments: tuple[Tensor, ...]) -> list[Switch]:
+    """Of each of the `switch_values`, from one member's `arguments`, of which t is the last."""
+    switches = _followed(function, arguments, -1)[1].switches
+    return [kind for kind, values in switches for _ in range(values.numel())]
 
 
 def uses_argument(function: BoundFunction, arguments: tuple[Tensor, ...], place: int) -> bool:
@@ -59,12 +80,12 @@ def _followed(
 
 
 def switch_values(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """From f(u, t) to the numbers at whose zeros it jumps or bends, such as t − a for t > a."""
+    """From f(..., t) to the numbers that tell where it has features, such as t − a for t > a."""
 
-    def values(controls: Tensor, time: Tensor) -> Tensor:
-        with _Follower(time) as follower:
-            function(controls, time)
-        return torch.cat([each.flatten().to(time.dtype) for each in (time, *follower.switches)])
+    def values(*arguments: Tensor) -> Tensor:
+        with _Follower(arguments[-1]) as follower:
+            function(*arguments)
+        return torch.cat([each.flatten().to(arguments[-1]) for _, each in follower.switches])
 
     return values
 
@@ -75,7 +96,7 @@ class _Follower(TorchFunctionMode):
     def __init__(self, time: Tensor) -> None:
         super().__init__()
         self.timed = {id(time): time}  # holding a tensor keeps its id taken
-        self.switches: list[Tensor] = []
+        self.switches: list[tuple[Switch, Tensor]] = []
         self.lost = False  # whether t went where it cannot be followed
 
     def follows(self, value: Any) -> bool:
@@ -92,7 +113,26 @@ class _Follower(TorchFunctionMode):
         # Writing into a view, or turning t into a number or an array.
         self.lost |= bool(args) and result is args[0] and getattr(result, "_base", None) is not None
         self.lost |= not tensors and name != "get"
-        if args and name in _COMPARING | _SIGNED and args[0].is_floating_point():
-            others = [0] if name in _SIGNED else [*args[1:], *(kwargs or {}).values()]
-            self.switches += [args[0] - other for other in others if other is not None]
+        if args and isinstance(args[0], Tensor) and isinstance(result, Tensor):
+            self.switches += _switches(name.removeprefix("special_"), args, kwargs or {}, result)
         return result
+
+
+def _switches(
+    name: str, args: tuple[Any, ...], kwargs: dict[str, Any], result: Tensor
+) -> list[tuple[Switch, Tensor]]:
+    first, others = args[0], [each for each in (*args[1:], *kwargs.values()) if each is not None]
+    if name in _SATURATING:
+        return [(Switch.SOFT, first.real.abs() / _SATURATING[name] - 1)]
+    if first.is_complex():
+        return []
+    if name in ("max", "min") and not any(isinstance(other, Tensor) for other in others):
+        return []  # over an axis
+    if name in _COMPARING | _SIGNED:
+        return [(Switch.SIGN, 1.0 * first - 1.0 * o) for o in ([0] if name in _SIGNED else others)]
+    if name in _WRAPPING:
+        return [(Switch.STEP, ((first - result) / (others or [1])[0]).round())]
+    # As from `long`, `searchsorted` and `bucketize`.
+    is_index = first.is_floating_point() and result.dtype in (torch.int32, torch.int64)
+    is_rounded = name in _ROUNDING or kwargs.get("rounding_mode") is not None
+    return [(Switch.STEP, result.clone())] if is_index or is_rounded else []

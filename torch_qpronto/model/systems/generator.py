@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_qpronto.linalg.real import as_native, as_real, squared_norm
+from torch_qpronto.linalg.real import as_native, as_real, identity, squared_norm
 from torch_qpronto.model.function import BoundFunction, Transform
 from torch_qpronto.model.space import Space
 
@@ -69,6 +69,19 @@ class Generator:
         if self.function is None:
             return None
         return self._map(2, controls, times)
+
+    def jump_slopes(self, controls: Tensor, times: Tensor) -> Tensor:
+        """What ∂/∂u of ∫ c dt gains where c jumps at these `times`, shaped as the `jacobian`.
+
+        Only a free duration T moves a jump on the grid, by dt = −t dT / T.
+        """
+        assert self.function is not None and self.function.stretch is not None
+        place, initial = self.function.stretch
+        near = max(1e-8, 8 * torch.finfo(times.dtype).eps)
+        before, after = (self.amplitudes(controls, times * (1 + side)) for side in (-near, near))
+        rate = times / (initial * self.function.stretched(controls))
+        chosen = identity(self.inputs, times)[place, :, None]
+        return ((after - before) * rate[..., None, None]).nan_to_num(0.0)[..., None, :] * chosen
 
     def directions(self, jacobian: Tensor | None) -> Tensor:
         """∂G/∂u: (members, times or 1, systems, m, d, d)."""

@@ -8,28 +8,28 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from numpy.lib.stride_tricks import sliding_window_view
+from torch import Tensor
 
 from torch_qpronto.model.function import BoundFunction, Transform
-from torch_qpronto.model.systems.clock import switch_values
+from torch_qpronto.model.scans.memo import remembered
+from torch_qpronto.model.scans.switches import INSET, MOST_VALUES, Switches
 from torch_qpronto.model.systems.quadrature import GAUSS_POINTS, cut_cells
 
 FINEST_CELLS = 2048  # of the scan, unless the problem's own grid is nearly as fine
-MOST_VALUES = 2**21  # that one scan reads, of all systems together
-MOST_BREAKS = 1024
+MOST_BREAKS, MOST_IN_A_BATCH = 4096, 1024
+NARROW, NARROW_PARTS = 1 / 128, 64  # of the span, and into how many a bump within it is cut
 NEGLIGIBLE = 1e-7  # of the integral of a coefficient's largest value
 SECTIONS, SECTION_ROUNDS = 32, 6  # in which a jump's place is narrowed down
 NEIGHBOURS = 6  # on each side, from which a jump must stand out
-INSET = 1e-9  # of the span: a function need not be defined at its very ends
 PROBES, PROBE_STEPS = 32, 6  # the places and the widths at which a fast carrier is looked for
 GOLDEN = (math.sqrt(5) - 1) / 2
-
-# From times (problems, count) to values (problems, count, channels).
-Reader = Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -41,31 +41,98 @@ class Timing:
 
 @dataclass(frozen=True)
 class Scan:
-    """A system's `function` over each problem's time from `start` to `end`, in equal `cells`."""
+    """A `function` over each problem's time from `start` to `end`, in equal `cells`."""
 
     function: BoundFunction
     transform: Transform  # to real amplitudes
-    inputs: int
+    probes: tuple[Tensor, ...]  # (2, ...) each: its arguments before t, with inputs of both signs
     start: np.ndarray  # (problems, 1)
     end: np.ndarray
     cells: int
-    device: torch.device
+    reach: float = 1.0  # the factor by which a free duration may stretch the end
 
-    def timing(self, switches: bool, most_cells: int) -> Timing:
-        """`switches` says whether the function compares t, and no grid has over `most_cells`."""
-        counts = self._counts()
+    def timing(self, owner: object, most_cells: int) -> Timing:
+        """No grid has over `most_cells`. The function's `owner` keeps the result."""
+        return self._in_reach(owner, partial(Scan._timing, most_cells=most_cells))
+
+    def breaks(self, owner: object) -> tuple[float, ...]:
+        """Only those that the function's operations show, which is cheap if there are none."""
+        return self._in_reach(owner, Scan._shown_breaks).breaks
+
+    def _in_reach(self, owner: object, look: Callable[[Scan], Timing]) -> Timing:
+        def scan() -> Timing:
+            timing = look(self)
+            if self.reach == 1:
+                return timing
+            with suppress(LookupError, ValueError, RuntimeError):  # a table may end before
+                later = look(replace(self, start=0.99 * self.end, end=self.reach * self.end))
+                breaks = self._merged(np.r_[timing.breaks, later.breaks])
+                timing = replace(timing, breaks=tuple(breaks.tolist()))
+            return timing
+
+        return remembered(owner, (self, look), scan)
+
+    def _shown_breaks(self) -> Timing:
+        return Timing(self._subdivided(self._merged(self._switches().times)))
+
+    def _timing(self, most_cells: int) -> Timing:
+        switches, span = self._switches(), float((self.end - self.start).max())
+        counts = self._counts(max(FINEST_CELLS, switches.crowded))
         places = [((np.arange(n)[:, None] + GAUSS_POINTS) / n).ravel() for n in counts]
         values = self._amplitudes(self._times(np.concatenate(places)))
         by_grid = np.split(values, np.cumsum([2 * count for count in counts[:-1]]), 1)
-        found = self._switch_times() if switches else np.zeros(0)
+        found = self._merged(switches.times)
         jumps = self._jump_times(self._times(places[-1]), by_grid[-1], found)
-        breaks = np.unique(np.concatenate([found, jumps]))
-        breaks = breaks[: MOST_BREAKS * (len(breaks) <= MOST_BREAKS)]
-        integrals = [self._integrals(*pair, breaks) for pair in zip(by_grid, counts, strict=True)]
+        breaks = self._subdivided(self._merged(np.r_[found, jumps]))
+        pairs = zip(by_grid, counts, strict=True)
+        integrals = [self._integrals(*pair, np.array(breaks)) for pair in pairs]
         sizes = np.abs(values).max(1, keepdims=True)
-        errors = [_error(each, integrals[-1], sizes) for each in integrals[:-1]]
+        halvings = _first_converging([_error(own, integrals[-1], sizes) for own in integrals[:-1]])
         too_fast = self._swings_within(1 / most_cells, sizes)
-        return Timing(tuple(breaks.tolist()), _first_converging(errors), tuple(too_fast.tolist()))
+        if len(found) and (not breaks or self._moves(found)):  # the cells must see the windows
+            needed = NARROW_PARTS / 8 * span / switches.narrowest(1e3 * INSET * span)
+            too_fast |= 4 * needed > most_cells
+            halvings = max(halvings, math.ceil(math.log2(max(needed / self.cells, 1))))
+        return Timing(breaks, halvings, tuple(too_fast.tolist()))
+
+    def _switches(self) -> Switches:
+        return Switches.of(self.function, self.probes, self.start, self.end)
+
+    def _moves(self, found: np.ndarray) -> bool:
+        """Whether the switches that were `found` follow a free constant."""
+        function = self.function
+        if not function.free or function.parameters is None:
+            return False
+        offsets = {name: 1e-3 * function.parameters[name][:, 0] + 1e-3 for name in function.free}
+        moved = self._merged(replace(self, function=function.shifted(offsets))._switches().times)
+        return moved.shape != found.shape or not np.allclose(moved, found, 1e-7, 0)
+
+    def _merged(self, times: np.ndarray) -> np.ndarray:
+        times = np.sort(times)
+        return times[np.diff(times, prepend=-np.inf) > INSET * (self.end - self.start).min()]
+
+    def _subdivided(self, breaks: np.ndarray) -> tuple[float, ...]:
+        """With more between close ones, unless the function is cubic there. None if too many.
+
+        No halving of the cells would cut such a part, so its error would never show.
+        """
+        room = (MOST_BREAKS if len(self.start) < 64 else MOST_IN_A_BATCH) - len(breaks)
+        if not len(breaks) or room < 0:
+            return ()
+        edges = np.r_[self.start.min(), breaks, self.end.max()]
+        narrow = np.diff(edges) < NARROW * (self.end - self.start).min()
+        early, late = edges[:-1][narrow], edges[1:][narrow]
+        if narrow.any():
+            places = np.linspace(early, late, 11, axis=1)[:, 1:-1]
+            values = self._amplitudes(places.ravel().clip(self.start, self.end))
+            values = values.reshape(len(values), *places.shape, -1)
+            sizes = np.abs(values).max((1, 2), keepdims=True)
+            bent = (np.abs(np.diff(values, 4, 2)) > 1e-5 * sizes).any((0, 2, 3))
+            parts = min(NARROW_PARTS, room // max(bent.sum(), 1))
+            if parts < 4 and bent.any():
+                return ()
+            breaks = np.r_[breaks, np.linspace(early[bent], late[bent], parts + 1)[1:-1].ravel()]
+        return tuple(np.sort(breaks).tolist())
 
     def _swings_within(self, width: float, sizes: np.ndarray) -> np.ndarray:
         """Whose second differences over this share of the span are as large as its values.
@@ -81,49 +148,28 @@ class Scan:
         above_rounding = np.maximum(sizes, 1e-4 * sizes.max(2, keepdims=True))
         return (bends > above_rounding).any(2).sum(1) > 2
 
-    def _counts(self) -> list[int]:
+    def _counts(self, wanted: int) -> list[int]:
         """Of cells, doubled up to the finest that is affordable."""
         rows = [values.shape[1] for values in (self.function.parameters or {}).values()]
         width = self._amplitudes(self._times(np.array([0.5]))).size if rows else len(self.start)
-        finest = min(FINEST_CELLS, MOST_VALUES / (4 * width))
+        finest = min(wanted, MOST_VALUES / (4 * width))
         doublings = max(1, math.ceil(math.log2(finest / self.cells)))
         return [self.cells << count for count in range(doublings + 1)]
 
     def _times(self, places: np.ndarray) -> np.ndarray:
         return self.start + (self.end - self.start) * places
 
-    def _read(self, transform: Transform, times: np.ndarray) -> np.ndarray:
-        """At inputs of both signs, with a channel for each sign, system and value."""
-        probe = 0.37 + 0.23 * np.arange(self.inputs) / self.inputs
-        controls = np.tile([probe, -probe], (times.shape[1], 1))[None, :, None]
-        arguments = controls, times.repeat(2, 1)[:, :, None]
-        tensors = (torch.from_numpy(a).to(self.device, self.function.precision) for a in arguments)
-        with torch.no_grad():
-            values = self.function.map(transform, *tensors).numpy(force=True)
-        return np.nan_to_num(values.reshape(len(values), times.shape[1], -1), posinf=0, neginf=0)
-
+    @torch.no_grad()
     def _amplitudes(self, times: np.ndarray) -> np.ndarray:
-        return self._read(self.transform, times)
-
-    def _switch_times(self) -> np.ndarray:
-        """The zeros of what the function compares, exact where that is linear piece by piece.
-
-        Each round starts from the last one's zeros: |t − c| < w shows c first, and then c ± w.
-        """
-        ends, roots = self._times(np.array([INSET, 1 - INSET])), np.zeros(0)
-        for _ in range(3):
-            inner = roots.clip(ends[:, :1], ends[:, 1:])
-            times = np.concatenate([ends[:, :1], inner, ends[:, 1:]], 1)
-            values = self._read(switch_values, times)
-            row, place, channel = np.nonzero(values[:, :-1] * values[:, 1:] < 0)
-            before, after = values[row, place, channel], values[row, place + 1, channel]
-            early, late = times[row, place], times[row, place + 1]
-            found = early + (late - early) * before / (before - after)
-            found = found[np.minimum(found - early, late - found) > INSET * np.ptp(ends)]
-            if not len(found) or len(roots) > MOST_BREAKS:
-                break
-            roots = np.union1d(roots, found)
-        return roots
+        """(problems, times, channels), with a channel for each probe, system and value."""
+        count, like = times.shape[1], self.probes[-1]
+        probes = (probe.expand(count, *probe.shape).flatten(0, 1) for probe in self.probes)
+        arguments = (
+            *(each[None, :, None] for each in probes),
+            torch.from_numpy(times.repeat(2, 1)[..., None]).to(like),
+        )
+        values = self.function.map(self.transform, *arguments).numpy(force=True)
+        return np.nan_to_num(values.reshape(len(values), count, -1), posinf=0, neginf=0)
 
     def _jump_times(self, times: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Those that show in the `values` at fine `times`, as of a table or a QuTiP term."""
@@ -175,6 +221,12 @@ class Scan:
             means[rows, cells] = 0
             np.add.at(means, (rows, cells), shares[..., None] * extra)
         return means.reshape(len(values), self.cells, -1, means.shape[2]).mean(2)
+
+
+def input_probes(inputs: int, like: Tensor) -> Tensor:
+    """(2, m): uneven, and of both signs."""
+    probe = 0.37 + 0.23 * np.arange(inputs) / inputs
+    return torch.from_numpy(np.stack([probe, -probe])).to(like)
 
 
 def _error(integrals: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> float:
