@@ -1,21 +1,26 @@
 """Two ranks, with gloo on the loopback interface, do what one process does."""
 
+import math
 import os
 import signal
 import socket
 import subprocess
 import sys
+import warnings
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 import torch.distributed as dist
 from events import steps
 from processes import PATIENCE, exit_code, needs_fork, start
-from solve_kinds import KINDS, assert_same_result, problem, solve_kind
+from solve_kinds import KINDS, X, Z, assert_same_result, problem, solve_kind
 from spying import before_each_iteration
 
 import torch_qpronto as qp
+from torch_qpronto.driver import checkpoint
+from torch_qpronto.storage.archive import read_archive
 
 pytestmark = needs_fork
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
@@ -126,6 +131,56 @@ def test_control_c_on_one_rank_stops_all_and_one_process_resumes(tmp_path):
     for rank in (0, 1):
         assert (qp.load(tmp_path / f"{rank}.qps").status == qp.Status.INTERRUPTED).all()
     assert_same_result(solve_kind("plain", checkpoint=tmp_path / "run.qpc"), solve_kind("plain"))
+
+
+def carrier():
+    system = qp.System(2 * Z, [X], coefficients=lambda u, t: u * torch.cos(4 * t), inputs=1)
+    return problem(system, duration=6.0, samples=8)
+
+
+def passing_through():
+    hops = [np.diag(rungs, 1) + np.diag(rungs, -1) for rungs in ([0.5, 0], [0, 0.5])]
+    system, ends = qp.System(np.zeros((3, 3)), hops), qp.StateTransfer(*np.eye(3)[::2])
+    limits = [qp.PopulationLimit([1], 0.3)]
+    return problem(system, ends, 8.0, samples=6, constraints=limits)
+
+
+REFINING = {
+    "carrier": (carrier, {"starts": 3}),
+    "nodes": (passing_through, {"starts": 2}),
+    "waves": (carrier, {"starts": 5, "keep": 2}),
+}
+
+
+def refine(rank, folder):
+    checkpoint.LEAST_INTERVAL, checkpoint.WRITING_SHARE = 0, math.inf  # saves every iteration
+    for kind, (build, options) in REFINING.items():
+        qp.solve_distributed(build(), **options).save(folder / f"{kind}-{rank}.qps")
+        path = folder / f"{kind}.qpc"
+
+        def once_refined(record, path=path):
+            return bool(
+                read_archive(path, "checkpoint", checkpoint.FORMAT_VERSION).facts["refinement"]
+            )
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The search was stopped")
+            cut = qp.solve_distributed(
+                build(), checkpoint=path, callbacks=[once_refined], **options
+            )
+        assert (cut.status == qp.Status.INTERRUPTED).any()
+        resumed = qp.solve_distributed(build(), checkpoint=path, **options)
+        resumed.save(folder / f"{kind}-resumed-{rank}.qps")
+
+
+def test_the_ranks_refine_as_one_process_does_and_resume_on_the_finer_grid(tmp_path):
+    assert on_two_ranks(refine, tmp_path) == [0, 0]
+    for kind, (build, options) in REFINING.items():
+        expected = qp.solve(build(), **options)
+        for name in "0", "1", "resumed-0", "resumed-1":
+            shared = qp.load(tmp_path / f"{kind}-{name}.qps")
+            assert shared.resolution == expected.resolution
+            assert_same_result(shared, expected)
 
 
 def test_in_a_lone_process_it_is_just_solve():
