@@ -117,3 +117,24 @@ def test_traceless_operators_are_scored_by_their_overlap():
     assert float(qp.evaluate(rescaled, solution).infidelity) == pytest.approx(1 - efficiency)
     closed = rescaled.replace(system=qp.System(2 * np.pi * izsz, [ix, iy]))
     assert float(qp.evaluate(closed, lambda t: 0).infidelity) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(("background", "polarisation"), [(0.5, 1e-5), (0.5, 1e-7), (0, 1e-9)])
+@pytest.mark.parametrize("combine", ["mean", "worst"])
+def test_a_weakly_polarised_state_is_steered_as_its_traceless_part(
+    background, polarisation, combine
+):
+    x, y, z = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    spins = qp.System(np.multiply.outer([0.2, 0.5], z), [x / 2, y / 2], jumps=[0.3 * z])
+
+    def transfer(start, end):
+        target, ensemble = (
+            qp.StateTransfer(*map(qp.Density, (start, end))),
+            qp.Ensemble(spins, combine=combine),
+        )
+        return qp.Problem(ensemble, target, 2, samples=8, costs=[qp.Effort(0.01)])
+
+    expected = qp.solve(transfer(z, x), lambda t: [0, 1])
+    typed = x + np.diag([0.001, 0])  # a trace that rounded decimals have left
+    weak = transfer(background * np.eye(2) + polarisation * z, typed)
+    assert_close(qp.solve(weak, lambda t: [0, 1]).infidelity, expected.infidelity, 1e-3)

@@ -11,8 +11,11 @@ from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.host import Array, as_tensor, to_host
 from torch_qpronto.linalg.lq.dynamics import Dynamics
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.targets.forms import DensityDistance, OperatorOverlap
 
 LEAST_RESPONSE = 1e-3  # a guess may sit where no input moves the state at all
+# A density's cost is relative to ‖τ‖². More curvature only shows that ρ is small, as in NMR.
+STEEPEST_DENSITY = 100.0
 
 
 def damping_metric(
@@ -29,13 +32,23 @@ def damping_metric(
     systems = instance.mixture.shape[1]
     metric, scale = np.empty_like(strengths), np.empty(len(strengths))
     least = LEAST_RESPONSE * count * systems / values
-    _weigh(strengths, unit, curvatures.reshape(len(curvatures), -1), least, metric, scale)
+    relative = isinstance(
+        getattr(instance.terminal, "form", None), DensityDistance | OperatorOverlap
+    )
+    limits = least, STEEPEST_DENSITY / systems if relative else np.inf
+    _weigh(strengths, unit, curvatures.reshape(len(curvatures), -1), *limits, metric, scale)
     return as_tensor(metric, diagonal), as_tensor(systems * scale, diagonal)
 
 
 @kernel(_nrt=False)
 def _weigh(
-    strengths: Array, units: Array, diagonals: Array, least: float, metric: Array, scale: Array
+    strengths: Array,
+    units: Array,
+    diagonals: Array,
+    least: float,
+    steepest: float,
+    metric: Array,
+    scale: Array,
 ) -> None:
     for i in range(len(metric)):
         unit, diagonal = row_of(units, i), row_of(diagonals, i)
@@ -44,6 +57,8 @@ def _weigh(
             response += strengths[i, a] * unit[a] * unit[a]
         for entry in diagonal:
             curvature += entry / len(diagonal)
+        if curvature > steepest:
+            response, curvature = response * curvature / steepest, steepest
         scale[i] = 1.0 if curvature <= 0 else curvature
         response = least if response < least else response
         for a in range(len(unit)):

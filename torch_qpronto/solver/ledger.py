@@ -14,6 +14,7 @@ import torch
 
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.linalg.host import Array, to_host
+from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
 
@@ -22,6 +23,7 @@ Ledger = Any  # an array of `RECORD`
 STEP_ERROR = 0.05  # the relative error of a damped step that inexact derivatives may cause
 # With less, the gradient's rounding throws a pulse along a flat minimum, and off its curved floor.
 STEADY_DAMPING = 1e-9
+FAINT = 1e-3  # a polarisation
 
 # The fields of `SolverState`, which outlast an iteration.
 LASTING = {
@@ -80,7 +82,7 @@ class Settings(NamedTuple):
     def of(cls, engine: Engine, options: Options, state: SolverState) -> Settings:
         instance, eps = engine.instance, torch.finfo(state.cost.dtype).eps
         damped, barrier, limits = options.method == "damped", state.barrier, instance.limits
-        step_error = STEP_ERROR if damped and not options.polishes else 0.0
+        step_error = STEP_ERROR if damped and not (options.polishes or _is_faint(instance)) else 0.0
         ties = barrier is not None and barrier.tail_duals is not None
         stiff = ties or (limits is not None and limits.has_states)
         may_be_rough = step_error and not stiff and state.cost.dtype == torch.float64
@@ -102,6 +104,15 @@ class Settings(NamedTuple):
             instance.space.unitary,
             barrier is not None,
         )
+
+
+def _is_faint(instance: BoundProblem) -> bool:
+    """Whether a start is so weakly polarised that errors relative to all of ρ would drown it."""
+    if not instance.space.mixed:
+        return False
+    first, levels = instance.initial[..., 0, :], instance.space.levels
+    unpolarised = first[..., :: levels + 1].sum(-1).square() / levels
+    return bool((unpolarised > (1 - FAINT**2) * first.square().sum(-1)).any())
 
 
 def ledger_of(state: SolverState) -> Ledger:

@@ -90,6 +90,11 @@ class _States:
         self.tensor = self.tensor / self.tensor.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None]
 
 
+def _without_trace(rows: Tensor, levels: int) -> Tensor:
+    unit = torch.eye(levels, dtype=rows.dtype, device=rows.device).flatten()
+    return rows - (rows @ unit)[..., None] * unit / levels
+
+
 def _traceless(matrices: Tensor) -> Tensor:
     traces = matrices.diagonal(dim1=-2, dim2=-1).sum(-1).abs()
     return traces <= forms.TRACELESS * torch.linalg.matrix_norm(matrices)
@@ -194,8 +199,10 @@ class StateTransfer(Target):
         """The targets that are `operators` get the norm of the traceless part of the start."""
         start, levels = self.initial_rows(layout.batch, layout.space), layout.space.levels
         whole, trace = squared_norm(start, 2), start[..., 0, :: levels + 1].sum(-1)
-        part = whole - trace.square() / levels
-        part = torch.where(part > 1e-12 * whole, part, whole)
+        part = squared_norm(_without_trace(start, levels), 2)
+        part = torch.where(part > 1e-24 * whole, part, whole)
+        # What typed decimals leave of a trace would outweigh a thermal state's polarisation.
+        target = _without_trace(target, levels).where(operators[:, None, None, None], target)
         scale = torch.where(operators[:, None], (part / squared_norm(target, 2)).sqrt(), 1)
         # A unitary keeps ‖ρ‖, so the distance is then the same figure, and keeps more digits.
         same = layout.space.unitary and bool((trace.square() < 1e-24 * whole).all())

@@ -221,8 +221,8 @@ class OperatorOverlap:
 
     def cost(self, x: Tensor) -> Tensor:
         size = squared_norm(self.target, 2)
-        shrunk = self._traceless() * (size - squared_norm(x, 2))
-        return (squared_norm(x - self.target, 2) + shrunk) / (4 * size)
+        missing = 2 * (size - (x * self.target).sum((-2, -1)))
+        return missing.where(self._traceless(), squared_norm(x - self.target, 2)) / (4 * size)
 
     def infidelity(self, cost: Tensor) -> Tensor:
         return 2 * cost
