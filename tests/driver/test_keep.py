@@ -1,5 +1,7 @@
 """`keep` returns the best of a whole solve, whatever the waves, and starts stay what they were."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,7 @@ from spying import before_each_iteration
 import torch_qpronto as qp
 from torch_qpronto.cli import main
 from torch_qpronto.driver import waves
+from torch_qpronto.driver.loop import Loop
 from torch_qpronto.driver.waves import Waves
 from torch_qpronto.results.record import ranked_starts
 from torch_qpronto.runtime.memory import Budget
@@ -139,3 +142,21 @@ def test_the_command_saves_the_indices(tmp_path, capsys, waves_of_three):
     starts = qp.load(path).starts.tolist()
     assert len(starts) == 2 and set(starts) < set(range(5, 12))
     assert f"start {starts[0]}\nOf 2 kept starts" in capsys.readouterr().out
+
+
+def test_a_start_whose_figures_are_unresolved_ranks_behind_the_others(monkeypatch):
+    run = Loop.run
+
+    def doubting_the_best(*arguments, **named):
+        ended = run(*arguments, **named)
+        status = ended.state.status.clone()
+        status[ended.state.cost.argmin()] = qp.Status.UNRESOLVED
+        return replace(ended, state=replace(ended.state, status=status))
+
+    options = {"starts": 3, "max_iterations": 1}
+    second = qp.solve(problem(), **options).cost.sort().values[1]
+    monkeypatch.setattr(Loop, "run", doubting_the_best)
+    layer = qp.nn.OptimalPulse(problem, **options)
+    layer()
+    solutions = qp.solve(problem(), **options).best(), qp.solve(problem(), keep=1, **options)[0]
+    assert all(each.cost == second for each in (*solutions, layer.solution))

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_qpronto.api.checks import check_outcome, refuse_constant_costs
 from torch_qpronto.api.diagnosis import diagnose
-from torch_qpronto.api.kinks import on_kinks
+from torch_qpronto.api.kinks import with_kinks
 from torch_qpronto.api.refinement.grids import grids_of
 from torch_qpronto.api.refinement.ladder import Ladder
 from torch_qpronto.api.refinement.loop import RefiningLoop
@@ -24,7 +24,7 @@ from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.driver.loop import Loop, LoopState
 from torch_qpronto.driver.parametrised.grids import grids_for
 from torch_qpronto.driver.scoring import Scorer, assemble
-from torch_qpronto.driver.waves import OneWave, Waves
+from torch_qpronto.driver.waves import OneWave, Waves, merits
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.linalg.batch import map_tensors, take
 from torch_qpronto.model.convert import suggest
@@ -34,7 +34,7 @@ from torch_qpronto.model.transforms import transparent
 from torch_qpronto.report.observers import Observers
 from torch_qpronto.report.reporting import Callback, Reporting
 from torch_qpronto.results.pulse import Pulse
-from torch_qpronto.results.record import best_starts, meets_goal
+from torch_qpronto.results.record import best_starts
 from torch_qpronto.results.solution import Solution, labelled
 from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.runtime.communicator import Communicator
@@ -265,11 +265,10 @@ class SolveRequest:
         scorer = Scorer(precise, loop.budget, self.options.dtype)
         controls = _converted(grids.final_controls(state), precise)
         figures = scorer.figures(controls, known)
-        kinked = on_kinks(scorer, controls, status)
-        status = decide_status(status.to(controls.device), kinked=kinked)
+        status = with_kinks(scorer, controls, replace(state, status=status), self.options.tol)
         if scorer.needs_gradients(controls):
             final = map_tensors(lambda tensor: _converted(tensor, precise), state)
-            ended = decide_status(final.status, kinked=kinked, bad_cost=~figures["cost"].isfinite())
+            ended = decide_status(status, bad_cost=~figures["cost"].isfinite())
             final = replace(final, controls=controls, status=ended)
             figures = with_optimum_gradients(scorer.with_states, figures, final, self.options)
         if run.starts is not None:
@@ -281,10 +280,7 @@ class SolveRequest:
 
     def _best_members(self, state: SolverState) -> Tensor:
         problems = self.problem.batch_shape.numel()
-        cost, infidelity, feasible = (
-            each.view(-1, problems) for each in (state.cost, state.infidelity, state.feasible)
-        )
-        starts = best_starts(cost, feasible, meets_goal(infidelity, feasible, self.options.goal))
+        starts = best_starts(*merits(state, problems, self.options.goal))
         return starts * problems + torch.arange(problems, device=starts.device)
 
 

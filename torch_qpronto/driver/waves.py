@@ -23,12 +23,13 @@ from torch_qpronto.driver.loop import LoopState
 from torch_qpronto.driver.starts import check_count, prepare_starts, start_indices
 from torch_qpronto.linalg.batch import join, map_tensors, take
 from torch_qpronto.results.pulse import Pulse
-from torch_qpronto.results.record import History, meets_goal, ranked_starts
+from torch_qpronto.results.record import History, meets_goal, ranked_starts, trusted
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.communicator import Communicator
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
+from torch_qpronto.solver.state import SolverState
 
 CHECKED_AT_ONCE = 2**22  # numbers of a guess
 
@@ -101,11 +102,8 @@ class Waves(OneWave):
         return run
 
     def kept(self, run: LoopState) -> LoopState:
-        problems, state = self.grids.problems, run.state
-        cost, infidelity, feasible = (
-            each.view(-1, problems) for each in (state.cost, state.infidelity, state.feasible)
-        )
-        best = ranked_starts(cost, feasible, meets_goal(infidelity, feasible, self.options.goal))
+        problems = self.grids.problems
+        best = ranked_starts(*merits(run.state, problems, self.options.goal))
         members = best[: self.options.keep] * problems + torch.arange(problems, device=best.device)
         return take(run, members.flatten())
 
@@ -113,7 +111,8 @@ class Waves(OneWave):
         """By the final scores, which may differ from the loop's in their last digits."""
         if not solution.has_starts:
             return solution
-        order = ranked_starts(solution.cost.detach(), solution.feasible, solution.reached)
+        claims = trusted(solution.status, solution.feasible, solution.reached)
+        order = ranked_starts(solution.cost.detach(), *claims)
         return solution[(order, *np.indices(solution.shape[1:]))]
 
     def _drawn(self, run: LoopState) -> int:
@@ -129,6 +128,13 @@ class Waves(OneWave):
             run = self._prepared(self.guess, None if self.starts is None else indices)
         starts = torch.arange(indices.start, indices.stop, indices.step, device=self.options.device)
         return replace(run, starts=starts.repeat_interleave(self.grids.problems))
+
+
+def merits(state: SolverState, problems: int, goal: float | None) -> list[Tensor]:
+    """What starts are ranked by, each as (starts, problems)."""
+    reached = meets_goal(state.infidelity, state.feasible, goal)
+    claims = trusted(state.status, state.feasible, state.feasible if reached is None else reached)
+    return [each.view(-1, problems) for each in (state.cost, *claims)]
 
 
 def _followed_by(kept: LoopState, wave: LoopState) -> LoopState:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.results.record import Record, best_starts
+from torch_qpronto.results.record import Record, best_starts, trusted
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.solver.options import Options
 
@@ -106,7 +106,8 @@ def _at_best_start(solution: Solution, named: Mapping[str, Tensor | None]) -> di
 
 
 def _merits(solution: Solution) -> list[Tensor]:
-    return [_by_start(solution, x) for x in (solution.cost, solution.feasible, solution.reached)]
+    claims = trusted(solution.status, solution.feasible, solution.reached)
+    return [_by_start(solution, x) for x in (solution.cost, *claims)]
 
 
 def _at_best(named: Mapping[str, Tensor], cost: Tensor, *merits: Any) -> dict[str, float]:

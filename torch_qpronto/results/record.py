@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.results.status import Status
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,12 @@ class Record:
 
 def meets_goal(infidelity: Tensor, feasible: Tensor, goal: float | None) -> Tensor | None:
     return None if goal is None else feasible & (infidelity <= goal)
+
+
+def trusted(status: Tensor, feasible: Tensor, reached: Tensor) -> tuple[Tensor, Tensor]:
+    """For ranking: without the claims of members whose figures a finer grid contradicts."""
+    resolved = status != Status.UNRESOLVED
+    return feasible & resolved, reached & resolved
 
 
 def ranked_starts(scores: Tensor, feasible: Tensor, reached: Tensor | None = None) -> Tensor:

@@ -18,7 +18,7 @@ from torch_qpronto.model.convert import as_choice, as_number
 from torch_qpronto.model.transforms import transparent
 from torch_qpronto.results.lazy import OnDemand, while_pending
 from torch_qpronto.results.pulse import Pulse
-from torch_qpronto.results.record import History, best_starts
+from torch_qpronto.results.record import History, best_starts, trusted
 from torch_qpronto.results.status import Status
 from torch_qpronto.storage.archive import flatten_tensors, read_archive, write_archive
 from torch_qpronto.storage.roles import UNKNOWN, Roles
@@ -218,7 +218,8 @@ class Solution:
     def best(self, by: str = "cost") -> Solution:
         """The best start of each problem, `by` "cost" or "infidelity".
 
-        Starts that reached the goal rank first, then those that are feasible, then finite ones.
+        Starts that reached the goal rank first, then those that are feasible, then finite ones. One
+        that is `UNRESOLVED` counts as merely finite.
         """
         scores = getattr(self, as_choice(by, "by", ("cost", "infidelity")))
         if scores is None:
@@ -227,7 +228,7 @@ class Solution:
             raise ValueError("This solution is empty, so it has no best start. Check len() first.")
         if not self.has_starts:
             return self
-        chosen = best_starts(scores.detach(), self.feasible, self.reached)
+        chosen = best_starts(scores.detach(), *trusted(self.status, self.feasible, self.reached))
         return self._select(self._members().gather(0, chosen[None])[0], has_starts=False)
 
     def distinct(self, tolerance: float = 0.02) -> Solution:
@@ -371,7 +372,7 @@ class Solution:
         if self.infidelity is None or not self.shape.numel():
             return []
         shape, rows = self.shape[self.has_starts :], len(self) if self.has_starts else 1
-        scores = self.cost, self.feasible, self.reached, self.infidelity
+        scores = self.cost, *trusted(self.status, self.feasible, self.reached), self.infidelity
         cost, feasible, reached, infidelity = (x.detach().reshape(rows, -1) for x in scores)
         errors = infidelity.gather(0, best_starts(cost, feasible, reached)[None])[0]
         missed = (~reached.any(0)).nonzero()[:, 0].tolist() if self.goal else []
