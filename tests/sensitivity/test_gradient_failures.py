@@ -1,9 +1,11 @@
 """Members whose minimum is flat or not reached, and derivatives that are not on offer."""
 
+import math
 import warnings
 
 import pytest
 import torch
+from benchmarks.features import Transmon
 from gradient_cases import BOTH_ENGINES, OUTPUTS, X, Y, Z, driven, qubit, reals, variable
 from torch.autograd import forward_ad
 
@@ -295,3 +297,18 @@ def test_a_solve_ends_on_the_floor_of_a_flat_minimum_and_a_tighter_one_stays(see
     solution = qp.solve(problem, seed=seed)
     tighter = qp.solve(problem, solution, tol=1e-15)
     torch.testing.assert_close(tighter.controls, solution.controls, rtol=0, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("error::torch_qpronto.GradientWarning")
+@pytest.mark.parametrize(
+    ("feature", "goal"), [("ensemble", 1e-6), ("worst", 1e-6), ("ensemble", None), ("decay", None)]
+)
+def test_a_pulse_in_a_valley_that_still_falls_moves_so_as_to_keep_its_cost(feature, goal):
+    build, x = Transmon(3, 24, 5, 0.3, math.pi).features()[feature], variable(1.0)
+    solution = qp.solve(build(x), infidelity=goal)
+    inputs = solution.controls.flatten()
+    slopes = torch.stack([torch.autograd.grad(u, x, retain_graph=True)[0] for u in inputs])
+    with torch.no_grad():
+        pulses = (solution.controls + step * slopes.view(24, 2) for step in (3e-3, 0))
+        moved, held = (qp.evaluate(build(1.003), u).cost - solution.cost for u in pulses)
+    assert moved < held / 50

@@ -20,13 +20,14 @@ from torch_qpronto.linalg.graphs import FirstOrderOnly, change_of, deferred, lea
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.results.warnings import GradientWarning, warn
-from torch_qpronto.sensitivity.implicit import Minimum, fits_exactly, held
+from torch_qpronto.sensitivity.implicit import Minimum, held
 from torch_qpronto.sensitivity.polish import polish
 from torch_qpronto.sensitivity.ties import Ties
 from torch_qpronto.solver.options import Options, default_regulator
 from torch_qpronto.solver.state import SolverState
 
 SAMPLES_PER_INTERVAL = 4  # a smooth pulse is differentiated as this many constant pieces each
+EXACT_FIT, NEAR_FIT = 1e-7, 1e-5  # infidelities
 
 
 @dataclass(frozen=True)
@@ -79,9 +80,9 @@ class _Tracker:
     ) -> None:
         self.scorer, self.state = scorer, state
         self.costs = bool(scorer.grids.problem.costs)
+        self.reached = state.status == Status.REACHED
         if not self.costs:  # a pulse that meets the goal is then all but optimal
-            reached = state.status == Status.REACHED
-            self.state = replace(state, status=decide_status(state.status, converged=reached))
+            self.state = replace(state, status=decide_status(state.status, converged=self.reached))
         regulator = default_regulator("damped", scorer.grids.problem)
         self.options = replace(options, method="damped", regulator=regulator, goal=None)
         self.grid, self.instance = scorer.grid(state.controls), scorer.instance(state.controls)
@@ -133,21 +134,24 @@ class _Tracker:
                 pieces = pulse.resample(SAMPLES_PER_INTERVAL * intervals).controls
                 state = replace(solved, controls=pieces)
             same_model = not self.grid[1] and self.options.dtype == torch.float64
-            # With nothing left to lower, the barrier alone would move a pulse along its minimum.
-            centred = state.barrier is not None and not self.costs
-            stays = fits_exactly(engine, state.infidelity, state) & centred
-            trajectory, state = polish(engine, state, self.options, same_model, stays)
-            controls = solved.controls if smooth else state.controls
-            exact, groups = (
-                fits_exactly(engine, trajectory.infidelity, state) & (not self.costs),
-                list[_Group](),
-            )
-            for kind in exact, ~exact:  # each has its own model
-                if not is_empty(rows := members_where(kind)):
-                    groups += self._split(
-                        *take((members, engine, trajectory, state, controls), rows)
-                    )
+            reached = self.reached[members]
+            fits = self._fits(engine, state.infidelity, reached)
+            trajectory, state = polish(engine, state, self.options, same_model, fits)
+            failed = state.status != Status.CONVERGED
+            fits = fits | self._fits(engine, trajectory.infidelity, failed)
+            state = replace(state, status=decide_status(state.status, reached=reached & failed))
+            controls, groups = solved.controls if smooth else state.controls, list[_Group]()
+            for exact_fit in True, False:  # each has its own model
+                if not is_empty(rows := members_where(fits == exact_fit)):
+                    own = take((members, engine, trajectory, state, controls), rows)
+                    groups += self._split(*own, exact_fit)
         yield from groups
+
+    def _fits(self, engine: Engine, infidelity: Tensor | None, short: Tensor) -> Tensor:
+        """Whose cost all but vanishes. Those `short` of a minimum may have more of it left."""
+        if self.costs or infidelity is None or not engine.instance.space.unitary:
+            return torch.zeros_like(short)
+        return infidelity < torch.where(short, NEAR_FIT, EXACT_FIT)
 
     def _split(
         self,
@@ -156,12 +160,14 @@ class _Tracker:
         trajectory: Trajectory,
         state: SolverState,
         controls: Tensor,
+        exact_fit: bool,
     ) -> Iterator[_Group]:
         """Polished members, by whether their minimum moves smoothly."""
-        minimum = Minimum.at(engine, trajectory, state, self.costs)
+        minimum_at = partial(Minimum.at, costs=self.costs, exact_fit=exact_fit)
+        minimum = minimum_at(engine, trajectory, state)
         if not is_empty(rows := members_where(minimum.moves)):
             own = take((controls, state, None if self.defers else minimum), rows)
-            yield _Group(take(members, rows), True, partial(_moving, self.costs, *own))
+            yield _Group(take(members, rows), True, partial(_moving, minimum_at, *own))
         if not is_empty(rows := members_where(~minimum.moves)):
             still = partial(_held, *take((controls, minimum.multipliers, minimum.ties), rows))
             yield _Group(take(members, rows), False, still)
@@ -198,12 +204,16 @@ def _held(
 
 
 def _moving(
-    costs: bool, controls: Tensor, state: SolverState, minimum: Minimum | None, engines: _Engines
+    minimum_at: Callable[..., Minimum],
+    controls: Tensor,
+    state: SolverState,
+    minimum: Minimum | None,
+    engines: _Engines,
 ) -> Trajectory:
     engine = engines.sampled
     if minimum is None:
         with torch.no_grad():
-            minimum = Minimum.at(engine, engine.rollout(state.controls), state, costs)
+            minimum = minimum_at(engine, engine.rollout(state.controls), state)
     trajectory = minimum.moving(engine)
     if engines.stand_in is None:
         return trajectory

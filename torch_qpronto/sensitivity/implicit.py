@@ -28,7 +28,7 @@ from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.results.status import Status
-from torch_qpronto.sensitivity.hessian import FLATNESS, MARGIN, InverseHessian
+from torch_qpronto.sensitivity.hessian import FLATNESS, MARGIN, NEGLIGIBLE, InverseHessian
 from torch_qpronto.sensitivity.ties import Ties
 from torch_qpronto.solver.barrier.primal_dual import InteriorPoint, barrier_at
 from torch_qpronto.solver.state import SolverState
@@ -36,8 +36,9 @@ from torch_qpronto.solver.state import SolverState
 # Active constraints add (λ/s) ∇c ∇cᵀ to H. This floor on s caps λ/s: less would not hold them,
 # and more would leave H ill-conditioned.
 LEAST_SLACK = 1e-8
-EXACT_FIT = 1e-7  # an infidelity
 BALANCING = 1e-5  # a damping that is small beside λ/s
+BLUR = 0.01  # of the error that an exact fit has left: the ε below which its model is flat
+SLOPING = 2e-5  # the least ε of a pulse in a valley whose floor still falls, within the tolerance
 FAR_OFF = 0.01  # of the multipliers: after a larger correction, they get another
 
 
@@ -54,15 +55,25 @@ class Minimum:
 
     @classmethod
     @torch.no_grad()
-    def at(cls, engine: Engine, trajectory: Trajectory, state: SolverState, costs: bool) -> Minimum:
-        """Without running `costs`, what is left of the target's error blurs the flat directions."""
+    def at(
+        cls,
+        engine: Engine,
+        trajectory: Trajectory,
+        state: SolverState,
+        costs: bool,
+        exact_fit: bool,
+    ) -> Minimum:
+        """Without running `costs`, what is left of the target's error blurs the flat directions.
+
+        In an `exact_fit` the cost all but vanishes. Then no limit pulls, and the convex model is
+        exact but for terms of the size of the error, below which it counts as flat.
+        """
         limits, barrier = engine.instance.limits, state.barrier
-        converged = state.status == Status.CONVERGED
+        sloping = (state.status == Status.STALLED) & (not costs)  # converged, but not polished
+        converged = (state.status == Status.CONVERGED) | sloping
         dampings = FLATNESS[: 1 if costs and barrier is None else None]
         extra, pulls, stiffness = Expansion(), None, None
         ties = Ties.of(engine.instance, trajectory, barrier)
-        # Where the cost vanishes no limit pulls, and the convex model is exact and exactly flat.
-        exact_fit = not costs and bool(fits_exactly(engine, trajectory.infidelity, state).all())
         if limits is not None and barrier is not None and not exact_fit:
             interior = cast(InteriorPoint, barrier_at(limits, barrier))
             pulls, ties = _balanced(engine, trajectory, interior, ties)
@@ -76,7 +87,11 @@ class Minimum:
         model = linearised(engine, trajectory, _with_ties(engine, extra, ties))
         factorise = model.quasi_newton if exact_fit else model.newton(OPEN_LOOP).factorise
         margin = 1 if costs or exact_fit else MARGIN
-        trials = dampings, _rounding(engine, trajectory, model, stiffness, ties), margin
+        rounding = _rounding(engine, trajectory, model, stiffness, ties)
+        rounding = rounding + sloping * SLOPING / NEGLIGIBLE
+        if exact_fit and trajectory.infidelity is not None:
+            rounding = rounding + BLUR * trajectory.infidelity.clamp(min=0).sqrt() / NEGLIGIBLE
+        trials = dampings, rounding, margin
         inverse = InverseHessian.of(factorise, model.metric, converged, *trials, exact_fit)
         kept = model if isinstance(engine, MatrixFreeEngine) else None
         return cls(trajectory, kept, inverse, pulls, stiffness, ties)
@@ -123,13 +138,6 @@ class Minimum:
     def _step(self, instance: BoundProblem, gradient: Tensor) -> Tensor:
         limits = instance.limits
         return self.inverse.step(gradient if limits is None else limits.unpinned(gradient))
-
-
-def fits_exactly(engine: Engine, infidelity: Tensor | None, state: SolverState) -> Tensor:
-    """Which members are closed systems that meet their target exactly."""
-    if infidelity is None or not engine.instance.space.unitary:
-        return torch.zeros_like(state.fresh)
-    return infidelity < EXACT_FIT
 
 
 def held(

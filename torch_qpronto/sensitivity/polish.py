@@ -19,27 +19,32 @@ from torch_qpronto.solver.verdict import POLISHED, POLISHED_SHARE
 MOST_STEPS = 50
 FARTHEST = 0.25  # relative to the pulse
 WITH_LIMITS = 1e-13  # the tolerance that decides how much of the barrier is left
+FITTING_STEPS, FITTED = 3, 1e-12  # they square the infidelity, unless some error is hard to steer
 
 
 def polish(
-    engine: Engine, state: SolverState, options: Options, same_model: bool, stays: Tensor
+    engine: Engine, state: SolverState, options: Options, same_model: bool, fits: Tensor
 ) -> tuple[Own, SolverState]:
     """Members that get there have the status `CONVERGED`, and the others stay where they were.
 
     `same_model` says that `state` was solved on this grid and in this precision. The `options`
-    are those of the damped method, without a goal. Those that `stays` marks need no steps.
+    are those of the damped method, without a goal. Those that `fits` marks have only a trace of
+    the infidelity left to lose, and keep their status even if they stay.
     """
     limited = state.barrier is not None
-    done = _settled(state) & (same_model and not limited) | stays
+    # With nothing left to lower, the barrier alone would move a pulse along its minimum.
+    due = fits & ~(limited | same_model & (state.infidelity <= FITTED))
+    if not is_empty(members := members_where(due)):
+        state = put(state, members, _fitted(*take((engine, state), members), options, same_model))
+    done = _settled(state) & (same_model and not limited) | fits
     if done.all():
         return engine.rollout(state.controls), state
 
     tol = WITH_LIMITS if limited else torch.finfo(state.cost.dtype).eps
-    most = int(state.iterations.max()) + MOST_STEPS
-    options = replace(options, tol=tol, max_iterations=most, dtype=state.cost.dtype, polishes=True)
+    options = _polishing(state, options, tol)
     unpolished = replace(state, status=decide_status(state.status, stalled=torch.ones_like(done)))
     members = members_where(~done)
-    state = put(state, members, _newton_steps(*take((engine, state), members), options, same_model))
+    state = put(state, members, _steps(*take((engine, state), members), options, same_model))
 
     # A search may fail on rounding alone, so close to the minimum.
     close = (state.status == Status.STALLED) & (state.dg < POLISHED)
@@ -50,20 +55,34 @@ def polish(
     return engine.rollout(state.controls), state
 
 
-def _newton_steps(
-    engine: Engine, state: SolverState, options: Options, scored: bool
+def _fitted(engine: Engine, state: SolverState, options: Options, scored: bool) -> SolverState:
+    """After a few quasi-Newton steps, for the members in which they remove the error."""
+    options = replace(_polishing(state, options, 0.0), goal=FITTED)
+    fitted = _steps(engine, state, options, scored, newton=False)
+    strayed = _strayed(state.controls, fitted.controls, engine.instance.unit)
+    kept = (fitted.infidelity <= FITTED) & ~strayed
+    return replace(state, controls=fitted.controls.where(kept[:, None, None], state.controls))
+
+
+def _polishing(state: SolverState, options: Options, tol: float) -> Options:
+    most = int(state.iterations.max()) + MOST_STEPS
+    return replace(options, tol=tol, max_iterations=most, dtype=state.cost.dtype, polishes=True)
+
+
+def _steps(
+    engine: Engine, state: SolverState, options: Options, scored: bool, newton: bool = True
 ) -> SolverState:
     yes, zeros = torch.ones_like(state.fresh), torch.zeros_like(state.damping)
     running = torch.full_like(state.status, Status.RUNNING)
     begun: dict[str, Any] = {
         "status": running,
         "fresh": yes & (not scored),
-        "wants_newton": yes,
+        "wants_newton": yes & newton,
         "rough": ~yes,
     }
-    state = advance(
-        engine, replace(state, **begun, damping=zeros, error=zeros), options, MOST_STEPS
-    ).state
+    damping, most = (zeros, MOST_STEPS) if newton else (state.infidelity, FITTING_STEPS)
+    state = replace(state, **begun, damping=damping, error=zeros)
+    state = advance(engine, state, options, most).state
     return map_tensors(Tensor.clone, state)  # autograd refuses those of inference mode
 
 
