@@ -94,7 +94,7 @@ def test_matrices_energies_and_differences_see_a_window():
 @pytest.mark.parametrize("share", [2500, 170])
 def test_a_dip_in_a_population_limit_holds(shape, share):
     window, there = shape(2.213, T / share), upper_level(2.213 + T / share / 2)
-    for depth, feasible in (0.95, False), (1.3, True):
+    for depth, feasible in (0.98, False), (1.04, True):
         limit = qp.PopulationLimit([1], lambda t, d=depth: 1 - (1 - d * there) * window(t))
         assert qp.evaluate(flip(limit), steady).feasible == feasible
 
@@ -183,3 +183,11 @@ def test_a_window_that_opens_later_is_seen(holder):
     assert qp.evaluate(problem, steady).feasible
     settings.width = 0.01
     assert not qp.evaluate(problem, steady).feasible
+
+
+def test_a_pulse_may_use_a_population_limit_up_to_its_jump():
+    limit = qp.PopulationLimit([1], lambda t: 0.1 if t < 3.13 else 1)
+    solution = qp.solve(flip(limit, qp.Effort(0.01)).replace(system=qp.System(0 * Z, [X / 2])))
+    angles = np.r_[0, solution.controls[:, 0].numpy().cumsum()] * T / SAMPLES
+    at_the_jump = np.sin(np.interp(3.13, np.linspace(0, T, SAMPLES + 1), angles) / 2) ** 2
+    assert solution.converged and 0.097 < at_the_jump < 0.101

@@ -14,6 +14,7 @@ from torch_qpronto.results.solution import Solution
 
 STATE_TOLERANCE = 5e-3
 EXCESS = 5e-3  # over a limit, on the finer nodes. Between those it can be a little more
+EASED = 0.02  # of a limit: a pulse that finer nodes leave so much more room goes on there
 # Below these limits, the solver's own tolerance would count as an excess.
 LEAST_LIMIT = {torch.float64: 5e-8, torch.float32: 3e-5}
 
@@ -31,6 +32,7 @@ class Comparison:
         moved = self._figures_move.maximum(self._states_move) > 1
         if (excess := self.excess) is not None:
             moved |= excess > max(EXCESS, 2 * self.tolerance.relative)
+            moved |= self._was_too_strict & self.in_time
         if goal := self._goal:
             ours, theirs = self._both("infidelity")
             moved |= (ours <= goal) & (theirs > goal)
@@ -52,16 +54,17 @@ class Comparison:
     @cached_property
     def excess(self) -> Tensor | None:
         """By which share a population passes a limit that it kept on the coarse grid."""
-        members, limits, shares = self.fine.shape.numel(), self.fine.limits, []
-        for name, occupied in limits.items():
-            if name.startswith("occupied"):
-                limit = limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
-                occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
-                excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT[limit.dtype])
-                shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
-        if not shares:
+        if (excess := _excess(self.fine)) is None:
             return None
-        return torch.stack(shares).amax(0).where(self.coarse.feasible.flatten(), 0).cpu()
+        return excess.where(self.coarse.feasible.flatten().cpu(), 0)
+
+    @property
+    def _was_too_strict(self) -> Tensor:
+        """The nodes around a dip in a limit all keep its least value, so finer ones ask less."""
+        before, after = _excess(self.coarse), _excess(self.fine)
+        assert before is not None and after is not None
+        eased = (before > -EXCESS) & (before - after > after.clamp(min=EASED))
+        return eased | ((before > EXCESS) & (after <= 0))
 
     @property
     def _goal(self) -> float | None:
@@ -107,3 +110,16 @@ class Comparison:
         size = theirs.abs().amax((1, 2)).clamp(min=1)
         are_far = (ours - theirs).abs().amax((1, 2)) > STATE_TOLERANCE * size
         return change.masked_fill(are_far, math.inf)
+
+
+def _excess(scored: Solution) -> Tensor | None:
+    """By which share a population passes its limit."""
+    members, shares = scored.shape.numel(), []
+    for name, occupied in scored.limits.items():
+        if name.startswith("occupied"):
+            limit = scored.limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
+            occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
+            excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT[limit.dtype])
+            excess = excess.where((limit < 1) | (excess > 0), -1)  # a limit of 1 never binds
+            shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
+    return torch.stack(shares).amax(0).cpu() if shares else None

@@ -23,6 +23,7 @@ from torch_qpronto.model.function import BoundFunction, UserFunction, plain
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.pulses.grid import Grid
 from torch_qpronto.model.space import Space
+from torch_qpronto.model.systems.clock import TimeUse
 from torch_qpronto.model.systems.quadrature import cut_cells
 from torch_qpronto.model.systems.timing import Scan, input_probes
 
@@ -153,7 +154,10 @@ class RunningCost(Cost):
         end = end.repeat(rows if len(end) == 1 else 1, 0)
         state = batch.cast(layout.space.export(_ordinary_state(layout))[0, 0, 0])
         probes = torch.stack([state, state]), input_probes(layout.inputs, state.real)
-        scan = Scan(function, _real_value, probes, 0 * end, end, 1, layout.reach)
+        use = TimeUse.of(function, state, probes[1][0], probes[1].new_tensor(end.min() / 2))
+        if not use.channels:
+            return ()
+        scan = Scan(function, _real_value, probes, use.channels, 0 * end, end, 1, layout.reach)
         return scan.breaks(self.function)
 
 

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_qpronto.model.function import BoundFunction
-from torch_qpronto.model.systems.clock import Switch, switch_kinds, switch_values
+from torch_qpronto.model.systems.clock import Switch, switch_values
 
 FIRST_CELLS, SECTIONS = 1024, 32
 MOST_VALUES = 2**21  # that one call reads, of all systems together
@@ -27,20 +28,22 @@ class Switches:
 
     @classmethod
     def of(
-        cls, function: BoundFunction, probes: tuple[Tensor, ...], start: np.ndarray, end: np.ndarray
+        cls,
+        function: BoundFunction,
+        probes: tuple[Tensor, ...],
+        channels: int,
+        start: np.ndarray,
+        end: np.ndarray,
     ) -> Switches:
         """From `start` to `end` (problems, 1). The `probes` (2, ...) are the arguments before t."""
-        kinds = np.array(
-            switch_kinds(function, (*(p[0] for p in probes), probes[-1].new_tensor(end[0, 0] / 2)))
-        )
-        if not len(kinds):
+        if not channels:
             return cls(np.zeros(0, int), np.zeros(0))
         shapes = [value.shape for value in (function.parameters or {}).values()]
         problems, systems = np.broadcast_shapes((1, 1), *shapes)
         if problems == 1:
             start, end = start.min(keepdims=True), end.max(keepdims=True)
         spans = (np.broadcast_to(each, (problems, 2 * systems)).ravel() for each in (start, end))
-        return _Search(function, probes, (problems, systems), kinds).within(*spans)
+        return _Search(function, probes, (problems, systems), []).within(channels, *spans)
 
     def narrowest(self, least: float) -> float:
         """The shortest time between two switches of one row that are over `least` apart."""
@@ -56,22 +59,24 @@ class _Search:
     function: BoundFunction
     probes: tuple[Tensor, ...]
     shape: tuple[int, int]  # problems and systems
-    kinds: np.ndarray  # of the channels
+    kinds: list[Switch]  # of the channels, as the last reading found them
 
-    def within(self, start: np.ndarray, end: np.ndarray) -> Switches:
-        count, tiny = len(self.kinds), PRECISION * (end - start).min()
-        cells = int(np.clip(MOST_VALUES / (len(start) * count), SECTIONS, FIRST_CELLS))
+    def within(self, channels: int, start: np.ndarray, end: np.ndarray) -> Switches:
+        cells = int(np.clip(MOST_VALUES / (len(start) * channels), SECTIONS, FIRST_CELLS))
         times = start[:, None] + np.outer(end - start, np.linspace(INSET, 1 - INSET, cells + 1))
         values = self._read(np.arange(len(start)), times).swapaxes(1, 2).reshape(-1, cells + 1)
+        kinds, count, tiny = np.array(self.kinds), len(self.kinds), PRECISION * (end - start).min()
         keys, times = np.arange(len(values)), times.repeat(count, 0)  # key = row · count + channel
         gentle = np.abs(np.diff(values)) < GENTLE / cells
-        gentle &= (self.kinds[keys % count] == Switch.SOFT)[:, None]
-        found, crowded = [], 0
+        gentle &= (kinds[keys % count] == Switch.SOFT)[:, None]
+        found, crowded = [(keys[:0], start[:0])], 0
         for round_ in range(8):
-            is_step = (self.kinds[keys % count] == Switch.STEP)[:, None]
+            is_step = (kinds[keys % count] == Switch.STEP)[:, None]
             changes = np.diff(np.where(is_step, values, np.sign(values))) != 0
             dips = _dips(np.abs(values) * ~is_step, changes, at_ends=not round_)
             (row, cell), (dip, node) = np.nonzero(changes & ~gentle), np.nonzero(dips)
+            if not len(row) + len(dip):
+                break
             row, first = np.r_[row, dip], np.r_[cell, (node - 1).clip(0)]
             last = np.r_[cell + 1, (node + 1).clip(max=times.shape[1] - 1)]
             keys, early, late = keys[row], times[row, first], times[row, last]
@@ -115,7 +120,9 @@ class _Search:
             function = replace(function, parameters=own)
         arguments = (probe[index % 2, None, None] for probe in self.probes)
         values = function.map(
-            switch_values, *arguments, torch.from_numpy(times).to(like)[..., None]
+            partial(switch_values, self.kinds),
+            *arguments,
+            torch.from_numpy(times).to(like)[..., None],
         )
         return np.nan_to_num(values[:, :, 0].numpy(force=True), posinf=1e30, neginf=-1e30)
 

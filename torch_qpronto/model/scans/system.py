@@ -30,5 +30,6 @@ def system_timing(problem: Problem, most_cells: int = 2**14, least_factor: int =
     start, pieces = -hold.before * piece, hold.pieces(samples)
     transform = real_amplitudes if plant.terms.operators else matrix_amplitudes
     span = start, start + pieces * piece, pieces * problem.substeps, problem.reach
-    scan = Scan(function, transform, (input_probes(problem.inputs, durations),), *span)
+    probes = (input_probes(problem.inputs, durations),)
+    scan = Scan(function, transform, probes, plant.time_use.channels, *span)
     return scan.timing(plant.function, max(most_cells, least_factor * scan.cells))

@@ -45,19 +45,15 @@ class Switch(IntEnum):
 @dataclass(frozen=True)
 class TimeUse:
     depends: bool = False  # whether t has a part in the value
-    switches: bool = False  # whether it is compared with anything
+    switches: bool = False  # whether it is compared with anything, or rounded
+    channels: int = 0  # the number of its `switch_values`
 
     @classmethod
-    def of(cls, function: BoundFunction, controls: Tensor, time: Tensor) -> TimeUse:
-        """Of f(u, t), from one call with one member's `controls` and `time`."""
-        depends, follower = _followed(function, (controls, time), 1)
-        return cls(depends, any(kind != Switch.SOFT for kind, _ in follower.switches))
-
-
-def switch_kinds(function: BoundFunction, arguments: tuple[Tensor, ...]) -> list[Switch]:
-    """Of each of the `switch_values`, from one member's `arguments`, of which t is the last."""
-    switches = _followed(function, arguments, -1)[1].switches
-    return [kind for kind, values in switches for _ in range(values.numel())]
+    def of(cls, function: BoundFunction, *arguments: Tensor) -> TimeUse:
+        """From one call with one member's `arguments`, of which t is the last."""
+        depends, follower = _followed(function, arguments, -1)
+        kinds = follower.kinds
+        return cls(depends, any(kind != Switch.SOFT for kind in kinds), len(kinds))
 
 
 def uses_argument(function: BoundFunction, arguments: tuple[Tensor, ...], place: int) -> bool:
@@ -79,13 +75,19 @@ def _followed(
     return follower.lost or follower.follows(value), follower
 
 
-def switch_values(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """From f(..., t) to the numbers that tell where it has features, such as t − a for t > a."""
+def switch_values(kinds: list[Switch], function: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """From f(..., t) to the numbers that tell where it has features, such as t − a for t > a.
+
+    A call fills in their `kinds`.
+    """
 
     def values(*arguments: Tensor) -> Tensor:
         with _Follower(arguments[-1]) as follower:
             function(*arguments)
-        return torch.cat([each.flatten().to(arguments[-1]) for _, each in follower.switches])
+        kinds[:], time = follower.kinds, arguments[-1]
+        return torch.cat(
+            [time[None][:0], *(each.flatten().to(time) for _, each in follower.switches)]
+        )
 
     return values
 
@@ -99,6 +101,10 @@ class _Follower(TorchFunctionMode):
         self.switches: list[tuple[Switch, Tensor]] = []
         self.lost = False  # whether t went where it cannot be followed
 
+    @property
+    def kinds(self) -> list[Switch]:
+        return [kind for kind, values in self.switches for _ in range(values.numel())]
+
     def follows(self, value: Any) -> bool:
         return any(id(leaf) in self.timed for leaf in tree_leaves(value))
 
@@ -106,13 +112,14 @@ class _Follower(TorchFunctionMode):
         self, func: Callable[..., Any], types: Any, args: tuple[Any, ...] = (), kwargs: Any = None
     ) -> Any:
         result, name = func(*args, **(kwargs or {})), getattr(func, "__name__", "").strip("_")
-        if name in _BLIND or not self.follows((args, kwargs)):
+        is_blind = name in _BLIND or (name == "get" and not isinstance(result, Tensor))
+        if is_blind or not self.follows((args, kwargs)):
             return result
         tensors = [leaf for leaf in tree_leaves(result) if isinstance(leaf, Tensor)]
         self.timed |= {id(tensor): tensor for tensor in tensors}
         # Writing into a view, or turning t into a number or an array.
         self.lost |= bool(args) and result is args[0] and getattr(result, "_base", None) is not None
-        self.lost |= not tensors and name != "get"
+        self.lost |= not tensors
         if args and isinstance(args[0], Tensor) and isinstance(result, Tensor):
             self.switches += _switches(name.removeprefix("special_"), args, kwargs or {}, result)
         return result

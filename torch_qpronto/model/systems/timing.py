@@ -46,6 +46,7 @@ class Scan:
     function: BoundFunction
     transform: Transform  # to real amplitudes
     probes: tuple[Tensor, ...]  # (2, ...) each: its arguments before t, with inputs of both signs
+    channels: int  # those of its `TimeUse`
     start: np.ndarray  # (problems, 1)
     end: np.ndarray
     cells: int
@@ -79,16 +80,14 @@ class Scan:
         switches, span = self._switches(), float((self.end - self.start).max())
         counts = self._counts(max(FINEST_CELLS, switches.crowded))
         places = [((np.arange(n)[:, None] + GAUSS_POINTS) / n).ravel() for n in counts]
-        values = self._amplitudes(self._times(np.concatenate(places)))
-        by_grid = np.split(values, np.cumsum([2 * count for count in counts[:-1]]), 1)
+        *by_grid, triples = self._at_each([*places, _triples(1 / most_cells).ravel()])
         found = self._merged(switches.times)
         jumps = self._jump_times(self._times(places[-1]), by_grid[-1], found)
         breaks = self._subdivided(self._merged(np.r_[found, jumps]))
-        pairs = zip(by_grid, counts, strict=True)
-        integrals = [self._integrals(*pair, np.array(breaks)) for pair in pairs]
-        sizes = np.abs(values).max(1, keepdims=True)
+        integrals = self._integrals(by_grid, counts, np.array(breaks))
+        sizes = np.abs(np.concatenate(by_grid, 1)).max(1, keepdims=True)
         halvings = _first_converging([_error(own, integrals[-1], sizes) for own in integrals[:-1]])
-        too_fast = self._swings_within(1 / most_cells, sizes)
+        too_fast = _swings(triples, sizes)
         if len(found) and (not breaks or self._moves(found)):  # the cells must see the windows
             needed = NARROW_PARTS / 8 * span / switches.narrowest(1e3 * INSET * span)
             too_fast |= 4 * needed > most_cells
@@ -96,7 +95,7 @@ class Scan:
         return Timing(breaks, halvings, tuple(too_fast.tolist()))
 
     def _switches(self) -> Switches:
-        return Switches.of(self.function, self.probes, self.start, self.end)
+        return Switches.of(self.function, self.probes, self.channels, self.start, self.end)
 
     def _moves(self, found: np.ndarray) -> bool:
         """Whether the switches that were `found` follow a free constant."""
@@ -134,20 +133,6 @@ class Scan:
             breaks = np.r_[breaks, np.linspace(early[bent], late[bent], parts + 1)[1:-1].ravel()]
         return tuple(np.sort(breaks).tolist())
 
-    def _swings_within(self, width: float, sizes: np.ndarray) -> np.ndarray:
-        """Whose second differences over this share of the span are as large as its values.
-
-        All grids alias such a carrier, and can agree that a resonant drive does nothing. A jump
-        shows at one probe only, and several widths keep whole periods from hiding.
-        """
-        centres = 0.01 + 0.98 * (GOLDEN * np.arange(1, PROBES + 1) % 1)
-        offsets = width * np.outer(GOLDEN ** np.arange(PROBE_STEPS), [-1, 0, 1])
-        places = centres[:, None, None] + offsets
-        values = self._amplitudes(self._times(places.ravel()))
-        bends = np.abs(np.diff(values.reshape(len(values), *places.shape, -1), 2, 3)).max((2, 3))
-        above_rounding = np.maximum(sizes, 1e-4 * sizes.max(2, keepdims=True))
-        return (bends > above_rounding).any(2).sum(1) > 2
-
     def _counts(self, wanted: int) -> list[int]:
         """Of cells, doubled up to the finest that is affordable."""
         rows = [values.shape[1] for values in (self.function.parameters or {}).values()]
@@ -168,8 +153,9 @@ class Scan:
             *(each[None, :, None] for each in probes),
             torch.from_numpy(times.repeat(2, 1)[..., None]).to(like),
         )
-        values = self.function.map(self.transform, *arguments).numpy(force=True)
-        return np.nan_to_num(values.reshape(len(values), count, -1), posinf=0, neginf=0)
+        values = self.function.map(self.transform, *arguments).nan_to_num(0.0, 0.0, 0.0)
+        # NumPy reduces a short axis far faster if it is not the last in memory.
+        return values.reshape(len(values), count, -1).mT.contiguous().mT.numpy(force=True)
 
     def _jump_times(self, times: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
         """Those that show in the `values` at fine `times`, as of a table or a QuTiP term."""
@@ -210,17 +196,44 @@ class Scan:
             early, late, row = places[own, at][jumps], places[own, at + 1][jumps], row[jumps]
         return (early + late) / 2
 
-    def _integrals(self, values: np.ndarray, count: int, breaks: np.ndarray) -> np.ndarray:
-        """Over each of the problem's own cells, from `values` at the Gauss points of `count`."""
-        means = values.reshape(len(values), count, 2, -1).mean(2)
+    def _at_each(self, places: list[np.ndarray]) -> list[np.ndarray]:
+        """The amplitudes at several sets of shares of the span, from one call."""
+        values = self._amplitudes(self._times(np.concatenate(places, -1)))
+        return np.split(values, np.cumsum([each.shape[-1] for each in places[:-1]]), 1)
+
+    def _integrals(
+        self, by_grid: list[np.ndarray], counts: list[int], breaks: np.ndarray
+    ) -> list[np.ndarray]:
+        """Over each of the problem's own cells, from the values at each grid's Gauss points."""
+        means = [(values[:, ::2] + values[:, 1::2]) / 2 for values in by_grid]
         if len(breaks):
-            places = torch.from_numpy((breaks - self.start) / (self.end - self.start) * count)
-            cells, inside, shares = (each.numpy() for each in cut_cells(places, count))
-            extra = self._amplitudes(self._times((cells + inside) / count))
-            rows = np.arange(len(values))[:, None]
-            means[rows, cells] = 0
-            np.add.at(means, (rows, cells), shares[..., None] * extra)
-        return means.reshape(len(values), self.cells, -1, means.shape[2]).mean(2)
+            places = torch.from_numpy((breaks - self.start) / (self.end - self.start))
+            cuts = [[each.numpy() for each in cut_cells(places * n, n)] for n in counts]
+            extras = self._at_each(
+                [(cut[0] + cut[1]) / n for cut, n in zip(cuts, counts, strict=True)]
+            )
+            rows = np.arange(len(places))[:, None]
+            for own, (cells, _, shares), extra in zip(means, cuts, extras, strict=True):
+                own[rows, cells] = 0
+                np.add.at(own, (rows, cells), shares[..., None] * extra)
+        return [own.reshape(len(own), self.cells, -1, own.shape[2]).mean(2) for own in means]
+
+
+def _triples(width: float) -> np.ndarray:
+    """(probes, widths, 3) shares of the span. Several widths keep whole periods from hiding."""
+    centres = 0.01 + 0.98 * (GOLDEN * np.arange(1, PROBES + 1) % 1)
+    return centres[:, None, None] + width * np.outer(GOLDEN ** np.arange(PROBE_STEPS), [-1, 0, 1])
+
+
+def _swings(triples: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Whose second differences over the `_triples` are as large as its values.
+
+    All grids alias such a carrier, and can agree that a resonant drive does nothing. A jump shows
+    at one probe only.
+    """
+    bends = np.diff(triples.reshape(len(triples), PROBES, PROBE_STEPS, 3, -1), 2, 3)
+    above_rounding = np.maximum(sizes, 1e-4 * sizes.max(2, keepdims=True))
+    return (np.abs(bends).max((2, 3)) > above_rounding).any(2).sum(1) > 2
 
 
 def input_probes(inputs: int, like: Tensor) -> Tensor:
