@@ -10,6 +10,7 @@ from device_replay import FLIP, X, Y, Z
 from scipy.integrate import quad
 
 import torch_qpronto as qp
+from torch_qpronto.model.scans.outline import Outline
 
 pytestmark = pytest.mark.filterwarnings("error::torch_qpronto.ReplayWarning")
 
@@ -191,3 +192,31 @@ def test_a_pulse_may_use_a_population_limit_up_to_its_jump():
     angles = np.r_[0, solution.controls[:, 0].numpy().cumsum()] * T / SAMPLES
     at_the_jump = np.sin(np.interp(3.13, np.linspace(0, T, SAMPLES + 1), angles) / 2) ** 2
     assert solution.converged and 0.097 < at_the_jump < 0.101
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda t: 0.97 * upper_level(0.39) + (t - 0.39) ** 2 * 20,
+        lambda t: 0.97 * upper_level(2.41) + 9 * abs(t - 2.41),
+    ],
+)
+def test_the_bottom_of_a_wide_dip_in_a_population_limit_holds(limit):
+    assert not qp.evaluate(flip(qp.PopulationLimit([1], limit), samples=7), steady).feasible
+
+
+def test_a_population_limit_may_rise_smoothly_from_zero():
+    limit = qp.PopulationLimit([1], lambda t: 1.02 * upper_level(t))
+    scored = qp.evaluate(flip(limit), steady)
+    assert scored.feasible and scored.resolution["nodes"] == 1
+
+
+def test_a_function_is_scanned_once_while_its_values_stay(monkeypatch):
+    scans, scan, heights = [], Outline.of, np.ones(2)
+    monkeypatch.setattr(Outline, "of", lambda *given: scans.append(1) or scan(*given))
+    problem = flip(qp.Population([1], lambda t: heights[0] * math.sin(t) ** 2))
+    qp.evaluate(problem, steady)
+    assert len(scans) == 1
+    heights[0] = 2
+    qp.evaluate(problem, steady)
+    assert len(scans) == 2

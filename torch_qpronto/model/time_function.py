@@ -209,7 +209,7 @@ class TimeFunction:
         if self.per_sample is None or nodes == 1:
             count = samples * nodes + 1
             limits = self.table(layout, 1, np.linspace(0, 1, count)).expand(-1, count, -1)
-            if cells := self._cells(layout, count - 1, "closed"):
+            if cells := self._cells(layout, count - 1, "capped"):
                 # Both ends of a piece keep its least limit, but for the initial state.
                 least = torch.nn.functional.pad(cells.least(1), (0, 0, 0, 1), value=math.inf)
                 later = limits[:, 1:].minimum(least[:, :-1]).minimum(least[:, 1:])

@@ -42,8 +42,8 @@ class Survey:
     ) -> Cells | None:
         """So many between the `margin`s of each duration, unless the middles stand for them all.
 
-        The `kind` is "closed" if a jump on an edge is a feature, and else "open", or "weighed" if
-        the middles must also give the integral.
+        The `kind` is "closed" if a jump on an edge is a feature, and else "open". It is "weighed"
+        if the middles must also give the integral, and "capped" if the edges must show a limit.
         """
         fractions = np.linspace(margin, 1 - margin, count + 1)
         if (key := (count, kind, margin)) not in self._chosen:
@@ -52,7 +52,9 @@ class Survey:
         return Cells(self, layout, read, fractions, chosen) if chosen.any() else None
 
     def _find(self, edges: np.ndarray, kind: str) -> np.ndarray:
-        chosen = self.outline.features(edges, kind == "closed")
+        chosen = self.outline.features(edges, kind in ("closed", "capped"))
+        if kind == "capped":
+            chosen |= self.outline.sags(edges)
         if kind == "weighed":
             chosen |= self.outline.misses_integral(edges)
         chosen = chosen.reshape(len(chosen), -1, *self.tail)

@@ -76,6 +76,21 @@ class Outline:
         is_flat = high - low <= FLAT * np.maximum(high, -low)
         return (_over(np.maximum, rises, first, last + 1) > STEEP * shown) & ~is_flat
 
+    def sags(self, edges: np.ndarray) -> np.ndarray:
+        """(cells, channels): where it has a minimum or a kink below the chord between the edges."""
+        cells = (np.searchsorted(edges, self.times) - 1).clip(0, len(edges) - 2)
+        share, ends = (self.times - edges[cells]) / (edges[1] - edges[0]), self._at(edges)
+        chords = ends[cells] + share[:, None] * (ends[cells + 1] - ends[cells])
+        depths = chords - self.values
+        counts = (depths > FLAT * self.values) & (share <= 1)[:, None]
+        is_lowest = (1 + FLAT) * self.values < np.minimum(ends[cells], ends[cells + 1])
+        deepest = np.zeros((len(edges) + 1, ends.shape[1]))
+        np.fmax.at(deepest, cells[share <= 1] + 1, depths[share <= 1])
+        is_kink = depths > STEEP * np.maximum(deepest[cells], deepest[cells + 2])
+        found = np.zeros_like(ends[1:], bool)
+        np.logical_or.at(found, cells, counts & (is_lowest | is_kink))
+        return found
+
     def misses_integral(self, edges: np.ndarray) -> np.ndarray:
         """(channels,): whether the middles do, of the cells without features. Not with a pole."""
         means = self.moments(torch.from_numpy(edges), torch.from_numpy(self.values)).sum(1).numpy()
