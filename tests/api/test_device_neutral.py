@@ -156,7 +156,7 @@ def test_no_loop_runs_over_single_samples():
 
 @needs_cuda
 @each_solve
-def test_cuda_agrees_with_the_cpu(name):
+def test_cuda_agrees_with_the_cpu(name, exact_derivatives):
     solution = qp.solve(**SOLVES[name](), starts=3, max_iterations=4, device="cuda")
     assert solution.controls.is_cuda and solution.best().states.is_cuda
     assert_close(solution.cost, qp.solve(**SOLVES[name](), starts=3, max_iterations=4).cost, 1e-7)

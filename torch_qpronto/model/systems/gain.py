@@ -56,5 +56,6 @@ def gains_norm(states: Tensor, mixed: bool, exact: bool) -> Tensor:
 
 
 def never_negative(infidelity: Tensor) -> Tensor:
-    """Zero where rounding took it below."""
-    return infidelity - infidelity.detach().clamp(max=0)
+    """Zero where rounding took it below. Only an overlap that decay has enhanced is truly less."""
+    below = infidelity.detach().clamp(max=0)
+    return infidelity - below * (below > -ROUNDING[False])
