@@ -104,19 +104,21 @@ def spline_cnot(seed: int) -> Shaped:
 def filtered_cz() -> Shaped:
     """From the unfiltered optimum. L-BFGS-B goes without the limits, which Q-PRONTO keeps.
 
-    The virtual Z rotations are one last piece, in which the drift is off.
+    It gets the pieces that the goal needs. The virtual Z rotations are one more, without the drift.
     """
     example, first = qp.examples.get("filtered-cz"), qp.examples.get("transmon-cz").solve()
-    problem, length = example.problem, 0.125
+    ours, problem = replace(example, guess=first), example.problem
+    oversample = ours.solve().resolution["oversample"]
+    length, pieces = 0.5 / oversample, 72 * oversample + 1
     kets = problem.target.subspace.kets.numpy()  # type: ignore[attr-defined]
     rotations = [kets * signs @ kets.conj().T / length for signs in ([0, 0, 1, 1], [0, 1, 0, 1])]
     operators = np.stack([problem.plant.drift, *problem.plant.operators, *rotations])
-    case = Case(0 * operators[0], operators, kets, kets * [1, 1, 1, -1], 289 * length, 289, 0)
-    lags = (np.arange(288)[:, None] + 0.5 - 24) * length - 0.5 * np.arange(61)
+    case = Case(0 * operators[0], operators, kets, kets * [1, 1, 1, -1], pieces * length, pieces, 0)
+    lags = (np.arange(pieces - 1)[:, None] + 0.5) * length - 3 - 0.5 * np.arange(61)
     line = -np.diff(ndtr(lags), axis=1)
 
     def pulse(x: Array) -> Array:
-        values = np.zeros((289, 4))
+        values = np.zeros((pieces, 4))
         values[:-1, 0], values[:-1, 1], values[-1, 2:] = 1, line @ x[:60], x[60:]
         return values
 
@@ -127,7 +129,7 @@ def filtered_cz() -> Shaped:
     def pull(gradient: Array) -> Array:
         return np.r_[gradient[:-1, 1] @ line, gradient[-1, 2:]]
 
-    start, ours = unknowns(qp.evaluate(problem, first, refit=True)), replace(example, guess=first)
+    start = unknowns(qp.evaluate(problem, first, refit=True))
     return Shaped("Filtered CZ", case, pulse, pull, start, 1e-8, unknowns, ours)
 
 

@@ -204,3 +204,11 @@ def open_problem(target):
 def test_bad_open_systems_are_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_an_overlap_that_decay_has_enhanced_is_not_cut_off():
+    """Pumping takes a polarisation of 0.1 to 1 − 0.9 e^{−T}."""
+    system = qp.System(0 * Z, [X], jumps=[lowering(2)])
+    target = qp.StateTransfer(qp.Density(np.diag([0.55, 0.45])), qp.Density(Z))
+    scored = qp.evaluate(qp.Problem(system, target, 1.0, samples=2), np.zeros((2, 1)))
+    assert float(scored.infidelity) == pytest.approx(1 - (1 - 0.9 / np.e) / 0.1)

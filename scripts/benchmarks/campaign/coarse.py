@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -37,6 +38,7 @@ class CoarseProblem:
     limit: float  # on that population
     bound: float  # on each input
     goal: float | None
+    is_timed: bool  # whether the costs rise in the window, and the limits fall to half
 
     def __str__(self) -> str:
         sizes = f"{len(self.drift)} levels, {self.samples} samples"
@@ -73,7 +75,7 @@ class CoarseProblem:
             drift = drift + frequency * np.diag(np.arange(levels) % 2)
         if watched and rng.random() < 0.5:
             drift[-1, -1] += frequency
-        width = duration * 10 ** rng.uniform(-3, -1.3)
+        width = duration * 10 ** rng.uniform(-4.4 if seed % 3 == 0 else -3, -1.3)
         window = rng.uniform(0.1, 0.9) * duration, width, rng.uniform(0.2, 2)
         # The padding is whole samples, so that the replay need not know how it is rounded.
         stage = str(rng.choice(["gaussian", "lowpass", "echo"]))
@@ -84,10 +86,9 @@ class CoarseProblem:
         weight = 10 ** rng.uniform(-2, 0)
         limits = 10 ** rng.uniform(-2, -0.4), rng.uniform(2, 6) if rng.random() < 0.3 else np.inf
         goal = 10 ** rng.uniform(-8, -3) if rng.random() < 0.4 else None
-        times = duration, samples, frequency, window, line
-        return cls(
-            seed, features, *physics, columns(), columns(), *times, effort, weight, *limits, goal
-        )
+        times, ends = (duration, samples, frequency, window, line), (columns(), columns())
+        is_timed = width > duration / 3000 and rng.random() < 0.4  # the resolution in plain Python
+        return cls(seed, features, *physics, *ends, *times, effort, weight, *limits, goal, is_timed)
 
     def gain(self, t: Any, library: Any) -> Any:
         return 2 * library.cos(self.frequency * t) if "carrier" in self.features else 1.0
@@ -96,13 +97,27 @@ class CoarseProblem:
         centre, width, angle = self.window
         shape = 0 * t
         if "window" in self.features:
-            shape = shape + ((t > centre - width / 2) & (t < centre + width / 2))
+            shape = shape + self._inside(t)
         if "bump" in self.features:
             shape = shape + library.exp(-np.pi * ((t - centre) / width) ** 2)
         return angle / width * shape
 
+    def rise(self, t: Any) -> Any:
+        """Of the costs, whose integral it doubles."""
+        return 1 + self.is_timed * self.duration / self.window[1] * self._inside(t)
+
+    def fall(self, t: Any) -> Any:
+        return 1 - self.is_timed * self._inside(t) / 2
+
+    def _inside(self, t: Any) -> Any:
+        centre, width, _ = self.window
+        return (t > centre - width / 2) & (t < centre + width / 2)
+
+    def _scaled(self, value: float, factor: Callable[[Any], Any]) -> Any:
+        return (lambda t: value * factor(t)) if self.is_timed else value
+
     def own_cost(self, population: Any, u: Any, t: Any, library: Any) -> Any:
-        return self.weight * population * (1 + library.sin(t) ** 2 + 0.1 * (u**2).sum())
+        return self.weight * population * (self.rise(t) + library.sin(t) ** 2 + 0.1 * (u**2).sum())
 
     def problem(self) -> qp.Problem:
         features, last = self.features, len(self.drift) - 1
@@ -111,11 +126,14 @@ class CoarseProblem:
         if features & {"carrier", "window", "bump"}:
             own = {"coefficients": self._coefficients, "inputs": len(self.operators)}
             system = qp.System(self.drift, [*self.operators, self.kicked], jumps=jumps, **own)
-        costs: list[Any] = [qp.Effort(self.effort)] * bool(self.effort)
-        costs += [qp.Population([last], self.weight)] * ("population cost" in features)
+        effort, weight = (self._scaled(each, self.rise) for each in (self.effort, self.weight))
+        bounds = (self._scaled(each, self.fall) for each in (-self.bound, self.bound))
+        limit = self._scaled(self.limit, self.fall)
+        costs: list[Any] = [qp.Effort(effort)] * bool(self.effort)
+        costs += [qp.Population([last], weight)] * ("population cost" in features)
         costs += [qp.RunningCost(self._running_cost)] * ("own cost" in features)
-        limits: list[Any] = [qp.Bounds(-self.bound, self.bound)] * bool(np.isfinite(self.bound))
-        limits += [qp.PopulationLimit([last], self.limit)] * ("population limit" in features)
+        limits: list[Any] = [qp.Bounds(*bounds)] * bool(np.isfinite(self.bound))
+        limits += [qp.PopulationLimit([last], limit)] * ("population limit" in features)
         kind, time, padding = self.line
         stages = {
             "gaussian": qp.GaussianFilter(time),

@@ -19,12 +19,12 @@ LOOKS = np.linspace(0, 1, 12)[1:]  # at the population, within each of the ODE s
 class Truth:
     infidelity: float
     cost: float
-    peak: float  # of any ket's population of the last level, with any padding
+    peak: float  # of the inputs and of the last level's population, as shares of their limits
 
 
 class Continuum:
     def __init__(self, case: CoarseProblem, pulse: Array) -> None:
-        self.case, self.pulse, self.mixed = case, pulse, bool(case.jump.any())
+        self.case, self.mixed = case, bool(case.jump.any())
         self.edges = np.linspace(0, case.duration, case.samples + 1)
         self.steps = np.diff(np.pad(pulse, ((1, 1), (0, 0))), axis=0)  # of the pulse, at its edges
         self.start, self.goal = case.initial, case.final
@@ -46,7 +46,9 @@ class Continuum:
             state = path.y[:, -1]
             if "population limit" in case.features:
                 times = path.t[:-1, None] + np.diff(path.t)[:, None] * LOOKS
-                peak = max(peak, self._populations(path.sol(times.ravel()).T).max())
+                highest = self._populations(path.sol(times.ravel()).T).max()
+                peak = max(peak, highest / (case.limit * case.fall(middle)))
+            peak = max(peak, abs(self._played(middle)).max() / (case.bound * case.fall(middle)))
         final = state[:-1].reshape(self.start.shape)
         if self.mixed:
             infidelity = 1 - np.vdot(self.goal, final).real / kets**2
@@ -54,8 +56,7 @@ class Continuum:
             infidelity = 1 - abs(np.vdot(self.goal, final)) ** 2 / (
                 kets * np.vdot(final, final).real
             )
-        effort = case.effort * self.edges[1] * (self.pulse**2).sum() / 2
-        return Truth(infidelity, kets * infidelity / 2 + effort + state[-1].real, peak)
+        return Truth(infidelity, kets * infidelity / 2 + state[-1].real, peak)
 
     def _breaks(self) -> Array:
         """The times at which H may jump, or has a feature that a step could pass over."""
@@ -66,16 +67,19 @@ class Continuum:
         echoes = self.edges[: None if "line" in self.case.features else 0] + time
         return np.unique(np.r_[first, last, self.edges, echoes, near].clip(first, last))
 
+    def _played(self, t: float) -> Array:
+        return (t > self.edges) @ self.steps
+
     def _delivered(self, t: float, middle: float) -> Array:
         """The sum of the line's responses to the pulse's steps. `middle` settles any jump."""
         kind, time, _ = self.case.line
         if "line" not in self.case.features:
-            return (middle > self.edges) @ self.steps
+            return self._played(middle)
         if kind == "gaussian":
             return ndtr((t - self.edges) / time) @ self.steps
         if kind == "lowpass":
             return -np.expm1(-(t - self.edges).clip(0) / time) @ self.steps
-        return (0.7 * (middle > self.edges) + 0.3 * (middle > self.edges + time)) @ self.steps
+        return 0.7 * self._played(middle) + 0.3 * self._played(middle - time)
 
     def _populations(self, states: Array) -> Array:
         """Of the last level, in each ket of `states` (..., entries)."""
@@ -97,7 +101,8 @@ class Continuum:
             change = generator @ now
         cost = 0.0
         if 0 < middle < case.duration:
-            population, u = self._populations(state).sum(), self.pulse[int(middle / self.edges[1])]
-            cost += case.weight * population / 2 * ("population cost" in case.features)
-            cost += case.own_cost(population, u, t, np) if "own cost" in case.features else 0
+            population, u = self._populations(state).sum(), self._played(middle)
+            weighed = case.weight * population * ("population cost" in case.features)
+            cost += case.rise(middle) * (weighed + case.effort * u @ u) / 2
+            cost += case.own_cost(population, u, inside, np) if "own cost" in case.features else 0
         return np.append(change.ravel(), cost)

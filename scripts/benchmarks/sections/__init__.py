@@ -44,6 +44,7 @@ ON_REQUEST = {
     "curves": "curves:curves",
     "shapes": "shapes:against_lbfgsb",
     "filter-growth": "shapes:filter_growth",
+    "checks": "checks:overhead",
     "worst-case": "worst_case:broadband",
     "devices": "devices:from_the_sheet",
     "large": "large:against_sparse_grape",

@@ -116,7 +116,7 @@ def judged_on_no_grid(seed: int) -> Verdict:
         int(solution.iterations),
         misreported=any(_is_off(*pair, GRID_ERROR) for pair in pairs),
         unfinished=qp.Status(solution.status) == qp.Status.UNRESOLVED,
-        falsely_feasible=bool(solution.feasible) and truth.peak > (1 + GRID_ERROR) * case.limit,
+        falsely_feasible=bool(solution.feasible) and truth.peak > 1 + GRID_ERROR,
     )
 
 
