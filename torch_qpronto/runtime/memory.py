@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -71,6 +71,7 @@ class Budget:
     matrix_free: bool = False
     kernels: bool = False
     lean: bool = False  # whether only the final states are kept
+    free: dict[torch.device, float] = field(default_factory=dict)  # as first asked for
 
     @classmethod
     def checked(
@@ -96,16 +97,15 @@ class Budget:
 
     def moved(self, problem: Problem, **changes: Any) -> Budget:
         """The same bytes for another problem, without asking the system again what is free."""
-        budget = replace(self, problem=problem, **changes)
-        if "total" in vars(self) and budget.device == self.device:
-            vars(budget)["total"] = self.total
-        return budget
+        return replace(self, problem=problem, **changes)
 
-    @cached_property
+    @property
     def total(self) -> float:
-        if self.memory is None:
-            return FREE_SHARE * free_memory(self.device)
-        return self.memory - min(RUNTIME, self.memory / 4)
+        if self.memory is not None:
+            return self.memory - min(RUNTIME, self.memory / 4)
+        if self.device not in self.free:
+            self.free[self.device] = free_memory(self.device)
+        return FREE_SHARE * self.free[self.device]
 
     @property
     def source(self) -> str:
