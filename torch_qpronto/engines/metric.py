@@ -26,12 +26,18 @@ def damping_metric(
     For one input the weight is N·mean‖B_j‖² times the terminal cost's curvature. A step of norm
     one then turns the state by about a radian, so damping is free of units.
     """
-    _, values, count, _ = dynamics.inputs.shape
+    return metric_for(instance, dynamics.strengths(), dynamics.inputs.shape[1], terminal)
+
+
+def metric_for(
+    instance: BoundProblem, squares: Tensor, values: int, terminal: Curvature
+) -> tuple[Tensor, Tensor]:
+    """The same for the `squares` (members, m) Σ_j ‖B_j‖² of so many `values`."""
     diagonal = terminal.blocks.diagonal(0, -2, -1)
-    strengths, unit, curvatures = to_host(dynamics.strengths(), instance.unit, diagonal)
+    strengths, unit, curvatures = to_host(squares, instance.unit, diagonal)
     systems = instance.mixture.shape[1]
     metric, scale = np.empty_like(strengths), np.empty(len(strengths))
-    least = LEAST_RESPONSE * count * systems / values
+    least = LEAST_RESPONSE * unit.shape[1] * systems / values
     relative = isinstance(
         getattr(instance.terminal, "form", None), DensityDistance | OperatorOverlap
     )

@@ -13,6 +13,7 @@ from torch_qpronto.engines.corrections import Corrections
 from torch_qpronto.engines.ensemble.hessians import Hessians, Inputs
 from torch_qpronto.engines.ensemble.member import Linearisation
 from torch_qpronto.engines.interface import Feedback
+from torch_qpronto.engines.metric import metric_for
 from torch_qpronto.engines.tracking import Tracking
 from torch_qpronto.linalg.batch import PerMember, each_member
 from torch_qpronto.linalg.blocks import Curvature
@@ -46,10 +47,10 @@ class EnsembleModel(PerMember[Hessians]):
         if running.control_gradient is not None:
             gradient = gradient + running.control_gradient
         gradient = gradient if limits is None else limits.unpinned(gradient)
-        # As in `damping_metric`, where an input of one unit turns each row by 1 / N in each sample.
-        mean = terminal.metric.blocks.diagonal(0, -2, -1).mean((1, 2))
-        scale = (instance.mixture.shape[1] * mean.masked_fill_(mean <= 0, 1)).expand(count)
-        metric = (instance.initial.shape[2] / samples * scale)[:, None] / instance.unit.square()
+        # An input of one unit turns each row by about 1 / N in each sample.
+        rows = instance.mixture.shape[1] * instance.initial.shape[2]
+        squares = (rows / samples / instance.unit.square()).expand(count, -1)
+        metric, scale = metric_for(instance, squares, samples, terminal.metric)
         inputs = (Inputs(*own, samples) for own in each_member((running, limits, metric), count))
         members = list(map(Hessians, plants, inputs, gradient, scale.tolist()))
         return cls(torch.arange(count), members, terminal.convex, gradient, metric, scale)
