@@ -39,6 +39,22 @@ def _continuous():
 SOLVES = {"sampled": _sampled, "continuous": _continuous}
 
 
+def windowed(level=0.4):
+    """Release 0.2 wrote `windowed-v2.qpc` when it had converged, and read no window between its
+    grid's times."""
+
+    def coefficients(u, t):
+        return [u[0], u[1], 3.0 * ((t > 1.1) & (t < 1.2)) + 0.1 * t]
+
+    system = qp.System(0 * _Z, [_X / 2, _Y / 2, _Z], coefficients=coefficients, inputs=2)
+    parts = {
+        "costs": [qp.Effort(lambda t: 0.01 + (0.3 < t < 0.31))],
+        "constraints": [qp.Bounds(-2, lambda t: 2 if t < 2.3 else level)],
+        "line": qp.Line(qp.Response([0.5, 0.3, 0.2], 0.07), oversample=1),
+    }
+    return qp.Problem(system, _FLIP, 3.0, samples=6, **parts)
+
+
 def write_current_versions():
     for name, arguments in SOLVES.items():
         path = DATA / f"{name}-v{checkpoint.FORMAT_VERSION}.qpc"

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import torch
-from stored_files import DATA, ITERATIONS, SOLVES
+from stored_files import DATA, ITERATIONS, SOLVES, windowed
 
 import torch_qpronto as qp
 from torch_qpronto.driver import checkpoint
@@ -50,6 +50,23 @@ def test_a_stored_checkpoint_continues_to_the_optimum(name, version, tmp_path):
     assert seen[0].iteration == ITERATIONS + 1
     assert resumed.converged.all()
     assert resumed.cost.item() == pytest.approx(qp.solve(**SOLVES[name]()).cost.min().item(), 1e-4)
+
+
+def test_a_released_checkpoint_that_missed_windows_goes_on_from_its_pulse(tmp_path):
+    original, path = DATA / "windowed-v2.qpc", tmp_path / "run.qpc"
+    shutil.copy(original, path)
+    stored = read_archive(path, "checkpoint", 2).tensors
+    with pytest.raises(ValueError, match="differs in the constraints"):
+        qp.solve(windowed(level=0.5), checkpoint=path)
+    assert path.read_bytes() == original.read_bytes()
+
+    resumed = qp.solve(windowed(), checkpoint=path)
+    assert resumed.converged and resumed.feasible
+    past = int(stored["state.iterations"])
+    assert resumed.history.cost[:past].equal(stored["history.cost"][0, :past])
+    assert resumed.cost.item() == pytest.approx(qp.evaluate(windowed(), resumed).cost.item(), 0.01)
+    assert resumed.cost.item() != pytest.approx(stored["state.cost"].item(), 0.01)
+    assert qp.solve(windowed(), checkpoint=path).controls.equal(resumed.controls)
 
 
 @each_solve

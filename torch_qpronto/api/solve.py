@@ -23,8 +23,9 @@ from torch_qpronto.driver.grids import Grids
 from torch_qpronto.driver.guesses import Curve
 from torch_qpronto.driver.loop import Loop, LoopState
 from torch_qpronto.driver.parametrised.grids import grids_for
+from torch_qpronto.driver.rescoring import changed_scores
 from torch_qpronto.driver.scoring import Scorer, assemble
-from torch_qpronto.driver.waves import OneWave, Waves, merits
+from torch_qpronto.driver.waves import OneWave, Waves, merits, restarted
 from torch_qpronto.engines.continuous.integrator import Integrator
 from torch_qpronto.linalg.batch import map_tensors, take
 from torch_qpronto.model.convert import suggest
@@ -243,15 +244,30 @@ class SolveRequest:
         if self.checkpoint is not None:
             saved = None
             if communicator.rank == 0:
-                checkpoint = Checkpoint(self.checkpoint, grids, options, self.guess, self.starts)
+                given = self.problem if ladder is None else ladder.given
+                begun = grids, options, self.guess, self.starts
+                checkpoint = Checkpoint(self.checkpoint, given, *begun)
                 if (saved := checkpoint.read(run)) is not None:
-                    budget = self.budget
-                    if ladder is not None and checkpoint.refinement:
-                        refined = ladder.at(checkpoint.refinement["steps"])
-                        grids, budget = grids_for(refined, options), ladder.budget_of(refined)
-                    checkpoint.check_scores(saved, grids, budget)
+                    saved = self._resumed(saved, checkpoint, waves, ladder)
             run = communicator.gather(saved, options.device)[0] or run
         return run, Observers(reporting, checkpoint, run, self.problem, options, waves.members(run))
+
+    def _resumed(
+        self, saved: LoopState, checkpoint: Checkpoint, waves: OneWave, ladder: Ladder | None
+    ) -> LoopState:
+        """The `saved` run, checked on the grids that it had."""
+        grids, options, budget = waves.grids, self.options, self.budget
+        if ladder is not None and checkpoint.refinement:
+            refined = ladder.at(checkpoint.refinement["steps"])
+            grids, budget = grids_for(refined, options), ladder.budget_of(refined)
+        checkpoint.check_scores(saved, checkpoint.unscanned or grids, budget)
+        if checkpoint.unscanned and (
+            checkpoint.differences or changed_scores(saved.state, grids, budget)
+        ):
+            then = Loop(checkpoint.unscanned, options, budget, Communicator())
+            pulses = replace(self, only_best=False)._finish(saved, then, waves.has_axis)
+            return restarted(saved, pulses, grids, options, budget)
+        return saved
 
     def _finish(self, run: LoopState, loop: Loop, has_starts: bool) -> Solution:
         grids, known = loop.grids, loop.last_trajectory

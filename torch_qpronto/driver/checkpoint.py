@@ -25,7 +25,8 @@ while it runs in single precision), and to 1e-3 in float32.
 A field of the state that a file lacks starts as in a new solve, an unknown one is ignored, and a
 setting left to its default follows the new default. So a newer release may take other steps from a
 checkpoint than the one that wrote it. Versions 1 and 2 have more signatures and a `probe`, which
-are passed over.
+are passed over. They read functions of t on the grid alone, and are checked that way. If their
+figures or limits differ today, the members start again from their stored pulses.
 """
 
 from __future__ import annotations
@@ -40,14 +41,17 @@ from typing import Any
 from torch_qpronto.driver.fingerprint import Fingerprint
 from torch_qpronto.driver.grids import Grids
 from torch_qpronto.driver.loop import LoopState
+from torch_qpronto.driver.parametrised.grids import grids_for
 from torch_qpronto.driver.rescoring import changed_scores
 from torch_qpronto.linalg.batch import map_tensors
+from torch_qpronto.model.problem import Problem
 from torch_qpronto.results.warnings import warn
 from torch_qpronto.runtime.memory import Budget
 from torch_qpronto.solver.options import Options
 from torch_qpronto.storage.archive import Archive, flatten_tensors, read_archive, write_archive
 
 FORMAT_VERSION = 3
+FIRST_SCANNED = 3  # the version from which functions of t are read between the grid's times
 LEAST_INTERVAL = 0.25  # seconds
 WRITING_SHARE = 0.05  # of the run's time, at most
 # The tensors that every checkpoint holds, by their prefix. Later fields take their first values.
@@ -64,7 +68,10 @@ DIGEST = re.compile(r"signature\.((?:guess|duration|constants|constraints (?!occ
 class Checkpoint:
     """A file that belongs to one problem, guess and set of options. Any other is refused."""
 
-    def __init__(self, path: Any, grids: Grids, options: Options, guess: Any, starts: Any) -> None:
+    def __init__(
+        self, path: Any, given: Problem, grids: Grids, options: Options, guess: Any, starts: Any
+    ) -> None:
+        """The `grids` are those on which the solve of the `given` problem begins."""
         if not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path, such as 'run.qpc', but got {path!r}.")
         self.path = Path(path).expanduser().absolute()  # a callback may change the folder
@@ -74,8 +81,14 @@ class Checkpoint:
         self._saved = read_archive(path, "checkpoint", FORMAT_VERSION) if self.resumed else None
         theirs = None if self._saved is None else _fingerprint_in(self._saved)
         self.fingerprint = Fingerprint.of(grids, options, guess, starts, like=theirs)
-        if theirs is not None:
-            self._refuse_if(self.fingerprint.differences(theirs))
+        self.differences = "" if theirs is None else self.fingerprint.differences(theirs)
+        self.unscanned: Grids | None = None  # those of a file that predates the scans in t
+        if self._saved is None or self._saved.version >= FIRST_SCANNED or theirs is None:
+            self._refuse_if(self.differences)
+        else:
+            self.unscanned = grids_for(given.with_grid(is_scanned=False), options)
+            then = Fingerprint.of(self.unscanned, options, guess, starts, like=theirs)
+            self._refuse_if(then.differences(theirs))
         # Which finer grids the solve has moved to, if any.
         self.refinement: Any = self._saved.facts.get("refinement") if self._saved else None
         self._due, self._warned = 0.0, False

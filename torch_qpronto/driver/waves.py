@@ -32,6 +32,8 @@ from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
 
 CHECKED_AT_ONCE = 2**22  # numbers of a guess
+# What a restarted member keeps. Its figures are replaced as soon as it is scored again.
+CARRIED = "iterations", "cost", "infidelity", "feasible", "dg", "step_size", "newton"
 
 
 class OneWave:
@@ -128,6 +130,16 @@ class Waves(OneWave):
             run = self._prepared(self.guess, None if self.starts is None else indices)
         starts = torch.arange(indices.start, indices.stop, indices.step, device=self.options.device)
         return replace(run, starts=starts.repeat_interleave(self.grids.problems))
+
+
+def restarted(
+    run: LoopState, solution: Solution, grids: Grids, options: Options, budget: Budget
+) -> LoopState:
+    """The members of `run`, about to start on other `grids` from the pulses of its `solution`."""
+    options = replace(options, follows_curve=False)
+    first = OneWave(solution, None, grids, options, budget).first(Communicator())
+    carried = {name: getattr(run.state, name) for name in CARRIED}
+    return replace(run, state=replace(first.state, **carried))
 
 
 def merits(state: SolverState, problems: int, goal: float | None) -> list[Tensor]:

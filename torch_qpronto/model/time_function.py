@@ -234,7 +234,7 @@ class TimeFunction:
 
     def _cells(self, layout: Layout, count: int, kind: str, margin: float = 0.0) -> Cells | None:
         """So many between the `margin`s of the duration, if the function has a feature in any."""
-        if self.function is None:
+        if self.function is None or not layout.is_scanned:
             return None
         durations = layout.duration.numpy(force=True).flatten()
         scanned = max(

@@ -14,14 +14,11 @@ from torch_qpronto.api.refinement.ladder import Ladder, Steps, Verdict
 from torch_qpronto.driver.loop import Loop, LoopState
 from torch_qpronto.driver.parametrised.grids import grids_for
 from torch_qpronto.driver.scoring import needs_gradients
-from torch_qpronto.driver.waves import OneWave
+from torch_qpronto.driver.waves import OneWave, restarted
 from torch_qpronto.report.observers import Observers
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.results.status import Status, decide_status
 from torch_qpronto.runtime.communicator import Communicator
-
-# What a member keeps on a finer grid. Its figures are replaced as soon as it is scored there.
-CARRIED = "iterations", "cost", "infidelity", "feasible", "dg", "step_size", "newton"
 
 
 class RefiningLoop(Loop):
@@ -99,14 +96,9 @@ class RefiningLoop(Loop):
             self.observers.save()
             self.observers.checkpoint = None
         self._move_to(steps, 1)
-        options = replace(self.options, follows_curve=False)
-        first = OneWave(solution, None, self.grids, options, self.budget).first(self.communicator)
-        state = replace(
-            first.state,
-            status=decide_status(first.state.status, unresolved=unresolved),
-            **{name: getattr(run.state, name) for name in CARRIED},
-        )
-        self.observers.latest = run = replace(run, state=state)
+        run = restarted(run, solution, self.grids, self.options, self.budget)
+        status = decide_status(run.state.status, unresolved=unresolved)
+        self.observers.latest = run = replace(run, state=replace(run.state, status=status))
         if self.observers.checkpoint is not None:
             self.observers.checkpoint.refinement = {"steps": steps, "moves": self._moves}
         return run

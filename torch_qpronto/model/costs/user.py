@@ -143,7 +143,7 @@ class RunningCost(Cost):
         grid = layout.grid
         probe = layout.unit[:1, None, None], grid.times[:1, :1, None]
         function = StateFunction.traced(self.function.bind(layout.batch), layout, *probe)
-        breaks = self._breaks(layout)
+        breaks = self._breaks(layout) if layout.is_scanned else ()
         return _RunningTerm(function, grid, grid.pieces, layout.mixture, layout.unit, breaks)
 
     def _breaks(self, layout: Layout) -> tuple[float, ...]:

@@ -40,6 +40,7 @@ class FinePieces:
     values: int
     unit: Tensor  # (problems, m)
     free_duration: bool
+    is_scanned: bool = True  # as the problem's
 
 
 class LineStage(Part, ABC):
@@ -222,7 +223,21 @@ class Response(_Filter):
                 "Response cannot go with a Free duration: its taps would jump from piece to piece, "
                 "and leave the cost without a slope. Use Lowpass, or fix the duration."
             )
-        return super().bind(pieces)
+        if pieces.is_scanned:
+            return super().bind(pieces)
+        return _ResponseAtMiddles(*((name, *each) for name, each in self.values.items())).bind(
+            pieces
+        )
+
+
+class _ResponseAtMiddles(_Filter):
+    """A `Response` as older checkpoints scored it."""
+
+    @staticmethod
+    def step_response(times: Tensor, *values: Tensor) -> Tensor:
+        sums, spacing = pad(values[0].cumsum(-1), (1, 0)), values[1]
+        arrived = ((times / spacing + ON_EDGE).floor() + 1).clamp(0, sums.shape[-1] - 1)
+        return sums.take_along_dim(arrived.long(), -1)
 
 
 class Crosstalk(LineStage):
