@@ -24,7 +24,7 @@ from scipy.integrate import solve_ivp
 
 import torch_qpronto as qp
 from torch_qpronto.devices import Chip, Drive, FluxDrive, Fluxonium, Resonator, Transmon
-from torch_qpronto.devices.chips.gate import Signals
+from torch_qpronto.devices.chips.gate import DriveCoefficients
 from torch_qpronto.solver.options import Options
 
 X, HADAMARD = np.array([[0, 1], [1, 0]]), np.array([[1, 1], [1, -1]]) / 2**0.5
@@ -292,7 +292,7 @@ def test_the_slopes_of_the_signals_are_those_of_forward_mode(monkeypatch):
         return torch.autograd.grad(qp.evaluate(problem, pulse).infidelity, pulse)[0]
 
     stepped = slopes()
-    monkeypatch.setattr(Signals, "is_analytic", False)
+    monkeypatch.setattr(DriveCoefficients, "is_analytic", False)
     torch.testing.assert_close(stepped, slopes(), rtol=1e-9, atol=1e-12)
 
 

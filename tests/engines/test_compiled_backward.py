@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torch_qpronto as qp
 from torch_qpronto.engines.sampled.numba_stepper import NumbaStepper
 from torch_qpronto.engines.sampled.stepper import TorchStepper
-from torch_qpronto.engines.sampled.tracked import Motion, tracked_states
+from torch_qpronto.engines.sampled.tracked import WeightedTerms, tracked_states
 from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.generator import Generator
 
@@ -43,7 +43,7 @@ def test_three_orders_of_derivatives_of_random_motions(seed):
     amplitudes = 0.1 * normal(2, pieces * choice(1, 5, 11), choice(1, systems), terms)
     drift = choice(0.1, 1, 6, 200 if unitary else 6) * matrices(choice(1, 2), systems)
     initial = normal(choice(1, 2), choice(1, systems), rows, size, dtype=dtype)
-    motion = Motion(amplitudes, drift, operators, initial)
+    motion = WeightedTerms(amplitudes, drift, operators, initial)
     leaves = [tensor.requires_grad_() for tensor in motion]
 
     own = Generator(Space(size, rows, False, unitary), drift, operators, None, False, terms)

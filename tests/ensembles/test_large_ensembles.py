@@ -11,7 +11,7 @@ from scipy.linalg import expm
 import torch_qpronto as qp
 from torch_qpronto.engines.ensemble import choice, hessians, member
 from torch_qpronto.engines.ensemble.engine import EnsembleEngine
-from torch_qpronto.engines.ensemble.sweeps import Bloch, Rotations, Series, sweeps_for
+from torch_qpronto.engines.ensemble.sweeps import Bloch, Rotations, SeriesSweeps, sweeps_for
 from torch_qpronto.engines.interface import OPEN_LOOP
 from torch_qpronto.engines.sampled.engine import SampledEngine
 from torch_qpronto.model.expansion import NOTHING, Expansion
@@ -53,7 +53,7 @@ def band(system=None, target=FLIP, duration=2.5, **parts):
 @pytest.mark.parametrize("angle", [0.05, 4.0])
 @pytest.mark.parametrize(
     "kind, levels, mixed",
-    [(Rotations, 2, False), (Bloch, 2, True), (Series, 3, False), (Series, 3, True)],
+    [(Rotations, 2, False), (Bloch, 2, True), (SeriesSweeps, 3, False), (SeriesSweeps, 3, True)],
 )
 def test_sweeps_give_scipys_states_and_their_gradients(kind, levels, mixed, angle):
     random, space = np.random.default_rng(0), Space(levels, 2, mixed, not mixed)

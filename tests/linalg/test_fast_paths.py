@@ -7,7 +7,7 @@ from dense_reference import complex_normal, hermitian
 from torch.autograd.functional import hessian, jacobian
 from torch.testing import assert_close
 
-from torch_qpronto.linalg.expm.series import Series, Squaring, series_degree
+from torch_qpronto.linalg.expm.series import HornerDerivatives, Squaring, series_degree
 from torch_qpronto.linalg.expm.taylor import count_squarings, exponential
 from torch_qpronto.linalg.lq.compiled import NumbaAlgebra
 from torch_qpronto.linalg.lq.gramian import FinalCost, Gramian
@@ -48,7 +48,7 @@ def test_an_absurd_exponent_spoils_its_own_member_alone(bad):
 
 
 METHODS = {
-    "series": lambda x, a, radius: Series(x, a, series_degree(radius, torch.float64)),
+    "series": lambda x, a, radius: HornerDerivatives(x, a, series_degree(radius, torch.float64)),
     "squaring": lambda x, a, radius: Squaring.of(
         x, a, count_squarings(torch.tensor([radius], dtype=torch.float64), 1.0), True
     ),

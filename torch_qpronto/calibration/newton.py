@@ -41,7 +41,7 @@ class Outlook:
 
 
 @dataclass(frozen=True)
-class Quadratic:
+class LocalModel:
     """The landscape near `centre`, as g·δ + δᵀCδ. Newton's step δ = −C⁻¹g / 2 gains gᵀC⁻¹g / 4."""
 
     landscape: Landscape

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from torch_qpronto.calibration.rules import Rules
-from torch_qpronto.calibration.tables import Table
+from torch_qpronto.calibration.tables import Parabolas
 
 if TYPE_CHECKING:  # functions import it themselves, which keeps the package quick to import
     import scipy
@@ -31,8 +31,8 @@ class Playable:
     """Tables stand in for the problem wherever they are exact. Elsewhere it needs the `rules`."""
 
     chart: scipy.sparse.csr_array  # from w to the unknowns of the rules
-    basis: Table  # from w to the samples: exact, or else their slope at the first pulse
-    limits: Table  # from the samples to c ≤ 0
+    basis: Parabolas  # from w to the samples: exact, or else their slope at the first pulse
+    limits: Parabolas  # from the samples to c ≤ 0
     is_linear: bool  # whether `basis` is exact
     is_tabulated: bool  # whether both tables say all
     rules: Rules | None
@@ -44,9 +44,9 @@ class Playable:
 
         first, zero = rules.start.controls.numpy().ravel(), np.zeros(rules.size)
         units = np.tile(rules.units, len(rules.start.controls))
-        basis = Table.of(rules.samples, zero, 1.0)
+        basis = Parabolas.of(rules.samples, zero, 1.0)
         is_linear = not rules.tuned and basis.equals(rules.samples, 1.0)
-        basis = basis if is_linear else Table.of(rules.samples, zero, STEP)
+        basis = basis if is_linear else Parabolas.of(rules.samples, zero, STEP)
         if np.abs((basis.value - first) / units).max() > IN_BASIS * np.abs(first / units).max(
             initial=1
         ):
@@ -60,8 +60,8 @@ class Playable:
         if chart.shape[0] != rules.size:
             raise ValueError("The stored calibration has another basis. Pass its own problem.")
         slope, zero = scipy.sparse.csr_array(basis.slope @ chart), np.zeros(chart.shape[1])
-        basis = Table(zero, first, slope, scipy.sparse.csr_array(slope.shape))
-        limits = Table.of(rules.input_limits, first, units)
+        basis = Parabolas(zero, first, slope, scipy.sparse.csr_array(slope.shape))
+        limits = Parabolas.of(rules.input_limits, first, units)
         complete = (
             is_linear and not rules.limits_states and limits.equals(rules.input_limits, units)
         )
@@ -108,7 +108,7 @@ class Playable:
 
     def around(self, centre: np.ndarray, vectors: np.ndarray, weights: np.ndarray) -> Neighbourhood:
         """With the metric 1 + V diag(weights) Vᵀ, for orthonormal columns V."""
-        table = Table.of(self.excess, centre, STEP)
+        table = Parabolas.of(self.excess, centre, STEP)
         table = replace(table, value=np.minimum(table.value, 0))
         return Neighbourhood(self, table, vectors, (1 + weights) ** -0.5 - 1)
 
@@ -139,7 +139,7 @@ class Neighbourhood:
     """Moves from a centre that keeps the limits."""
 
     playable: Playable
-    linearised: Table  # of c at the centre
+    linearised: Parabolas  # of c at the centre
     vectors: np.ndarray
     shrinks: np.ndarray  # the metric's inverse root is 1 + V diag(shrinks) Vᵀ
 

@@ -17,7 +17,7 @@ import numpy as np
 from torch_qpronto.calibration import newton
 from torch_qpronto.calibration.directions import Directions
 from torch_qpronto.calibration.landscape import Landscape, Prior, Readings
-from torch_qpronto.calibration.newton import Quadratic
+from torch_qpronto.calibration.newton import LocalModel
 from torch_qpronto.calibration.playable import Playable
 
 REPEATS, CHECK = 3, 3  # experiments at the start, and in a check
@@ -275,9 +275,9 @@ class Strategy:
         logarithms = search.logarithms if len(search.logarithms) else prior.expected()[0]
         return Landscape.of(prior, readings, ~search.ignored[window], logarithms, search.jumps)
 
-    def _quadratic(self, search: Search, landscape: Landscape) -> Quadratic:
+    def _quadratic(self, search: Search, landscape: Landscape) -> LocalModel:
         centre = self.directions.coordinates(search.points[search.best])
-        return Quadratic(landscape, self.directions, centre)
+        return LocalModel(landscape, self.directions, centre)
 
 
 def _started(search: Search) -> Search:

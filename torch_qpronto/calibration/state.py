@@ -13,7 +13,7 @@ from torch_qpronto.calibration.directions import Directions
 from torch_qpronto.calibration.playable import BROKEN, Playable
 from torch_qpronto.calibration.rules import Rules
 from torch_qpronto.calibration.search import Findings, Plan, Search, Strategy
-from torch_qpronto.calibration.tables import Table, matrix_arrays, matrix_from
+from torch_qpronto.calibration.tables import Parabolas, matrix_arrays, matrix_from
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.rows import RowLayout, fields_of
@@ -130,7 +130,7 @@ class State:
 
         roles = Roles.from_json(values["roles"])
         start = Pulse(values["controls"], values["duration"], False, group("variables"), roles)
-        tables = Table.from_arrays(values, "basis"), Table.from_arrays(values, "limits")
+        tables = Parabolas.from_arrays(values, "basis"), Parabolas.from_arrays(values, "limits")
         kinds = values["is_linear"], values["is_tabulated"]
         playable = Playable(matrix_from(values, "chart"), *tables, *kinds, None)
         found = group("search")

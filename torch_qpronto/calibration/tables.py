@@ -18,7 +18,7 @@ EXACT = 1e-10  # of the largest value: a table that errs by less only rounds
 
 
 @dataclass(frozen=True)
-class Table:
+class Parabolas:
     """f(origin + δ) = value + slope δ + bend δ², with δ squared entry by entry."""
 
     origin: np.ndarray
@@ -27,7 +27,7 @@ class Table:
     bend: scipy.sparse.csr_array
 
     @classmethod
-    def of(cls, function: Function, origin: np.ndarray, steps: np.ndarray | float) -> Table:
+    def of(cls, function: Function, origin: np.ndarray, steps: np.ndarray | float) -> Parabolas:
         """By central differences, whose steps may be long if `function` has this form."""
         import scipy
 
@@ -63,7 +63,7 @@ class Table:
         return arrays | matrix_arrays(self.bend, f"{name}.bend")
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], name: str) -> Table:
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], name: str) -> Parabolas:
         matrices = (matrix_from(arrays, f"{name}.{part}") for part in ("slope", "bend"))
         return cls(arrays[f"{name}.origin"], arrays[f"{name}.value"], *matrices)
 

@@ -17,7 +17,7 @@ from torch_qpronto.results.pulse import Pulse
 from torch_qpronto.results.solution import Solution
 from torch_qpronto.storage.atomic import write_atomically
 from torch_qpronto.storage.export import encode_pulse
-from torch_qpronto.storage.export.schedule import Frame, Register, Schedule
+from torch_qpronto.storage.export.schedule import Carrier, Register, Schedule
 from torch_qpronto.storage.notes import Notes
 
 SECONDS = {"ns": 1e-9, "µs": 1e-6, "s": 1.0}
@@ -163,10 +163,12 @@ def _schedule(member: Solution, labels: Labels, delays: tuple[float, float]) -> 
         if is_mixed and not follows:  # a typed frequency is a qubit's, if the pulse cannot tell
             gap, nearest = min((abs(own - frequency), qubit) for qubit, own in qubits.items())
             follows = nearest if gap < resolution else ""
-        frames.append(Frame(each.name, each.port, frequency, turns.get(follows), is_mixed))
+        frames.append(Carrier(each.name, each.port, frequency, turns.get(follows), is_mixed))
     own = {each.follows for each in labels.channels if each.port == f"{each.follows}_drive"}
     for qubit, frequency in qubits.items():
         if qubit not in own:  # later gates will play on it
             taken = any(frame.name == qubit for frame in frames)
-            frames.append(Frame(qubit + "_own" * taken, f"{qubit}_drive", frequency, turns[qubit]))
+            frames.append(
+                Carrier(qubit + "_own" * taken, f"{qubit}_drive", frequency, turns[qubit])
+            )
     return Schedule(name, tuple(map(labels.modes.index, labels.qubits)), tuple(frames), delays)

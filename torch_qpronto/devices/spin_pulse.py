@@ -34,7 +34,7 @@ MOST_SPINS = 2**17
 
 
 @dataclass(frozen=True)
-class Grid:
+class SpinGrid:
     """The spins of an ensemble that is laid out here, as (offsets,) or (offsets, fields)."""
 
     values: Values
@@ -80,7 +80,7 @@ class SpinPulse(Design):
         return Ensemble(system, self.grid.weights, self.grid.weights.ndim, self.combine)
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> SpinGrid:
         """An axis for the offsets, one for listed fields, and one for each other `Range`."""
         spans = self.bands or (self.constants["offsets"],)
         bands = [self._points(band, self.duration) for band in spans]
@@ -109,7 +109,7 @@ class SpinPulse(Design):
             if self.bands:
                 goals = goals.repeat_interleave(torch.tensor([len(p) for p, _ in bands]), 0)
             goals = goals.view(-1, *[1] * (len(axes) - 1), 3).expand(*weights.shape, 3)
-        return Grid(values, weights, goals)
+        return SpinGrid(values, weights, goals)
 
     def _points(self, constant: Range | Tensor, turns: float) -> tuple[Tensor, Tensor]:
         """Values and weights, where each unit of the constant adds `turns` over the pulse.

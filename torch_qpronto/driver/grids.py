@@ -31,7 +31,7 @@ from torch_qpronto.results.status import Status
 from torch_qpronto.solver.options import Options
 from torch_qpronto.solver.state import SolverState
 
-Grid = tuple[int, bool]  # the number of intervals, and whether the pulse is smooth
+GridKey = tuple[int, bool]  # the number of intervals, and whether the pulse is smooth
 
 CARRIER_ERROR = 100  # times what a replay allows: the pulse will have its own say on the grid
 
@@ -52,7 +52,7 @@ class Grids:
         self.compiled = compiled  # whether sampled pulses run on the kernels
         self.lean = lean  # whether they are a large ensemble's, whose final states alone are kept
         self.problems = problem.batch_shape.numel()
-        self._engines: dict[Grid, Engine] = {}
+        self._engines: dict[GridKey, Engine] = {}
         self._records_gradients = torch.is_grad_enabled()  # the caller's mode, not the loop's
 
     @classmethod
@@ -82,7 +82,7 @@ class Grids:
         with torch.set_grad_enabled(self._records_gradients):
             return type(self)(self.problem, self.batch, self.integrator, self.compiled)
 
-    def engine(self, grid: Grid, members: Tensor | None = None) -> Engine:
+    def engine(self, grid: GridKey, members: Tensor | None = None) -> Engine:
         """For the given members, or else with one row for each problem."""
         if grid not in self._engines:
             with torch.set_grad_enabled(self._records_gradients):
@@ -91,7 +91,7 @@ class Grids:
             return self._engines[grid]
         return take(self._engines[grid], members % self.problems)
 
-    def _new_engine(self, grid: Grid) -> Engine:
+    def _new_engine(self, grid: GridKey) -> Engine:
         instance = self.problem.bind(*grid, self.batch)
         return self._kept(instance, partial(self._engine_of, instance, grid[1]))
 
@@ -114,11 +114,11 @@ class Grids:
             return HeldEngine.of(instance, self.problem.substeps, engine_of)
         return engine_of(instance, self.problem.substeps)
 
-    def values(self, grid: Grid) -> int:
+    def values(self, grid: GridKey) -> int:
         """The length of the controls' axis of values."""
         return sum(grid)
 
-    def grid_of(self, controls: Tensor) -> Grid:
+    def grid_of(self, controls: Tensor) -> GridKey:
         """That of final controls."""
         smooth = self.problem.samples is None
         return controls.shape[1] - smooth, smooth
@@ -155,7 +155,7 @@ class Grids:
         return total_angles(engine.centred.generator, engine.instance.grid.duration)
 
     def review(
-        self, grid: Grid, members: Tensor, trajectory: Trajectory, state: SolverState
+        self, grid: GridKey, members: Tensor, trajectory: Trajectory, state: SolverState
     ) -> SolverState:
         """Move to the next grid the members that have ended their sampled search, or need one."""
         if self.problem.samples is not None:
@@ -216,7 +216,7 @@ def _sampled_engine(
     return SampledEngine.of(instance, substeps, compiled)
 
 
-def by_grid(state: SolverState, members: Tensor | None = None) -> list[tuple[Grid, Tensor]]:
+def by_grid(state: SolverState, members: Tensor | None = None) -> list[tuple[GridKey, Tensor]]:
     """These `members`, or else all, sorted by their grids."""
     if members is None:
         members = torch.arange(len(state.status), device=state.status.device)

@@ -14,7 +14,7 @@ from threading import Event
 import torch
 from torch import Tensor
 
-from torch_qpronto.driver.grids import Grid, Grids, by_grid
+from torch_qpronto.driver.grids import GridKey, Grids, by_grid
 from torch_qpronto.engines.interface import Engine
 from torch_qpronto.engines.trajectory import Trajectory
 from torch_qpronto.linalg.batch import Tree, is_empty, join, map_tensors, members_where, put, take
@@ -46,7 +46,7 @@ class LoopState:
 class _Chunk:
     """Members on one grid, with what can be reused from their last iteration."""
 
-    grid: Grid
+    grid: GridKey
     members: Tensor
     engine: Engine | None = None
     trajectory: Trajectory | None = None
@@ -61,7 +61,7 @@ class Loop:
         self.last_trajectory: Trajectory | None = None  # of all members, if it was worth keeping
         self._stop = Event()
         self._chunks: list[_Chunk] = []
-        self._plans: dict[Grid, ChunkPlan] = {}
+        self._plans: dict[GridKey, ChunkPlan] = {}
 
     def run(self, run: LoopState, observe: Callable[[LoopState], bool], watched: bool) -> LoopState:
         """Iterate until all members are done, `observe` says to stop, or Ctrl-C is pressed.

@@ -10,7 +10,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_qpronto.driver.grids import Grid, Grids
+from torch_qpronto.driver.grids import GridKey, Grids
 from torch_qpronto.driver.parametrised.scoring import describe_parametrised
 from torch_qpronto.engines.parametrised.engine import InVariables
 from torch_qpronto.engines.trajectory import Trajectory
@@ -44,7 +44,7 @@ class Scorer:
             return self
         return Scorer(self.grids.with_states, replace(self.budget, lean=False), self.dtype)
 
-    def grid(self, controls: Tensor) -> Grid:
+    def grid(self, controls: Tensor) -> GridKey:
         return self.grids.grid_of(controls)
 
     def instance(self, controls: Tensor) -> BoundProblem:

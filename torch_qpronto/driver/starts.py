@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_qpronto.driver.grids import Grid, Grids
+from torch_qpronto.driver.grids import GridKey, Grids
 from torch_qpronto.driver.guesses import Curve, as_pulse, curve_states, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids
 from torch_qpronto.driver.parametrised.starts import (
@@ -119,7 +119,7 @@ def check_count(indices: range | None, held: int) -> None:
         )
 
 
-def _first_grid(guess: Any, grids: Grids, options: Options) -> Grid:
+def _first_grid(guess: Any, grids: Grids, options: Options) -> GridKey:
     problem = grids.problem
     if problem.samples is not None:
         return problem.samples, False
@@ -132,7 +132,7 @@ def _first_grid(guess: Any, grids: Grids, options: Options) -> Grid:
 
 
 def _guessed_controls(
-    guess: Any, indices: range | None, grid: Grid, grids: Grids, seed: int, unit: Tensor
+    guess: Any, indices: range | None, grid: GridKey, grids: Grids, seed: int, unit: Tensor
 ) -> tuple[Tensor, bool]:
     """(members, values, m), and whether there is an axis of starts."""
 

@@ -116,7 +116,7 @@ def _checked_ranges(ranges: Sequence[Any]) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Nodes:
+class SolvedNodes:
     grid: list[Tensor]  # the rising values of each parameter
     rows: Tensor  # (*counts, entries)
     errors: Tensor  # (*counts,)
@@ -127,7 +127,9 @@ def _points(grid: Sequence[Tensor]) -> Tensor:
     return torch.stack(torch.meshgrid(*grid, indexing="ij"), -1)
 
 
-def _walked(members: Members, ends: Tensor, origin: float, row: Tensor, error: Tensor) -> Nodes:
+def _walked(
+    members: Members, ends: Tensor, origin: float, row: Tensor, error: Tensor
+) -> SolvedNodes:
     """From one point along the first axis, from that line along the second, and so on."""
     grid, rows, errors = list(ends[0].lerp(ends[1], origin)[:, None]), row, error
     for axis, (low, high) in enumerate(ends.T):
@@ -138,7 +140,7 @@ def _walked(members: Members, ends: Tensor, origin: float, row: Tensor, error: T
         grid[axis] = torch.stack(values)
         rows, errors = (torch.stack(each, 1).flatten(0, 1) for each in (all_rows, all_errors))
     counts = tuple(map(len, grid))
-    return Nodes(grid, rows.unflatten(0, counts), errors.view(counts))
+    return SolvedNodes(grid, rows.unflatten(0, counts), errors.view(counts))
 
 
 def _steps(
@@ -173,7 +175,7 @@ def _largest(values: Tensor) -> float:
     return float(values.nan_to_num(0.0, 0.0, 0.0).max())
 
 
-def _refinements(members: Members, nodes: Nodes) -> Iterator[Family]:
+def _refinements(members: Members, nodes: SolvedNodes) -> Iterator[Family]:
     """Halve the intervals in which the interpolant misses the goal, until none is left."""
     while True:
         knots = [splines.knots_for(own) for own in nodes.grid]
@@ -189,7 +191,7 @@ def _refinements(members: Members, nodes: Nodes) -> Iterator[Family]:
         nodes = _on_grid(members, nodes, grid, coefficients)
 
 
-def _coefficients(members: Members, nodes: Nodes) -> Tensor:
+def _coefficients(members: Members, nodes: SolvedNodes) -> Tensor:
     """Those of the interpolating spline, moved into the limits towards the linear interpolant."""
     places = [splines.greville(splines.knots_for(own)) for own in nodes.grid]
     pairs = zip(nodes.grid, places, strict=True)
@@ -212,7 +214,7 @@ def _check_points(grid: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
 
 
 def _finer_grid(
-    nodes: Nodes, points: Tensor, off: Tensor, errors: Tensor, goal: float
+    nodes: SolvedNodes, points: Tensor, off: Tensor, errors: Tensor, goal: float
 ) -> list[Tensor]:
     """A failure between nodes that fail as much is the problem's, and more nodes cannot mend it."""
     cells = [
@@ -238,7 +240,9 @@ def _finer_grid(
     return grid
 
 
-def _on_grid(members: Members, nodes: Nodes, grid: list[Tensor], coefficients: Tensor) -> Nodes:
+def _on_grid(
+    members: Members, nodes: SolvedNodes, grid: list[Tensor], coefficients: Tensor
+) -> SolvedNodes:
     """With the new nodes of `grid` solved from the interpolant."""
     points = _points(grid)
     old = torch.stack(list(map(torch.isin, points.unbind(-1), nodes.grid))).all(0)
@@ -249,7 +253,7 @@ def _on_grid(members: Members, nodes: Nodes, grid: list[Tensor], coefficients: T
         list(map(splines.knots_for, nodes.grid)), coefficients, points[~old]
     )
     rows[~old], errors[~old] = members.solved(members.problem(points[~old]), guesses)
-    return Nodes(grid, rows, errors)
+    return SolvedNodes(grid, rows, errors)
 
 
 def _shortfall(result: Family) -> tuple[float, float]:

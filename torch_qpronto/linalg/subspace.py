@@ -19,7 +19,7 @@ MOST_DIRECTIONS = 400
 Map = Callable[[Tensor], Tensor]
 
 
-class Subspace:
+class SearchSpace:
     """Vectors are columns (P, 1). W is the diagonal `metric`, and the directions have VᵀWV = 1."""
 
     def __init__(self, product: Map, metric: Tensor) -> None:

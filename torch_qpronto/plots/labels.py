@@ -16,7 +16,7 @@ PREFIXED = ("s", "Hz", "Hz/m")  # their ticks read 50 µs or 10 kHz
 
 
 @dataclass(frozen=True)
-class Channel:
+class Port:
     """A device's drive, with its one input or its I and Q."""
 
     name: str
@@ -39,7 +39,7 @@ class Labels:
     device: str = ""
     task: str = ""
     time: str = ""  # the unit
-    channels: Sequence[Channel] = ()
+    channels: Sequence[Port] = ()
     levels: Sequence[str] = ()
     kets: Sequence[str] = ()
     modes: Sequence[str] = ()  # in the order of a level's digits
@@ -49,7 +49,7 @@ class Labels:
     @classmethod
     def of(cls, solution: Solution) -> Labels:
         fields = json.loads(solution.labels or "{}")
-        return cls(**fields | {"channels": [Channel(**c) for c in fields.get("channels", ())]})
+        return cls(**fields | {"channels": [Port(**c) for c in fields.get("channels", ())]})
 
     def level(self, index: int) -> str:
         return f"|{self.levels[index] if index < len(self.levels) else index}⟩"

@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from torch_qpronto.plots.delivery import delivered_edges, draw_delivered, draw_spectrum
-from torch_qpronto.plots.labels import Channel, Labels, name_axis, plain
+from torch_qpronto.plots.labels import Labels, Port, name_axis, plain
 from torch_qpronto.plots.sidebands import spectrum_panels
 from torch_qpronto.plots.spins import draw_profile, draw_sphere
 
@@ -110,7 +110,7 @@ def _pulse_panels(solution: Solution) -> list[Panel]:
         units = dict.fromkeys(channel.unit for channel in channels)
         groups = {unit: [i for c in channels if c.unit == unit for i in c.inputs] for unit in units}
         groups = groups or {"": list(range(solution.controls.shape[-1]))}
-        channels = [Channel("pulse", inputs, unit, ()) for unit, inputs in groups.items()]
+        channels = [Port("pulse", inputs, unit, ()) for unit, inputs in groups.items()]
     height = 2.4 if len(channels) == 1 else 1.5
     panels: list[Panel] = [(partial(_draw_pulse, channel=each), height) for each in channels]
     if solution.line and not solution.labels:
@@ -120,7 +120,7 @@ def _pulse_panels(solution: Solution) -> list[Panel]:
     return panels
 
 
-def _draw_pulse(axes: Axes, solution: Solution, channel: Channel) -> None:
+def _draw_pulse(axes: Axes, solution: Solution, channel: Port) -> None:
     pulse, inputs = solution.pulse, list(channel.inputs)
     edges, controls = _array(pulse.times), _array(pulse.controls)
     for colour, index in enumerate(inputs):

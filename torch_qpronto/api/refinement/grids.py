@@ -23,7 +23,7 @@ MOST_POINTS = 2**14  # of all ranges together
 MOST_MODELS = 16  # calls of `finer` in a row
 
 
-class Grid:
+class Discretisation:
     """One respect in which a problem can be made finer, step by step."""
 
     name: str
@@ -44,7 +44,7 @@ class Grid:
         return {}
 
 
-class Model(Grid):
+class Model(Discretisation):
     """The problem's own `finer`."""
 
     name, climbs = "model", False
@@ -81,7 +81,7 @@ def _unknowns(problem: Problem) -> dict[str, Any]:
     }
 
 
-class Substeps(Grid):
+class Substeps(Discretisation):
     name = "substeps"
 
     def __init__(self, problem: Problem) -> None:
@@ -91,14 +91,14 @@ class Substeps(Grid):
         self.witnesses = 4 if moves else 2 if problem.breaks else 1
 
 
-class Oversampling(Grid):
+class Oversampling(Discretisation):
     name = "oversample"
 
     def __init__(self, problem: Problem) -> None:
         self.is_regular = not (problem.plant.time_use.depends or problem.limits_states)
 
 
-class Nodes(Grid):
+class Nodes(Discretisation):
     """Those on which the states are weighed and limited."""
 
     name = "nodes"
@@ -139,7 +139,7 @@ def _fastest_turn(problem: Problem, scored: Solution) -> float:
 IN_TIME = Oversampling.name, Nodes.name, Nodes.factor, Substeps.name
 
 
-class Points(Grid):
+class Points(Discretisation):
     """Those of one `Range`."""
 
     witnesses = 2  # two rules that are both too coarse often agree to a few percent
@@ -206,9 +206,9 @@ def sampling_of(problem: Problem) -> Sampling | None:
     return problem.system.sampling if isinstance(problem.system, Ensemble) else None
 
 
-def time_grids(problem: Problem) -> list[Grid]:
+def time_grids(problem: Problem) -> list[Discretisation]:
     """Each also shortens the steps of those after it, so it is settled before them."""
-    grids: list[Grid] = []
+    grids: list[Discretisation] = []
     if problem.line is not None and problem.line.has_memory:
         grids.append(Oversampling(problem))
     if problem.samples is not None and problem.weighs_states:
@@ -218,7 +218,7 @@ def time_grids(problem: Problem) -> list[Grid]:
     return grids
 
 
-def grids_of(problem: Problem) -> list[Grid]:
+def grids_of(problem: Problem) -> list[Discretisation]:
     grids = time_grids(problem)
     if (sampling := sampling_of(problem)) is not None:
         grids += map(Points, sampling.counts)

@@ -14,7 +14,7 @@ from torch_qpronto.api.checks import check_resolved
 from torch_qpronto.api.refinement.comparison import EXCESS, Comparison
 from torch_qpronto.api.refinement.grids import (
     IN_TIME,
-    Grid,
+    Discretisation,
     Model,
     Nodes,
     Oversampling,
@@ -148,7 +148,7 @@ class Ladder:
 
     def _climb(
         self,
-        grid: Grid,
+        grid: Discretisation,
         steps: Steps,
         scored: Solution,
         score: Score,
@@ -198,13 +198,13 @@ class Ladder:
                 return steps, at(steps), nobody
         return *(enough or (steps, at(steps))), moving
 
-    def _leapt(self, grid: Grid, steps: Steps, leap: int) -> Steps | None:
+    def _leapt(self, grid: Discretisation, steps: Steps, leap: int) -> Steps | None:
         """After so many more doublings, if the grid can still be checked there."""
         count = steps[grid.name] + min(leap, LONGEST_LEAP)
         is_usable = leap and self._usable(steps | {grid.name: count + (not grid.is_regular)})
         return steps | {grid.name: count} if is_usable else None
 
-    def _before(self, grid: Grid, steps: Steps) -> Steps | None:
+    def _before(self, grid: Discretisation, steps: Steps) -> Steps | None:
         """The steps with half the pieces, if this grid alone has made those."""
         if not grid.is_regular or not steps.get(grid.name):
             return None
@@ -212,7 +212,7 @@ class Ladder:
         ours, theirs = (resolution_of(self.at(each), False) for each in (steps, coarser))
         return coarser if ours[grid.name] == 2 * theirs[grid.name] else None
 
-    def _after(self, grid: Grid, steps: Steps) -> Steps | None:
+    def _after(self, grid: Discretisation, steps: Steps) -> Steps | None:
         """The next steps that make this grid finer than the others have, if within the limits."""
         here, finer = resolution_of(self.at(steps), False), steps
         while self._usable(finer := finer | {grid.name: finer.get(grid.name, 0) + 1}):
@@ -220,7 +220,7 @@ class Ladder:
                 return finer
         return None
 
-    def _witnesses(self, grid: Grid, finer: Steps, scored: Solution) -> list[Steps]:
+    def _witnesses(self, grid: Discretisation, finer: Steps, scored: Solution) -> list[Steps]:
         further = [{grid.name: finer[grid.name] + more} for more in range(1, grid.witnesses)]
         further.append(grid.second_opinion(self.at(finer), scored))
         return [finer | more for more in further if more and self._usable(finer | more)]

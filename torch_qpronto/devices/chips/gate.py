@@ -199,7 +199,7 @@ class ChipGate(Design):
 
         function: dict[str, Any] = {}
         if parameters:
-            function["coefficients"] = Signals(tuple(kinds), self.padding[0])
+            function["coefficients"] = DriveCoefficients(tuple(kinds), self.padding[0])
             function |= {"parameters": parameters, "inputs": self.inputs[-1][-1] + 1}
         drift = circuit.hamiltonian - scaled(held(self.frame), circuit.quanta.diag())
         drift = drift.expand(*torch.broadcast_shapes(*(v.shape for v in values.values())), -1, -1)
@@ -320,7 +320,7 @@ class ChipGate(Design):
 
 
 @dataclass(frozen=True)
-class Signals:
+class DriveCoefficients:
     """From the inputs to the operators' coefficients, drive after drive."""
 
     kinds: tuple[str, ...]

@@ -9,7 +9,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from torch_qpronto.driver.grids import Grid, Grids, by_grid
+from torch_qpronto.driver.grids import GridKey, Grids, by_grid
 from torch_qpronto.driver.refinement import Refinement
 from torch_qpronto.engines.continuous import resolution
 from torch_qpronto.engines.continuous.engine import ContinuousEngine
@@ -53,18 +53,18 @@ class ParametrisedGrids(Grids):
                 self.problem, self.batch.precise, self.integrator, self.compiled, self.lean
             )
 
-    def engine(self, grid: Grid, members: Tensor | None = None) -> ParametrisedEngine:
+    def engine(self, grid: GridKey, members: Tensor | None = None) -> ParametrisedEngine:
         return cast(ParametrisedEngine, super().engine(grid, members))
 
-    def _new_engine(self, grid: Grid) -> ParametrisedEngine:
+    def _new_engine(self, grid: GridKey) -> ParametrisedEngine:
         whole = bind_parametrised(self.problem, *grid, self.batch, self.as_given)
         plant = partial(self._engine_of, smooth=grid[1])
         return self._kept(whole, partial(ParametrisedEngine.of, whole, plant))
 
-    def values(self, grid: Grid) -> int:
+    def values(self, grid: GridKey) -> int:
         return self.engine(grid).problem.parametrisation.size
 
-    def grid_of(self, controls: Tensor) -> Grid:
+    def grid_of(self, controls: Tensor) -> GridKey:
         samples = self.problem.samples
         return (self.final_intervals, True) if samples is None else (samples, False)
 
@@ -80,7 +80,7 @@ class ParametrisedGrids(Grids):
         return self.plain.too_fast(members)
 
     def review(
-        self, grid: Grid, members: Tensor, trajectory: Trajectory, state: SolverState
+        self, grid: GridKey, members: Tensor, trajectory: Trajectory, state: SolverState
     ) -> SolverState:
         """The plant's inputs are a smooth pulse like any other, and decide on the grid."""
         if self.problem.samples is not None:
@@ -119,7 +119,7 @@ class ParametrisedGrids(Grids):
             cut_short = cut_short[precise._refinement.replay_errors(cut_short, inputs[:, 0]) > 1]
             finest *= 2 if len(cut_short) else 1
 
-    def _gathered(self, state: SolverState, source: ParametrisedGrids, grid: Grid) -> Tensor:
+    def _gathered(self, state: SolverState, source: ParametrisedGrids, grid: GridKey) -> Tensor:
         shape = len(state.status), self.values(grid), 1
         controls = torch.empty(shape, dtype=self.batch.dtype, device=self.batch.device)
         for own, members in by_grid(state):
@@ -130,7 +130,12 @@ class ParametrisedGrids(Grids):
         return controls
 
     def _regridded(
-        self, controls: Tensor, members: Tensor, grid: Grid, other: ParametrisedGrids, new: Grid
+        self,
+        controls: Tensor,
+        members: Tensor,
+        grid: GridKey,
+        other: ParametrisedGrids,
+        new: GridKey,
     ) -> Tensor:
         """The variables that stand for the same pulses on the `new` grid of `other`."""
         before: Parametrisation = self.engine(grid, members).problem.parametrisation
@@ -155,6 +160,6 @@ class ParametrisedGrids(Grids):
 class GivenGrids(ParametrisedGrids):
     as_given = True
 
-    def grid_of(self, controls: Tensor) -> Grid:
+    def grid_of(self, controls: Tensor) -> GridKey:
         constants, smooth = len(set(self.problem.free.values())), self.problem.samples is None
         return (controls.shape[1] - constants) // self.problem.inputs - smooth, smooth

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.driver.grids import Grid, Grids
+from torch_qpronto.driver.grids import GridKey, Grids
 from torch_qpronto.driver.guesses import Curve, read_pulses
 from torch_qpronto.driver.parametrised.grids import ParametrisedGrids
 from torch_qpronto.engines.parametrised.chain import Chain
@@ -54,7 +54,7 @@ def _variables_of(guess: Any, grids: Grids) -> Mapping[str, Tensor]:
     return as_entries(own, grids.problem.free)
 
 
-def given_offsets(guess: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
+def given_offsets(guess: Any, grids: ParametrisedGrids, grid: GridKey) -> Tensor:
     """(starts or 1, problems, q): those of a `Solution`'s variables, and else zero."""
     constants, problem = grids.engine(grid).problem.parametrisation.constants, grids.problem
     initial = constants.initial.expand(grids.problems, -1)
@@ -68,7 +68,7 @@ def given_offsets(guess: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
     return torch.stack(torch.broadcast_tensors(*columns), 2) if columns else initial[None]
 
 
-def given_variables(samples: Tensor, given: Any, grids: ParametrisedGrids, grid: Grid) -> Tensor:
+def given_variables(samples: Tensor, given: Any, grids: ParametrisedGrids, grid: GridKey) -> Tensor:
     """Those of `GivenGrids`, for `samples` (members, values, m)."""
     offsets = given_offsets(given, grids, grid).expand(len(samples) // grids.problems, -1, -1)
     return torch.cat([offsets.flatten(0, 1), samples.flatten(1)], 1)[..., None]
@@ -99,7 +99,7 @@ def first_variables(
     indices: range | None,
     seed: int,
     grids: ParametrisedGrids,
-    grid: Grid,
+    grid: GridKey,
 ) -> Tensor:
     """(members, P, 1), nearest to the guessed and perturbed `samples` of each member."""
     problems, whole = grids.problems, grids.engine(grid).problem
@@ -129,7 +129,7 @@ def first_variables(
 
 
 def _lost_by_resampling(
-    guess: Solution, offsets: Tensor, source: Combination, grids: ParametrisedGrids, grid: Grid
+    guess: Solution, offsets: Tensor, source: Combination, grids: ParametrisedGrids, grid: GridKey
 ) -> Tensor | float:
     """The samples of its weights on `grid`, less its resampled pulse. That is zero unless the
     weights are this basis's, which shows in their giving its own samples."""

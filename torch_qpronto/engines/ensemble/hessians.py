@@ -12,11 +12,11 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.engines.ensemble.member import Linearisation
-from torch_qpronto.engines.ensemble.subset import BandedRoot, LowRank, Root, Rows, Subset
+from torch_qpronto.engines.ensemble.subset import BandedRoot, JacobianRows, LowRank, Root, Subset
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.host import Array, as_array
 from torch_qpronto.linalg.lq.dynamics import Hessian
-from torch_qpronto.linalg.subspace import Subspace
+from torch_qpronto.linalg.subspace import SearchSpace
 from torch_qpronto.model.constraints.limits import Limits
 from torch_qpronto.model.expansion import Expansion
 
@@ -103,7 +103,7 @@ class Hessians:
     ) -> None:
         self.plant, self.unknowns, self.scale = plant, unknowns, scale
         self.gradient = gradient.double().reshape(-1, 1)
-        self._subspaces: dict[bool, Subspace] = {}
+        self._subspaces: dict[bool, SearchSpace] = {}
 
     def response(self, step: Tensor) -> Array:
         return self.plant.response(as_array(self.unknowns.lift(step.reshape(-1, 1))))
@@ -120,7 +120,7 @@ class Hessians:
         central = damping < CENTRAL_BELOW
         if central not in self._subspaces:
             product = partial(_product, self.plant, self.unknowns, central)
-            self._subspaces[central] = Subspace(product, self.unknowns.metric)
+            self._subspaces[central] = SearchSpace(product, self.unknowns.metric)
         return NewtonSolver(self, self._subspaces[central], damping)
 
     @cached_property
@@ -130,7 +130,7 @@ class Hessians:
         return Subset(plant.weights, first, partial(_rows, plant, self.unknowns), plant.rest())
 
 
-def _rows(plant: Linearisation, unknowns: Unknowns, systems: Array) -> Rows:
+def _rows(plant: Linearisation, unknowns: Unknowns, systems: Array) -> JacobianRows:
     rows = plant.rows(systems)
     return replace(rows, columns=unknowns.pull(rows.columns))
 
@@ -145,7 +145,7 @@ class NewtonSolver:
     symmetry would never meet a direction that breaks it, so the last step also solves for a probe.
     """
 
-    def __init__(self, hessians: Hessians, subspace: Subspace, damping: float) -> None:
+    def __init__(self, hessians: Hessians, subspace: SearchSpace, damping: float) -> None:
         self.hessians, self.subspace, self.damping = hessians, subspace, damping
         gradient = hessians.gradient
         self.step = self._solve(gradient)

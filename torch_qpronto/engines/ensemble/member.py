@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.ensemble.subset import Rows
+from torch_qpronto.engines.ensemble.subset import JacobianRows
 from torch_qpronto.engines.ensemble.sweeps import Sweeps
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.kernels.ensemble.whiten import split_hessians
@@ -80,7 +80,7 @@ class Linearisation:
         blocks = as_array(self.terminal.convex.blocks[0])
         return blocks.reshape(len(self.final), -1, *blocks.shape[1:])
 
-    def rows(self, systems: Array) -> Rows:
+    def rows(self, systems: Array) -> JacobianRows:
         """The rows b (N, m, count) of these systems, whose Gauss–Newton Hessian is Σ bᵀb."""
         rows, owners = self._split(systems)
         size, amplitudes = (
@@ -88,7 +88,7 @@ class Linearisation:
             self.motion.amplitudes(self.controls, self.single),
         )
         pulls = self.motion.sweeps.gradients(amplitudes, owners, rows[:, :size].copy())
-        return Rows(self.motion.in_controls(self.controls, pulls), owners, rows[:, size:])
+        return JacobianRows(self.motion.in_controls(self.controls, pulls), owners, rows[:, size:])
 
     def rest(self) -> Array | None:
         """The curvature (q, q) in any shared variables that no system's rows account for."""

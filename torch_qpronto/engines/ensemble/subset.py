@@ -63,7 +63,7 @@ class DenseRoot:
 
 
 @dataclass(frozen=True)
-class Rows:
+class JacobianRows:
     """Those of some systems."""
 
     columns: Array  # bᵀ: (P, count)
@@ -75,7 +75,11 @@ class Subset:
     """Priority sampling, with evenly spread numbers for its random ones. Subsets are nested."""
 
     def __init__(
-        self, weights: Array, first: int, rows_of: Callable[[Array], Rows], rest: Array | None
+        self,
+        weights: Array,
+        first: int,
+        rows_of: Callable[[Array], JacobianRows],
+        rest: Array | None,
     ) -> None:
         spread = (np.arange(len(weights)) * GOLDEN + 0.5 / len(weights)) % 1
         priorities = weights / spread
@@ -83,7 +87,7 @@ class Subset:
         self.thresholds = np.append(priorities[self.order], 0)
         self.weights, self.first, self.rows_of = weights, first, rows_of
         self.rest = rest  # the shared variables' own curvature
-        self.known: list[Rows] = []
+        self.known: list[JacobianRows] = []
 
     def factorise(self, root: Root, dtype: type) -> LowRank:
         size, gram, blocks = 0, np.zeros((0, 0)), list[Tensor]()
@@ -107,7 +111,7 @@ class Subset:
             if failed or not novel or GROWTH * len(gram) > MOST_ROWS:
                 return LowRank(root, blocks, factor, self._absorbed(rows, factor), not failed)
 
-    def _absorbed(self, rows: list[Rows], factor: Tensor) -> Tensor | None:
+    def _absorbed(self, rows: list[JacobianRows], factor: Tensor) -> Tensor | None:
         """Q, for which 1 − QQᵀ eliminates the shared variables between the Cholesky `factor`s."""
         if self.rest is None:
             return None

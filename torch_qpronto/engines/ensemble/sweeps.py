@@ -69,7 +69,7 @@ def sweeps_for(exponents: np.ndarray, initial: np.ndarray, space: Space) -> Swee
         keeps_trace = abs(turned[..., 0]).max() <= rounding
         if keeps_trace and abs(drives + drives.swapaxes(2, 3)).max() <= rounding:
             return Bloch(np.where(abs(turned) > rounding, turned, 0), initial @ PAULIS.T)
-    return Series(exponents, initial)
+    return SeriesSweeps(exponents, initial)
 
 
 def _terms(slots: np.ndarray) -> Terms:
@@ -161,7 +161,7 @@ def _real(matrices: np.ndarray) -> np.ndarray:
     return both.reshape(*matrices.shape[:-2], -1, both.shape[-1])
 
 
-class Series(Sweeps):
+class SeriesSweeps(Sweeps):
     def __init__(self, exponents: np.ndarray, initial: np.ndarray) -> None:
         self.phases = None
         if np.iscomplexobj(exponents):  # centring the drift's spectrum shortens the series

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_qpronto.linalg.batch import OftenShared
 from torch_qpronto.linalg.real import identity
-from torch_qpronto.model.pulses.parametrisation import Jacobian, Point
+from torch_qpronto.model.pulses.parametrisation import ChainPoint, Jacobian
 from torch_qpronto.model.pulses.plant import Wiring
 from torch_qpronto.model.pulses.sources import Pointwise
 
@@ -33,7 +33,7 @@ class Chain(OftenShared):
         )
 
     @cached_property
-    def changes(self) -> Point:
+    def changes(self) -> ChainPoint:
         """Of the signals, with one direction for each variable."""
         like = self.jacobian.point.offsets
         return self.jacobian.jvp(

@@ -29,7 +29,7 @@ from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.expansion import NOTHING, Expansion
 from torch_qpronto.model.pulses.binding import ParametrisedProblem
 from torch_qpronto.model.pulses.free import Setting
-from torch_qpronto.model.pulses.parametrisation import Point
+from torch_qpronto.model.pulses.parametrisation import ChainPoint
 
 
 @dataclass(frozen=True)
@@ -133,7 +133,7 @@ class ParametrisedEngine(OftenShared):
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         raise ValueError(f"A Curve {NO_TRACKING}.")
 
-    def setting(self, point: Point) -> Setting:
+    def setting(self, point: ChainPoint) -> Setting:
         return self.problem.parametrisation.constants.setting(point.offsets[:, 0])
 
     def _inner_at(self, setting: Setting) -> Engine:

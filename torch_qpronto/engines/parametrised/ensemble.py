@@ -29,14 +29,14 @@ MOST_BEND = 5.0  # times the damping: more would hold back the smooth changes th
 def in_variables(model: ReducedModel) -> EnsembleModel:
     inner: EnsembleModel = model.inner
     parts = model.chain, model.running, model.metric, inner.gradient
-    unknowns = (Variables(*own) for own in each_member(parts, len(model.gradient)))
+    unknowns = (PulseVariables(*own) for own in each_member(parts, len(model.gradient)))
     plants = (each.plant for each in inner.items)
     members = list(map(Hessians, plants, unknowns, model.gradient, model.cost_scale.tolist()))
     return replace(inner, items=members, gradient=model.gradient, metric=model.metric)
 
 
 @dataclass
-class Variables:
+class PulseVariables:
     """The `Unknowns` of one member."""
 
     chain: Chain

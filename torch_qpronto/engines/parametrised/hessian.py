@@ -14,9 +14,9 @@ from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.borders import plus
 from torch_qpronto.model.expansion import Expansion
 from torch_qpronto.model.pulses.parametrisation import (
+    ChainPoint,
     Jacobian,
     MapCurvature,
-    Point,
     Signals,
     gathered,
     spread,
@@ -57,7 +57,7 @@ class ReducedHessian:
             matrix = plus(matrix, self.terminal.apply(self.reach.mT) @ self.reach)
         return matrix
 
-    def _of_signals(self, change: Point) -> Tensor | None:
+    def _of_signals(self, change: ChainPoint) -> Tensor | None:
         """The terms that need no dynamics."""
         parametrisation, running = self.jacobian.parametrisation, self.running
         idle = parametrisation.source.idle(change.signals[0])
@@ -70,7 +70,7 @@ class ReducedHessian:
             gradient += self.curvature.apply(change)
         return plus(self.jacobian.vjp(gradient), idle)
 
-    def _running(self, change: Point) -> Signals:
+    def _running(self, change: ChainPoint) -> Signals:
         running, played, offsets = self.running, change.played, None
         if running.control is None:
             pulled = torch.zeros_like(played)

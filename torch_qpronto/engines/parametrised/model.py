@@ -24,7 +24,7 @@ from torch_qpronto.linalg.lq.cholesky import DenseQuadratic
 from torch_qpronto.linalg.lq.dynamics import Factorisation
 from torch_qpronto.linalg.real import as_real
 from torch_qpronto.model.expansion import NOTHING, Expansion
-from torch_qpronto.model.pulses.parametrisation import Point
+from torch_qpronto.model.pulses.parametrisation import ChainPoint
 from torch_qpronto.model.pulses.plant import Wiring
 from torch_qpronto.model.pulses.sources import Pointwise
 
@@ -39,7 +39,7 @@ NO_TRACKING = (
 class ParametrisedTrajectory(Trajectory):
     """Its states are on the fine nodes, so that the last are those after any padding."""
 
-    point: Point
+    point: ChainPoint
     inner: Any  # the plant's trajectory
 
 

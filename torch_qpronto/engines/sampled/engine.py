@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_qpronto.engines.backend import compiled_stepper
 from torch_qpronto.engines.interface import ExactEngine, Prices
 from torch_qpronto.engines.sampled.feedback import BlockFeedback
-from torch_qpronto.engines.sampled.frame import Layout, MovingFrame, first_rows
+from torch_qpronto.engines.sampled.frame import FrameLayout, MovingFrame, first_rows
 from torch_qpronto.engines.sampled.model import FramedTrajectory, SampledModel, linear_dynamics
 from torch_qpronto.engines.sampled.pieces import Pieces
 from torch_qpronto.engines.sampled.stepper import Errors, TorchStepper, Weights
@@ -33,7 +33,7 @@ class SampledEngine(ExactEngine, OftenShared):
     pieces: Pieces
     stepper: TorchStepper
     start: Tensor  # the rows at time zero
-    layout: Layout
+    layout: FrameLayout
 
     @classmethod
     def of(cls, instance: BoundProblem, substeps: int = 1, compiled: bool = False) -> SampledEngine:

@@ -25,7 +25,7 @@ ORTHONORMAL = 100  # roundings
 TINY, MANY = 8, 20_000  # rows of a product, and products
 
 
-class Layout(NamedTuple):
+class FrameLayout(NamedTuple):
     """Of the rows that are propagated: the states come first, and any frame's matrix last."""
 
     kets: int
@@ -38,19 +38,19 @@ class Layout(NamedTuple):
         return _coordinates(self.kets, self.width, self.tangent)
 
 
-def first_rows(initial: Tensor, unitary: bool, tangent: bool = True) -> tuple[Tensor, Layout]:
+def first_rows(initial: Tensor, unitary: bool, tangent: bool = True) -> tuple[Tensor, FrameLayout]:
     """The rows at time zero, for `initial` (members, systems or 1, k, d)."""
     initial, (kets, size) = initial.detach(), initial.shape[2:]
     width = size * (1 + initial.is_complex())
     if not unitary:
-        return initial, Layout(kets, width, 0)
+        return initial, FrameLayout(kets, width, 0)
     if tangent and initial.is_complex() and kets <= size:
         errors = (initial @ initial.mH - identity(kets, initial)).abs()
         if errors.max() < ORTHONORMAL * torch.finfo(errors.dtype).eps:
             others = torch.linalg.qr(initial.mT, "complete").Q.mT[:, :, kets:]
-            return torch.cat([initial, others], 2), Layout(kets, width, size, True)
+            return torch.cat([initial, others], 2), FrameLayout(kets, width, size, True)
     ones = identity(size, initial).expand(*initial.shape[:2], -1, -1)
-    return torch.cat([initial, ones], 2), Layout(kets, width, size)
+    return torch.cat([initial, ones], 2), FrameLayout(kets, width, size)
 
 
 @lru_cache(32)
@@ -74,7 +74,7 @@ class MovingFrame:
     """In plain torch. Vectors are reals (members, nodes, count, ·), with systems side by side."""
 
     rows: Tensor  # (members, N + 1, systems, r, d)
-    layout: Layout
+    layout: FrameLayout
 
     @property
     def states(self) -> Tensor:
@@ -84,7 +84,7 @@ class MovingFrame:
     def unreduced(self) -> MovingFrame:
         """The same frame, with all 2nk coordinates."""
         kets, width, size, _ = self.layout
-        return type(self)(self.rows, Layout(kets, width, size))
+        return type(self)(self.rows, FrameLayout(kets, width, size))
 
     def reduced(self, coordinates: Tensor) -> Tensor:
         """From those coordinates (members, nodes, ·) to its own."""
@@ -166,7 +166,7 @@ def _times(rows: Tensor, matrices: Tensor) -> Tensor:
 
 
 @lru_cache(32)
-def _embedding(layout: Layout, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _embedding(layout: FrameLayout, dtype: torch.dtype, device: torch.device) -> Tensor:
     place, weight, size = layout.coordinates
     with torch.inference_mode(False):  # the cached tensor outlives the mode it was made in
         return torch.from_numpy(np.eye(size)[place] * weight[:, None]).to(dtype).to(device)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.sampled.frame import Layout, MovingFrame
+from torch_qpronto.engines.sampled.frame import FrameLayout, MovingFrame
 from torch_qpronto.engines.sampled.stepper import Errors, TorchStepper, Weights
 from torch_qpronto.kernels.dense import derivatives, frames, propagate
 from torch_qpronto.kernels.dense.terms import Pattern, Terms, patterns, real_terms
@@ -131,7 +131,9 @@ class NumbaStepper(TorchStepper):
     ) -> tuple[Tensor, Tensor | None]:
         table, chi = self._table(Weights(weights)), as_array(costates)
         (_, _, systems, width), count = self._sizes(table), weights.shape[3]
-        about, cross = self._about(table, NumbaFrame(states, Layout(states.shape[3], width, 0)), 0)
+        about, cross = self._about(
+            table, NumbaFrame(states, FrameLayout(states.shape[3], width, 0)), 0
+        )
         _check(chi, *[(length,) for length in about[0].shape])
         in_weights = np.zeros((*table.shape[:2], systems, count))
         terms = np.zeros((len(table), systems, 1 + count, width * width)) if in_terms else _NOTHING

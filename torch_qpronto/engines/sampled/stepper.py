@@ -14,7 +14,12 @@ from torch import Tensor
 
 from torch_qpronto.engines.sampled.frame import MovingFrame
 from torch_qpronto.linalg.batch import OftenShared, per_member
-from torch_qpronto.linalg.expm.series import SecondOrder, Series, Squaring, exponential_derivatives
+from torch_qpronto.linalg.expm.series import (
+    HornerDerivatives,
+    SecondOrder,
+    Squaring,
+    exponential_derivatives,
+)
 from torch_qpronto.linalg.expm.taylor import exponential
 from torch_qpronto.linalg.frame import inputs_as_reals, states_as_native
 from torch_qpronto.linalg.host import Array, as_array
@@ -168,7 +173,7 @@ class TorchStepper(OftenShared):
 class _Phased:
     """The derivatives of phase · exp(X)."""
 
-    centred: Series | Squaring
+    centred: HornerDerivatives | Squaring
     phase: Tensor
 
     def push(self, states: Tensor) -> Tensor:

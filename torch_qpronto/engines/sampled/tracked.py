@@ -45,7 +45,7 @@ def tracked_states(
     return _States.apply(rollout, [known], weights, drift, operators, initial)
 
 
-class Motion(NamedTuple):
+class WeightedTerms(NamedTuple):
     """Each piece takes x to x exp(drift + Σ weights_c operators_c)."""
 
     weights: Tensor  # (members, N · pieces, systems or 1, C)
@@ -67,7 +67,9 @@ class Rollout:
     space: Space
     prepared: TorchStepper | None = None  # one that has the motion's terms already
 
-    def stepper(self, motion: Motion, kind: type[TorchStepper] | None = None) -> TorchStepper:
+    def stepper(
+        self, motion: WeightedTerms, kind: type[TorchStepper] | None = None
+    ) -> TorchStepper:
         if kind is None and self.prepared is not None:
             return self.prepared
         terms = Generator(
@@ -75,12 +77,12 @@ class Rollout:
         )
         return (kind or self.kind)(terms, motion.weights.new_ones(1), self.pieces)
 
-    def by_torch(self, motion: Motion, last: bool) -> Tensor:
+    def by_torch(self, motion: WeightedTerms, last: bool) -> Tensor:
         """The states by torch's operations, whose backward pass can take a batch of gradients."""
         states = self.stepper(motion, TorchStepper).propagate(motion.weights, motion.initial)
         return states[:, -1:] if last else states
 
-    def changes(self, motion: Motion, change: list[Tensor | None]) -> tuple[Tensor, Tensor]:
+    def changes(self, motion: WeightedTerms, change: list[Tensor | None]) -> tuple[Tensor, Tensor]:
         """The first-order change of the states, when the motion's tensors `change`."""
         doubled, scale = _doubled(motion, change)
         size, rollout = (
@@ -90,7 +92,9 @@ class Rollout:
         states, final = _States.apply(rollout, [None], *doubled)
         return states[..., size:] / scale, final[..., size:] / scale
 
-    def gradients(self, motion: Motion, states: Tensor, incoming: Tensor, in_terms: bool) -> Any:
+    def gradients(
+        self, motion: WeightedTerms, states: Tensor, incoming: Tensor, in_terms: bool
+    ) -> Any:
         """Of ⟨incoming, states⟩: in the weights, the terms and the first states of each member."""
         stepper, numbers = self.stepper(motion), 4 * states[0, :, :, 0].numel() * states.shape[-1]
         count = max(1, int(STEPS_AT_ONCE.get(states.device.type, 5e5) / numbers))
@@ -109,7 +113,7 @@ class Rollout:
 class _States(torch.autograd.Function):
     @staticmethod
     def forward(rollout: Rollout, known: list[Tensor | None], *given: Any) -> tuple[Tensor, Tensor]:
-        motion, (states,) = Motion(*given), known
+        motion, (states,) = WeightedTerms(*given), known
         if states is None:
             states = rollout.stepper(motion).propagate(motion.weights, motion.initial)
         return states.detach(), states[:, -1].clone()
@@ -131,7 +135,7 @@ class _States(torch.autograd.Function):
         if is_batched(incoming):
             with torch.enable_grad():
                 given = _aliases(motion)
-                states = ctx.rollout.by_torch(Motion(*given), last=along is None)
+                states = ctx.rollout.by_torch(WeightedTerms(*given), last=along is None)
             return None, None, *_gradients([states], given, wanted, [incoming])
         return (
             None,
@@ -145,7 +149,7 @@ class _Gradients(torch.autograd.Function):
 
     @staticmethod
     def forward(rollout: Rollout, known: list[Any], incoming: Tensor, *given: Any) -> Any:
-        motion, (wanted, states) = Motion(*given), known
+        motion, (wanted, states) = WeightedTerms(*given), known
         weights, terms, initial = rollout.gradients(motion, states, incoming, any(wanted[1:3]))
         in_terms = (
             (None, None) if terms is None else (terms[:, :, 0], terms[:, :, 1:].transpose(1, 2))
@@ -171,10 +175,10 @@ class _Gradients(torch.autograd.Function):
             incoming, *given = _aliases(ctx.saved_tensors)
             last = incoming.shape[1] == 1
             if batched := any(is_batched(change[place]) for place in places):
-                states = ctx.rollout.by_torch(Motion(*given), last)
+                states = ctx.rollout.by_torch(WeightedTerms(*given), last)
                 first = _gradients([states], [given[i] for i in places], [True] * 4, [incoming])
             else:
-                along, final = ctx.rollout.changes(Motion(*given), [*change])
+                along, final = ctx.rollout.changes(WeightedTerms(*given), [*change])
                 moved = final[:, None] if last else along
         if batched:
             vectors = [change[place] for place in places]
@@ -196,10 +200,10 @@ def _gradients(outputs: Any, inputs: list[Any], wanted: Sequence[bool], vectors:
     return [next(found) if needed else None for _, needed in pairs]
 
 
-def _doubled(motion: Motion, change: list[Tensor | None]) -> tuple[Motion, float]:
+def _doubled(motion: WeightedTerms, change: list[Tensor | None]) -> tuple[WeightedTerms, float]:
     """The motion of (x, s δx), whose exponent is [[X, s δX], [0, X]], and that scale s."""
     pairs = zip(motion, change, strict=True)
-    delta = Motion._make(torch.zeros_like(t) if d is None else d for t, d in pairs)
+    delta = WeightedTerms._make(torch.zeros_like(t) if d is None else d for t, d in pairs)
     norm = delta._replace(operators=motion.operators).norm()
     if change[2] is not None:
         norm += delta._replace(weights=motion.weights).norm()
@@ -210,7 +214,7 @@ def _doubled(motion: Motion, change: list[Tensor | None]) -> tuple[Motion, float
     own = _blocks(motion.operators, scale * delta.operators)
     operators = torch.cat([own, pad(motion.operators, (size, 0, 0, size))], 1)
     weights = torch.cat([motion.weights, scale * delta.weights], -1)
-    return Motion(weights, drift, operators, initial), scale
+    return WeightedTerms(weights, drift, operators, initial), scale
 
 
 def _blocks(diagonal: Tensor, corner: Tensor) -> Tensor:

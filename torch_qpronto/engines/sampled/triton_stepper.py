@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_qpronto.engines.sampled.frame import Layout, MovingFrame, first_rows
+from torch_qpronto.engines.sampled.frame import FrameLayout, MovingFrame, first_rows
 from torch_qpronto.engines.sampled.numba_stepper import LEAST_SINGLE, SINGLE
 from torch_qpronto.engines.sampled.stepper import Errors, TorchStepper, Weights
 from torch_qpronto.kernels.triton import WIDEST_ROW, derivatives, propagate
@@ -103,7 +103,7 @@ class TritonStepper(TorchStepper):
         about = self._expansion(Weights(weights), None)
         return derivatives.pairings(about, as_real(states), as_real(costates), 1), None
 
-    def _expansion(self, weights: Weights, errors: Errors) -> derivatives.Expansion:
+    def _expansion(self, weights: Weights, errors: Errors) -> derivatives.Linearised:
         assert self.terms is not None
         values = weights.values.detach()
         unit, exact = _constants(self.terms.count, values.dtype, values.device)
@@ -115,7 +115,7 @@ class TritonStepper(TorchStepper):
             launches = zip((values.dtype, torch.float32), both, (~single, single), strict=True)
             precisions = {dtype: own for dtype, own, members in launches if members.any()}
         slopes = unit if weights.slopes is None else weights.slopes
-        return derivatives.Expansion(self.terms, values, slopes, precisions)
+        return derivatives.Linearised(self.terms, values, slopes, precisions)
 
     def _is_large(self, pieces: int) -> bool:
         if self.terms is None or self.terms.values.dtype != torch.float64:
@@ -129,7 +129,11 @@ class TritonStepper(TorchStepper):
         return rough and self._is_large(weights.shape[1])
 
     def _trusts(
-        self, method: str, mixes: bool = False, layout: Layout | None = None, bent: bool = False
+        self,
+        method: str,
+        mixes: bool = False,
+        layout: FrameLayout | None = None,
+        bent: bool = False,
     ) -> bool:
         if self.terms is None or (mixes and not self._trusts(method, False, layout, bent)):
             return False
@@ -138,7 +142,7 @@ class TritonStepper(TorchStepper):
         return trusted(key, partial(self.rehearsed, method, layout, bent, mixes))
 
     def rehearsed(
-        self, method: str, layout: Layout | None, bent: bool, mixes: bool = False
+        self, method: str, layout: FrameLayout | None, bent: bool, mixes: bool = False
     ) -> tuple[Any, Any]:
         """The kernel's result and the reference's, for two members with three made-up samples."""
         own = map_tensors(lambda tensor: tensor[:1].detach(), self)
@@ -152,7 +156,7 @@ class TritonStepper(TorchStepper):
             start = identity(layout.size, drift)[None, None, :kets] if layout.tangent else start
             start = first_rows(start, True, layout.tangent)[0]
         rows = TorchStepper.propagate(own, values, start).contiguous()
-        frame = MovingFrame(rows, layout or Layout(kets, own.terms.width, 0))
+        frame = MovingFrame(rows, layout or FrameLayout(kets, own.terms.width, 0))
         costates = made_up(like, 2, 4, like.shape[1] * kets * own.terms.width)
         slopes, bends = made_up(like, *shape, 2, count), made_up(like, *shape, 2, 2, count)
         weights = Weights(values, slopes / strengths, bends / strengths if bent else None)
@@ -171,7 +175,7 @@ class TritonStepper(TorchStepper):
         return map_tensors(lambda tensor: as_real(tensor).float(), (found, expected))
 
 
-def _hessian(about: derivatives.Expansion, rows: Tensor, costates: Tensor) -> Tensor:
+def _hessian(about: derivatives.Linearised, rows: Tensor, costates: Tensor) -> Tensor:
     """From second derivatives along e_a + e_b, with each input scaled so that none drowns another:
 
     q_ab = ½ (H_aa + 2 H_ab + H_bb),    H_ab = q_ab − (q_aa + q_bb) / 4.
@@ -196,7 +200,7 @@ def _projection(frame: MovingFrame, is_tangent: bool) -> derivatives.Projection:
 
 @lru_cache(64)
 def _coordinates(
-    layout: Layout, is_tangent: bool, dtype: torch.dtype, device: torch.device
+    layout: FrameLayout, is_tangent: bool, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, Tensor]:
     """Of a change that `is_tangent` already, two entries with one place say the same."""
     place, weight, _ = layout.coordinates

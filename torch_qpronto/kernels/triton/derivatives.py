@@ -27,7 +27,7 @@ from torch_qpronto.kernels.triton.series import (
 from torch_qpronto.kernels.triton.terms import Terms
 
 
-class Expansion(NamedTuple):
+class Linearised(NamedTuple):
     """Where, and in which directions, the propagators are differentiated."""
 
     terms: Terms
@@ -48,7 +48,7 @@ class Projection(NamedTuple):
     overlaps: bool  # whether two entries with a weight share a place
 
 
-def tangents(about: Expansion, kets: Tensor, frame: Projection, backward: bool) -> Tensor:
+def tangents(about: Linearised, kets: Tensor, frame: Projection, backward: bool) -> Tensor:
     """x_j ∂U_j in the frame of node j + 1, or else χ_{j+1} ∂U_jᵀ in that of node j.
 
     The result is (members, N, count, systems · size).
@@ -64,7 +64,7 @@ def tangents(about: Expansion, kets: Tensor, frame: Projection, backward: bool) 
     return out
 
 
-def pairings(about: Expansion, rows: Tensor, costates: Tensor, order: int) -> Tensor:
+def pairings(about: Linearised, rows: Tensor, costates: Tensor, order: int) -> Tensor:
     """The coefficient of ε^order in ⟨χ_{j+1}, x_j U_j(w + ε s)⟩: (members, N, systems, count)."""
     kets, sizes = costates.shape[3], about.terms.sizes(about.weights)
     out = rows.new_empty(*sizes, about.directions.shape[3], kets)
@@ -75,7 +75,7 @@ def pairings(about: Expansion, rows: Tensor, costates: Tensor, order: int) -> Te
 
 
 def _run(
-    about: Expansion, out: Tensor, near: Tensor, far: Tensor, more: tuple[object, ...], **mode: int
+    about: Linearised, out: Tensor, near: Tensor, far: Tensor, more: tuple[object, ...], **mode: int
 ) -> None:
     terms, weights, directions = about.terms, about.weights.contiguous(), about.directions
     (members, samples, systems), directions = terms.sizes(weights), directions.contiguous()

@@ -26,11 +26,13 @@ LEAST_DEGREE = 4
 SERIES_RADIUS = 4.0  # beyond it the series loses digits to cancellation
 
 
-def exponential_derivatives(exponents: Tensor, directions: Tensor, skew: bool) -> Series | Squaring:
+def exponential_derivatives(
+    exponents: Tensor, directions: Tensor, skew: bool
+) -> HornerDerivatives | Squaring:
     """`skew` promises that X† = −X."""
     radii = radius_bounds(exponents, None)
     if (largest := float(radii.nan_to_num(0.0).max())) <= SERIES_RADIUS:
-        return Series(exponents, directions, series_degree(largest, radii.dtype))
+        return HornerDerivatives(exponents, directions, series_degree(largest, radii.dtype))
     return Squaring.of(exponents, directions, count_squarings(radii, 1.0), skew)
 
 
@@ -57,7 +59,7 @@ def _along(directions: Tensor, leading: torch.Size) -> Callable[[Tensor], Tensor
 
 
 @dataclass(frozen=True)
-class Series:
+class HornerDerivatives:
     """Differentiates Horner's rule on the rows, y_{i−1} = x + y_i X / i, and forms no matrix."""
 
     exponents: Tensor
@@ -71,7 +73,7 @@ class Series:
         return tangents.view(*rows.shape[:-1], -1, rows.shape[-1])
 
     def pull(self, rows: Tensor, costates: Tensor, with_gradient: bool) -> SecondOrder:
-        adjoint = Series(
+        adjoint = HornerDerivatives(
             self.exponents.mH.contiguous().resolve_conj(),
             self.directions.transpose(-1, -3).conj().resolve_conj(),
             self.degree,
@@ -116,7 +118,7 @@ class Series:
 class Squaring:
     """The series on a fraction of X, then the product rule for each squaring."""
 
-    base: Series
+    base: HornerDerivatives
     scale: Tensor
     levels: tuple[tuple[Tensor, Tensor, Tensor], ...]  # a mask, the matrix and its tangents
     tangents: Tensor  # (..., m, d, d)
@@ -125,7 +127,7 @@ class Squaring:
     def of(cls, exponents: Tensor, directions: Tensor, squarings: Tensor, skew: bool) -> Squaring:
         scale, degree = 0.5**squarings, series_degree(1.0, exponents.dtype)
         scaled = (each * per_member(scale, each) for each in (exponents, directions))
-        base = Series(next(scaled), next(scaled), degree)
+        base = HornerDerivatives(next(scaled), next(scaled), degree)
         matrix = exponential(base.exponents, skew)
         tangents = base.push(_identities(exponents)).transpose(-2, -3)
         levels = []

@@ -101,7 +101,7 @@ class Signals:
 
 
 @dataclass(frozen=True)
-class Point:
+class ChainPoint:
     offsets: Tensor  # (members, directions, q)
     signals: tuple[Tensor, ...]
 
@@ -138,12 +138,12 @@ class Parametrisation:
     def is_affine(self) -> bool:
         return all(stage.is_affine for stage in self.stages)
 
-    def samples(self, variables: Tensor, played_only: bool = False) -> Point:
+    def samples(self, variables: Tensor, played_only: bool = False) -> ChainPoint:
         offsets, signal = self.split(variables[:, None])
         setting, signals = self.constants.setting(offsets[:, 0]), [signal]
         for stage in self.stages[: 1 if played_only else None]:
             signals.append(stage.at(setting)(signals[-1]))
-        return Point(offsets, tuple(signals))
+        return ChainPoint(offsets, tuple(signals))
 
     def fit(self, offsets: Tensor, samples: Tensor) -> Tensor:
         """The variables with these `offsets` (members, q) that come nearest to `samples`."""
@@ -151,7 +151,7 @@ class Parametrisation:
         assert isinstance(source, Source)
         return torch.cat([offsets / self.scales, source.fit(samples[:, None, None]).flatten(1)], 1)
 
-    def jacobian(self, point: Point) -> Jacobian:
+    def jacobian(self, point: ChainPoint) -> Jacobian:
         offsets = point.offsets[:, 0]
         setting, maps, columns = self.constants.setting(offsets), [], []
         for stage, signal in zip(self.stages, point.signals[:-1], strict=False):
@@ -175,7 +175,7 @@ class Jacobian:
     """Of the chain at `point`, as far as that point goes."""
 
     parametrisation: Parametrisation
-    point: Point
+    point: ChainPoint
     maps: tuple[LinearMap, ...]  # ∂f/∂x of each stage
     columns: tuple[Tensor | None, ...]  # ∂f/∂θ, with one direction for each constant
 
@@ -184,7 +184,7 @@ class Jacobian:
         """Of a pointwise source, each input's derivative in its variable: (members, values, m)."""
         return self.maps[0].jvp(torch.ones_like(self.point.signals[0][:1]))[:, 0, 0]
 
-    def jvp(self, directions: Tensor) -> Point:
+    def jvp(self, directions: Tensor) -> ChainPoint:
         """For (members, directions, P)."""
         offsets, signal = self.parametrisation.split(directions)
         signals = [signal]
@@ -192,7 +192,7 @@ class Jacobian:
             signal = tangent.jvp(signal)
             signals.append(signal if column is None else signal + spread(offsets, column))
             signal = signals[-1]
-        return Point(offsets, tuple(signals))
+        return ChainPoint(offsets, tuple(signals))
 
     def vjp(self, gradient: Signals) -> Tensor:
         """(members, directions, P)."""
@@ -268,7 +268,7 @@ class MapCurvature:
     blocks: tuple[Tensor | None, ...]  # in x and x, for each stage
     borders: tuple[Border | None, ...]  # in θ, and θ or x
 
-    def apply(self, change: Point) -> Signals:
+    def apply(self, change: ChainPoint) -> Signals:
         offsets, signals = None, []
         for blocks, border, signal in zip(self.blocks, self.borders, change.signals, strict=False):
             own = None

@@ -23,7 +23,7 @@ from torch_qpronto.model.pulses.affine import AFFINE, LONG_STEP, OTHER, is_affin
 from torch_qpronto.model.pulses.convolution import Hold
 from torch_qpronto.model.pulses.free import Constants
 from torch_qpronto.model.pulses.grid import Grid
-from torch_qpronto.model.pulses.parametrisation import Jacobian, Point, Signals
+from torch_qpronto.model.pulses.parametrisation import ChainPoint, Jacobian, Signals
 from torch_qpronto.model.systems.generator import Generator
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
 
@@ -67,7 +67,7 @@ class Wiring:
     def width(self) -> int:
         return self.first_offset + len(self.seen) + self.copies_played * self.inputs
 
-    def lift(self, point: Point) -> Tensor:
+    def lift(self, point: ChainPoint) -> Tensor:
         """(members, directions, values, width)."""
         delivered = self.hold.jvp(point.signals[-1]) if self.holds else point.signals[-1]
         parts = [delivered.movedim(2, 3).flatten(3)]

@@ -38,7 +38,7 @@ class Rate:
         return rate if self.signed else rate + torch.where(rate < 0, math.nan, 0.0)
 
 
-class Weights:
+class AmplitudesAndRates:
     """The real amplitudes of H, which are u itself unless it has a function, and then the rates."""
 
     def __init__(self, hamiltonian: Callable[..., Any] | None, matrix: bool, rates: Any) -> None:

@@ -23,7 +23,7 @@ from torch_qpronto.model.space import Space
 from torch_qpronto.model.systems.clock import TimeUse
 from torch_qpronto.model.systems.generator import Generator, matrix_amplitudes, real_amplitudes
 from torch_qpronto.model.systems.operator import DenseOperator, Operator, Pattern, SparseOperator
-from torch_qpronto.model.systems.rates import Rate, Weights, read_jumps
+from torch_qpronto.model.systems.rates import AmplitudesAndRates, Rate, read_jumps
 from torch_qpronto.model.systems.reading import hermitian_operator, read_operator, read_operators
 from torch_qpronto.model.systems.sparse_generator import SparseGenerator
 from torch_qpronto.model.transforms import transparent
@@ -184,7 +184,7 @@ class System(Part):
         if any(rates):
             self.rates = tuple(rates)
             given = None if function is None else function.given
-            weights = Weights(given, drift is None, [*filter(None, rates)])
+            weights = AmplitudesAndRates(given, drift is None, [*filter(None, rates)])
             function = UserFunction(weights, parameters, "a jump's rate", "u, t")
         elif function is None and parameters is not None:
             raise ValueError("parameters go to a function. Pass coefficients too, or drop them.")

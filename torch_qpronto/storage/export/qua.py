@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_qpronto.storage.export.schedule import Frame
+from torch_qpronto.storage.export.schedule import Carrier
 from torch_qpronto.storage.export.waveforms import ROUNDING, Waveforms
 
 FULL_OUTPUT = 0.5 - 2**-16  # volts
@@ -58,7 +58,7 @@ def encode(waveforms: Waveforms) -> tuple[str, np.ndarray]:
     return "\n".join(lines), values
 
 
-def _wiring(frames: tuple[Frame, ...], rate: int) -> dict[str, Any]:
+def _wiring(frames: tuple[Carrier, ...], rate: int) -> dict[str, Any]:
     """An element for each frame, and outputs for each port in turn."""
     config: dict[str, Any] = {
         key: {} for key in ("controllers", "elements", "mixers", "pulses", "waveforms")

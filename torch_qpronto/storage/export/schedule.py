@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Frame:
+class Carrier:
     """A carrier on one port. It plays Re[(I + iQ) e^{i(2πft + φ)}], and φ starts at zero."""
 
     name: str
@@ -29,6 +29,6 @@ class Register:
 class Schedule:
     gate: str = "pulse"
     qubits: tuple[int, ...] = (0,)
-    frames: tuple[Frame, ...] = ()  # one for each channel, then those that only take a correction
+    frames: tuple[Carrier, ...] = ()  # one for each channel, then those that only take a correction
     delays: tuple[float, float] = (0.0, 0.0)  # before and after the waveforms, in seconds
     register: Register | None = None

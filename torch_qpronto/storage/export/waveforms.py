@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from torch_qpronto.storage.export.schedule import Frame, Schedule
+from torch_qpronto.storage.export.schedule import Carrier, Schedule
 from torch_qpronto.storage.notes import Notes
 from torch_qpronto.storage.roles import Roles
 
@@ -105,10 +105,10 @@ class Waveforms:
         return self.schedule.gate
 
     @property
-    def frames(self) -> tuple[Frame, ...]:
+    def frames(self) -> tuple[Carrier, ...]:
         """A device's, or else one at zero frequency on a port for each channel."""
         return self.schedule.frames or tuple(
-            Frame(each.name, each.name, is_mixed=len(each.inputs) == 2) for each in self.channels
+            Carrier(each.name, each.name, is_mixed=len(each.inputs) == 2) for each in self.channels
         )
 
     def ticks(self, tick: float, multiple: int, least: int, instrument: str) -> int:
