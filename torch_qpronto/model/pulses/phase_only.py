@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_qpronto.linalg.eigen import eigvalsh
 from torch_qpronto.model.bound_problem import BoundProblem
 from torch_qpronto.model.constraints.amplitude import Disc
 from torch_qpronto.model.constraints.base import Limit, rounding
@@ -161,7 +162,7 @@ class Phases(Pointwise):
             probes[..., pair] = size * axes[:, None, None]
             return torch.stack([limit.values(each, each) for each in probes]).amax(0) <= 0
         if isinstance(limit, Ellipsoid) and not stretches:
-            largest = torch.linalg.eigvalsh(limit.matrices[..., pair, :][..., pair])[..., 1]
+            largest = eigvalsh(limit.matrices[..., pair, :][..., pair])[..., 1]
             others = [index for index in range(len(self.owners)) if index not in pair]
             alone = ~limit.matrices[..., others].flatten(1).any(1, keepdim=True)
             return alone & ((largest * size[..., 0].square()).sum(1, keepdim=True) <= 1)
