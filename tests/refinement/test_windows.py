@@ -1,7 +1,9 @@
 """Weights and limits with features between the middles, judged by closed forms."""
 
+import functools
 import math
-from types import SimpleNamespace
+import sys
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pytest
@@ -143,6 +145,23 @@ def test_an_envelope_is_read_in_the_middles(name):
     assert upper[:, 0].numpy() == pytest.approx([float(ENVELOPES[name](t)) for t in MIDDLES])
 
 
+@pytest.mark.parametrize("error", [AssertionError, RuntimeError, TypeError])
+def test_a_function_may_raise_anything_off_the_grid(error):
+    def weight(t):
+        if t < 0.1:
+            raise error
+        return 2.0
+
+    assert added_by(qp.Effort(weight)) == pytest.approx(T * RATE**2)
+
+
+def test_a_weight_may_dip_below_zero_off_the_grid():
+    def weight(t):
+        return math.sin(math.pi * t / T) ** 2 - 1e-12
+
+    assert added_by(qp.Effort(weight), samples=2) == pytest.approx(T * RATE**2 / 4, rel=1e-5)
+
+
 def test_a_weight_with_poles_keeps_its_middles():
     def weight(t):
         return 1e-3 / np.sin(np.pi * t / T) ** 2
@@ -166,6 +185,14 @@ def test_each_problem_of_a_batch_has_its_own_window_and_duration():
     assert added_by(weight, duration=durations).numpy() == pytest.approx(truth, rel=1e-4)
 
 
+def test_durations_of_all_sizes_are_scanned_alike():
+    durations = np.array([0.05, 50.0, 5000.0, 50.0])
+    windows = [box(0.4426 * each, each / 2500) for each in durations[:3]]
+    weight = qp.Effort(lambda t: sum(window(t) for window in windows))
+    truth = np.cumsum(durations[:3] / 2500)[[0, 1, 2, 1]] * RATE**2 / 2
+    assert added_by(weight, duration=durations).numpy() == pytest.approx(truth, rel=1e-4)
+
+
 @pytest.mark.parametrize("samples", [SAMPLES, None])
 def test_gradients_reach_a_window_and_the_duration(samples):
     height, duration = (torch.tensor(v, dtype=torch.float64, requires_grad=True) for v in (100, T))
@@ -181,6 +208,45 @@ def test_a_window_that_opens_later_is_seen(holder):
     settings = holder()
     settings.width = 0.0
     problem = flip(qp.Bounds(upper=lambda t: 1.0 - (2.213 < t < 2.213 + settings.width)))
+    assert qp.evaluate(problem, steady).feasible
+    settings.width = 0.01
+    assert not qp.evaluate(problem, steady).feasible
+
+
+def imported_width():
+    import window_settings
+
+    return window_settings.width
+
+
+class Hidden:
+    def __getstate__(self):
+        return {}
+
+    def __call__(self):
+        return imported_width()
+
+
+class Indexed:
+    def __getitem__(self, _):
+        return imported_width()
+
+
+@pytest.mark.parametrize(
+    "width",
+    [
+        imported_width,
+        functools.lru_cache(maxsize=0)(imported_width),
+        Hidden(),
+        lambda table=Indexed(): table[0],  # noqa: B008
+        lambda: eval("imported_width()"),
+    ],
+)
+def test_a_window_that_opens_later_is_seen_however_it_is_reached(width, monkeypatch):
+    settings = ModuleType("window_settings")
+    monkeypatch.setitem(sys.modules, settings.__name__, settings)
+    settings.width = 0.0
+    problem = flip(qp.Bounds(upper=lambda t: 1.0 - (2.213 < t < 2.213 + width())))
     assert qp.evaluate(problem, steady).feasible
     settings.width = 0.01
     assert not qp.evaluate(problem, steady).feasible

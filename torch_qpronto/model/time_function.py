@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +18,15 @@ from torch_qpronto.model.layout import Batch, Layout
 from torch_qpronto.model.pulses.grid import input_fractions
 from torch_qpronto.model.pulses.per_sample import PerProblem, PerSample, as_rows, at_places
 from torch_qpronto.model.scans.cells import Cells, Survey
+from torch_qpronto.model.scans.features import (
+    Rule,
+    steep_anywhere,
+    steep_inside,
+    steep_or_misweighed,
+    steep_or_sagging,
+)
 from torch_qpronto.model.scans.memo import remembered
+from torch_qpronto.model.scans.outline import Outline
 
 SCANNED, SCANNED_PER_SAMPLE = 4096, 4  # even times at which a function is read, whichever are more
 SLOPE_STEP = 1e-6  # of the duration, for differences in t
@@ -93,10 +100,12 @@ def _snapshot(value: Any) -> Any:
 
 def _plain(value: Any) -> Any:
     """A copy in NumPy's terms."""
+    if isinstance(value, (float, int)):
+        return value
     if isinstance(value, Tensor):
         return value.real.tolist()
     if isinstance(value, (list, tuple)):
-        return [item if type(item) is float else _plain(item) for item in value]
+        return [_plain(item) for item in value]
     return np.array(value.full() if is_qobj(value) else value).real
 
 
@@ -178,19 +187,17 @@ class TimeFunction:
     def weights(self, layout: Layout, width: int) -> Tensor:
         """`table`, for a weight of the inputs."""
         grid, values = layout.grid, self.table(layout, width)
-        if grid.smooth and (cells := self._cells(layout, grid.intervals, "closed")):
+        if grid.smooth and (cells := self._cells(layout, grid.intervals, steep_anywhere)):
             weights = grid.weights.view(*grid.weights.shape, *[1] * self.trailing)
             return cells.node_weights(grid, values) / weights
-        if not grid.smooth and (cells := self._cells(layout, grid.intervals, "weighed")):
+        if not grid.smooth and (cells := self._cells(layout, grid.intervals, steep_or_misweighed)):
             return cells.means(values)
         return values
 
     def limits(self, layout: Layout, width: int, sign: int = 1) -> Tensor:
         """`table`, for an upper limit of the inputs, or a lower one if the `sign` is negative."""
-        values, cells = (
-            self.table(layout, width),
-            self._cells(layout, layout.grid.intervals, "open"),
-        )
+        values = self.table(layout, width)
+        cells = self._cells(layout, layout.grid.intervals, steep_inside)
         return sign * cells.least(sign).minimum(sign * values) if cells else values
 
     def node_weights(self, layout: Layout) -> Tensor:
@@ -199,7 +206,8 @@ class TimeFunction:
         if self.per_sample is not None:
             return grid.node_weights(layout.grid.held(self.table(layout, 1)[..., 0]))
         rates = self.table(layout, 1, input_fractions(grid.intervals, grid.smooth))
-        if cells := self._cells(layout, grid.intervals, "closed" if grid.smooth else "open"):
+        rule = steep_anywhere if grid.smooth else steep_inside
+        if cells := self._cells(layout, grid.intervals, rule):
             return cells.node_weights(grid, rates)[..., 0]
         return grid.node_weights(rates[..., 0])
 
@@ -209,7 +217,7 @@ class TimeFunction:
         if self.per_sample is None or nodes == 1:
             count = samples * nodes + 1
             limits = self.table(layout, 1, np.linspace(0, 1, count)).expand(-1, count, -1)
-            if cells := self._cells(layout, count - 1, "capped"):
+            if cells := self._cells(layout, count - 1, steep_or_sagging):
                 # Both ends of a piece keep its least limit, but for the initial state.
                 least = torch.nn.functional.pad(cells.least(1), (0, 0, 0, 1), value=math.inf)
                 later = limits[:, 1:].minimum(least[:, :-1]).minimum(least[:, 1:])
@@ -227,22 +235,26 @@ class TimeFunction:
         samples = layout.grid.intervals
         table = self.table(layout, layout.inputs, np.arange(1, max(samples, 2)) / samples)
         table = table.expand(-1, samples - 1, -1)
-        kind = "open" if self.infinite else "weighed"
-        if samples > 1 and (cells := self._cells(layout, samples - 1, kind, 0.5 / samples)):
+        rule = steep_inside if self.infinite else steep_or_misweighed
+        if samples > 1 and (cells := self._cells(layout, samples - 1, rule, 0.5 / samples)):
             return cells.least(1).minimum(table) if self.infinite else cells.means(table)
         return table
 
-    def _cells(self, layout: Layout, count: int, kind: str, margin: float = 0.0) -> Cells | None:
-        """So many between the `margin`s of the duration, if the function has a feature in any."""
+    def _cells(self, layout: Layout, count: int, rule: Rule, margin: float = 0.0) -> Cells | None:
+        """So many between the `margin`s of the duration, if the `rule` chooses any."""
         if self.function is None or not layout.is_scanned:
             return None
         durations = layout.duration.numpy(force=True).flatten()
-        scanned = max(
-            SCANNED, 0 if layout.grid.smooth else SCANNED_PER_SAMPLE * layout.grid.intervals
-        )
-        scan = partial(Survey, self._scanned, durations, scanned, self.trailing)
+        samples = 0 if layout.grid.smooth else layout.grid.intervals
+        scanned = max(SCANNED, SCANNED_PER_SAMPLE * samples)
+
+        def scan() -> Survey:
+            return Survey(Outline.of(self._scanned, durations, scanned), durations, self.trailing)
+
         survey = remembered(self, (self.function, durations, scanned), scan)
-        return survey.cells(layout, self._read, count, kind, margin)
+        fractions = np.linspace(margin, 1 - margin, count + 1)
+        chosen = survey.chosen(rule, fractions)
+        return Cells(survey, layout, self._read_knots, fractions, chosen) if chosen.any() else None
 
     def _convert(self, value: Any) -> Tensor:
         return as_real_tensor(value, self.name, infinite=self.infinite)
@@ -250,6 +262,12 @@ class TimeFunction:
     def _read(self, times: list[float]) -> Tensor:
         assert self.function is not None
         return self._checked(read_function(self.function, times, self._convert, self.name))
+
+    def _read_knots(self, times: list[float]) -> Tensor:
+        """Off the grid, a window may round to less than zero, and a spline may undershoot."""
+        assert self.function is not None
+        values = read_function(self.function, times, self._convert, self.name)
+        return self._checked(values.clamp(min=0) if self.check is not_negative else values)
 
     @torch.no_grad()
     def _scanned(self, times: np.ndarray) -> np.ndarray:
@@ -259,10 +277,9 @@ class TimeFunction:
         with np.errstate(all="ignore"):
             for time in times.tolist():
                 try:
-                    value = function(time)
-                except (ArithmeticError, LookupError, ValueError):
-                    value = math.nan
-                values.append(value if isinstance(value, float | int) else _plain(value))
+                    values.append(_plain(function(time)))
+                except Exception:  # whatever the user's code raises
+                    values.append(math.nan)
         try:
             return np.array(values, float)
         except ValueError:  # branches return different shapes

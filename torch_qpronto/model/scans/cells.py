@@ -11,55 +11,31 @@ from torch import Tensor
 
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.pulses.grid import Grid
+from torch_qpronto.model.scans.features import Rule
 from torch_qpronto.model.scans.outline import Outline, in_shape
 
 
 class Survey:
-    """A function's outline for all `durations`, of which the shortest is read at `count` times.
+    """A function's `outline` over all `durations`, and the cells that each rule has chosen.
 
     The last `trailing` axes of its values count inputs.
     """
 
-    def __init__(
-        self,
-        read: Callable[[np.ndarray], np.ndarray],
-        durations: np.ndarray,
-        count: int,
-        trailing: int,
-    ) -> None:
-        self.outline = Outline.of(read, durations.max(), count * durations.max() / durations.min())
-        self.durations, self.trailing = durations, trailing
-        self.tail = self.outline.shape[-trailing:] or (1,)
-        self._chosen: dict[tuple[int, str, float], np.ndarray] = {}
+    def __init__(self, outline: Outline, durations: np.ndarray, trailing: int) -> None:
+        self.outline, self.durations, self.trailing = outline, durations, trailing
+        self._chosen: dict[tuple[Rule, bytes], np.ndarray] = {}
 
-    def cells(
-        self,
-        layout: Layout,
-        read: Callable[[list[float]], Tensor],
-        count: int,
-        kind: str,
-        margin: float,
-    ) -> Cells | None:
-        """So many between the `margin`s of each duration, unless the middles stand for them all.
-
-        The `kind` is "closed" if a jump on an edge is a feature, and else "open". It is "weighed"
-        if the middles must also give the integral, and "capped" if the edges must show a limit.
-        """
-        fractions = np.linspace(margin, 1 - margin, count + 1)
-        if (key := (count, kind, margin)) not in self._chosen:
-            self._chosen[key] = np.stack([self._find(fractions * d, kind) for d in self.durations])
-        chosen = self._chosen[key]
-        return Cells(self, layout, read, fractions, chosen) if chosen.any() else None
-
-    def _find(self, edges: np.ndarray, kind: str) -> np.ndarray:
-        chosen = self.outline.features(edges, kind in ("closed", "capped"))
-        if kind == "capped":
-            chosen |= self.outline.sags(edges)
-        if kind == "weighed":
-            chosen |= self.outline.misses_integral(edges)
-        chosen = chosen.reshape(len(chosen), -1, *self.tail)
-        # All entries of a matrix are read alike, so that it stays semidefinite.
-        return chosen | chosen.any((-1, -2), keepdims=True) if self.trailing == 2 else chosen
+    def chosen(self, rule: Rule, fractions: np.ndarray) -> np.ndarray:
+        """(durations, cells, values of a batch, *tail), for edges at these `fractions` of each."""
+        if (key := (rule, fractions.tobytes())) not in self._chosen:
+            distinct, which = np.unique(self.durations, return_inverse=True)
+            chosen = np.stack([rule(self.outline, fractions * each) for each in distinct])[which]
+            tail = self.outline.shape[-self.trailing :] or (1,)
+            chosen = chosen.reshape(*chosen.shape[:2], -1, *tail)
+            if self.trailing == 2:  # a matrix stays semidefinite only if its entries are read alike
+                chosen |= chosen.any((-1, -2), keepdims=True)
+            self._chosen[key] = chosen
+        return self._chosen[key]
 
 
 @dataclass(frozen=True)
@@ -79,13 +55,16 @@ class Cells:
         return self._rows(least).where(self._mask, np.inf)
 
     def means(self, middles: Tensor) -> Tensor:
-        """In place of the `middles` (problems, cells, *tail)."""
+        """The `middles` (problems, cells, *tail), with the mean in each chosen cell."""
         outline, values = self.survey.outline, self._values()
         means = [outline.moments(e, values).sum(1) / (e[1] - e[0]) for e in self._edges()]
         return self._rows(means).where(self._mask, middles)
 
     def node_weights(self, grid: Grid, rates: Tensor) -> Tensor:
-        """As the `grid`'s, but exact in the chosen cells for what is linear between the nodes."""
+        """As the `grid`'s, but a chosen cell adds ∫ (1 − x) f dt and ∫ x f dt to its two nodes.
+
+        That is exact for a cost that is linear between them.
+        """
         whole = replace(self, chosen=grid.whole_steps(torch.from_numpy(self.chosen)).numpy())
         outline, values, mask = self.survey.outline, whole._values(), whole._mask
         moments = [outline.moments(edges, values) for edges in self._edges()]
@@ -102,11 +81,10 @@ class Cells:
     def _values(self) -> Tensor:
         """(knots, channels), and zero on the knots that do not matter."""
         outline, cells = self.survey.outline, self.chosen.max(tuple(range(2, self.chosen.ndim)))
-        pairs = zip(self.survey.durations, cells, strict=True)
-        knots = np.unique(
-            np.concatenate([outline.knots_of(d * self.fractions, c) for d, c in pairs])
-        )
-        knots = knots[~np.isnan(outline.values[knots]).any(1)]
+        matters = np.zeros(len(outline.times), bool)
+        for duration, own in zip(self.survey.durations, cells, strict=True):
+            matters |= outline.knots_of(duration * self.fractions, own)
+        (knots,) = np.nonzero(matters & ~np.isnan(outline.values).any(1))
         values = in_shape(self.read(outline.times[knots].tolist()).cpu(), outline.shape)
         blank = values.new_zeros(outline.values.shape)
         return blank.index_put((torch.from_numpy(knots),), values)

@@ -1,4 +1,9 @@
-"""Keep a function's scan for as long as nothing that the function can read has changed."""
+"""Keep a function's scan for as long as nothing that the function can read has changed.
+
+A scan takes thousands of calls, and every solve binds its problem several times. Python cannot tell
+whether a function has changed, so all that it can reach is pickled by value, and compared. If that
+fails, it is scanned each time.
+"""
 
 from __future__ import annotations
 
@@ -14,6 +19,7 @@ from torch import Tensor
 
 LARGEST_STATE = 2**22  # bytes
 LIBRARIES = {"numpy", "scipy", "torch", "qutip", "torch_qpronto", *sys.stdlib_module_names}
+UNTRACEABLE = {"eval", "exec", "globals", "open", "environ", "getenv"}  # they may read anything
 
 Result = TypeVar("Result")
 _KEPT: WeakKeyDictionary[Any, tuple[bytes, Any]] = WeakKeyDictionary()  # out of pickles
@@ -51,19 +57,35 @@ class _ByValue(pickle.Pickler):
             state = value.numpy(force=True)
         elif isinstance(value, CodeType):
             state = value.co_code, value.co_consts, value.co_names
-        elif isinstance(value, ModuleType) and _is_library(value.__name__):
-            state = value.__name__
+        elif isinstance(value, ModuleType):
+            state = value.__name__ if _is_library(value.__name__) else _members(value)
         elif isinstance(value, type) and not _is_library(value.__module__):
-            names = [name for name in vars(value) if name == "__call__" or name[:2] != "__"]
-            state = value.__bases__, [vars(value)[name] for name in names]
+            if {"__getstate__", "__reduce__"} & vars(value).keys():  # they may leave things out
+                raise TypeError
+            state = value.__bases__, _members(value)
         elif isinstance(value, FunctionType) and not _is_fixed(value):
-            cells = [cell.cell_contents for cell in value.__closure__ or ()]
-            named = [value.__globals__.get(name) for name in _names(value.__code__)]
-            defaults = value.__defaults__, value.__kwdefaults__
-            state = value.__code__, cells, named, defaults, vars(value)
+            state = _reach(value)
+        elif hasattr(type(value), "cache_clear"):  # of `functools.cache`, which pickles by name
+            state = value.__wrapped__
         else:
             return NotImplemented
         return object, (), state
+
+
+def _members(holder: ModuleType | type) -> list[Any]:
+    """Without Python's own bookkeeping."""
+    items = vars(holder).items()
+    return [each for name, each in items if name[:2] != "__" or isinstance(each, FunctionType)]
+
+
+def _reach(function: FunctionType) -> tuple[Any, ...]:
+    names = _names(function.__code__)
+    if UNTRACEABLE.intersection(names):
+        raise TypeError
+    cells = [cell.cell_contents for cell in function.__closure__ or ()]
+    named = [function.__globals__.get(name, sys.modules.get(name)) for name in names]  # or imported
+    defaults = function.__defaults__, function.__kwdefaults__
+    return function.__code__, cells, named, defaults, vars(function)
 
 
 def _is_library(module: str | None) -> bool:
@@ -71,6 +93,7 @@ def _is_library(module: str | None) -> bool:
 
 
 def _is_fixed(function: FunctionType) -> bool:
+    """Whether it is a library's own, and no lambda or closure, which may hold a user's values."""
     return _is_library(function.__module__) and "<" not in function.__qualname__
 
 
