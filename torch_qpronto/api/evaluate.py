@@ -67,7 +67,8 @@ def evaluate(
         score = partial(scores, given=controls, options=options, refit=refit)
         if grids_of(problem):
             budget, recalled = _budget(problem, options), problem.memory.scoring_steps
-            return checked_scores(Ladder(problem, options, budget, recalled), score)
+            ladder = Ladder(problem, options, budget, recalled)
+            return checked_scores(ladder, partial(score, within=budget))
         return labelled(score(problem), problem)
 
 
