@@ -171,6 +171,46 @@ def test_a_line_is_oversampled_until_its_figure_is_true(name):
     assert_true(solution, flip_error(hamiltonian, np.r_[-1, edges, edges + 0.137, 6]))
 
 
+NARROW = {
+    "gaussian": (qp.GaussianFilter(0.004), lambda t: (1 + erf(t / (0.004 * 2**0.5))) / 2),
+    "lowpass": (qp.Lowpass(0.001), lambda t: -np.expm1(-t.clip(0) / 0.001)),
+}
+
+
+@pytest.mark.parametrize("oversample", [1, 3])
+@pytest.mark.parametrize("name", NARROW)
+def test_a_filter_that_settles_within_half_a_piece_is_seen(name, oversample):
+    stage, step_response = NARROW[name]
+    line = qp.Line(stage, oversample=oversample)
+    problem = qp.Problem(qp.System(Z, [X / 2, Y / 2]), FLIP, 5.0, samples=5, line=line)
+    ideal, edges = qp.solve(problem.replace(line=None)), np.arange(6.0)
+
+    def truth(solution):
+        jumps = np.diff(np.pad(solution.controls.numpy(), ((1, 1), (0, 0))), axis=0)
+
+        def hamiltonian(t, _):
+            x, y = step_response(t - edges) @ jumps
+            return Z + (x * X + y * Y) / 2
+
+        return flip_error(hamiltonian, (edges[:, None] + [-0.03, 0, 0.03]).clip(0, 5))
+
+    assert truth(ideal) > 1e-8
+    assert_true(qp.evaluate(problem, ideal), truth(ideal))
+    solution = qp.solve(problem)
+    assert solution.converged
+    assert_true(solution, truth(solution))
+
+
+@pytest.mark.parametrize("delay", [0.128, 0.253, 0.4971])
+def test_an_echo_just_beside_an_edge_is_distorted_as_it_arrives(delay):
+    line = qp.Line(qp.Response([0.5, 0.5], delay), qp.Distortion(torch.tanh))
+    problem = qp.Problem(qp.System(0 * Z, [X / 2]), FLIP, 6.0, samples=6, line=line)
+    pulse = np.array([2.0, -0.2, 2.0, 0.1, 1.0, 0.4])
+    mixed = np.tanh((pulse + np.r_[0, pulse[:-1]]) / 2)
+    angle = (delay * mixed + (1 - delay) * np.tanh(pulse)).sum()
+    assert_true(qp.evaluate(problem, pulse[:, None]), np.cos(angle / 2) ** 2)
+
+
 def test_a_member_past_the_size_limit_says_so_and_leaves_the_others_alone():
     def coefficients(u, t, p):
         return [u[0], p["size"] * (p["frequency"] * t).cos()]

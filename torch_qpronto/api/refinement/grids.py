@@ -31,13 +31,16 @@ class Discretisation:
     # Whether a pulse is scored on ever finer grids before the solve goes on. If not, the solve goes
     # on after each step, since a better pulse may need a much coarser grid than this one.
     climbs = True
-    is_regular = False  # whether its error falls as h², so that a coarser grid can vouch for it
 
     def first_steps(self, problem: Problem) -> int:
         return 0
 
     def tolerance(self, problem: Problem) -> Tolerance:
         return Tolerance()
+
+    def is_regular(self, problem: Problem, scored: Solution) -> bool:
+        """Whether its error falls as h² here, so that a coarser grid can vouch for it."""
+        return False
 
     def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
         """The further steps from `problem` to a grid that must agree too, if there is a doubt."""
@@ -94,8 +97,29 @@ class Substeps(Discretisation):
 class Oversampling(Discretisation):
     name = "oversample"
 
-    def __init__(self, problem: Problem) -> None:
-        self.is_regular = not (problem.plant.time_use.depends or problem.limits_states)
+    def is_regular(self, problem: Problem, scored: Solution) -> bool:
+        is_rough = problem.plant.time_use.depends or problem.limits_states
+        return not is_rough and _doublings_to_see(problem, scored) == 0
+
+    def second_opinion(self, problem: Problem, scored: Solution) -> dict[str, int]:
+        assert problem.line is not None and problem.samples is not None
+        room = math.log2(MOST_PIECES / (problem.samples * problem.line.oversample))
+        more = math.floor(min(_doublings_to_see(problem, scored), room))
+        return {self.name: problem.line.splits.bit_length() - 1 + more} if more > 0 else {}
+
+
+def _doublings_to_see(problem: Problem, scored: Solution) -> float:
+    """Of a line's pieces, until nothing in the line can hide from two grids alike.
+
+    A filter can, if it has settled by the middle of a piece. So can an echo that arrives just
+    beside an edge, however short the pieces: their means serve only where all is linear.
+    """
+    line = problem.line
+    assert line is not None and problem.samples is not None
+    lengths = scored.durations.detach().cpu() / (problem.samples * line.oversample)
+    if not (line.is_linear and problem.plant.function is None) and line.jumps_within(lengths):
+        return math.inf
+    return math.ceil(math.log2(max(float(lengths.max()) / line.shortest_time, 1)))
 
 
 class Nodes(Discretisation):
@@ -210,7 +234,7 @@ def time_grids(problem: Problem) -> list[Discretisation]:
     """Each also shortens the steps of those after it, so it is settled before them."""
     grids: list[Discretisation] = []
     if problem.line is not None and problem.line.has_memory:
-        grids.append(Oversampling(problem))
+        grids.append(Oversampling())
     if problem.samples is not None and problem.weighs_states:
         grids.append(Nodes())
     if problem.samples is not None and problem.plant.time_use.depends:

@@ -170,13 +170,14 @@ class Ladder:
             rules = grid.tolerance(self.at(coarse)), self.options.goal, grid.name in IN_TIME
             return Comparison(at(coarse), at(fine), *rules)
 
-        coarser = self._before(grid, steps)
+        coarser: Steps | None = None
         while moving.any():
-            if grid.is_regular and coarser is not None:  # which costs less than any finer grid
+            is_regular = grid.is_regular(self.at(steps), scored)
+            if is_regular and (coarser := coarser or self._before(grid, steps)):  # cheap to score
                 leap = float(compared(coarser, steps).doublings()[moving].max())
                 if leap == 0:
                     return steps, at(steps), nobody
-                if leap < math.inf and (farther := self._leapt(grid, steps, int(leap))):
+                if leap < math.inf and (farther := self._leapt(grid, steps, int(leap), spare=0)):
                     return farther, None, nobody
             if not (finer := self._after(grid, steps)):
                 break
@@ -192,21 +193,21 @@ class Ladder:
             if not moved.equal(moving):
                 enough = steps, at(steps)
             if grid.name == Nodes.name:
-                finer = self._leapt(grid, finer, _leap_for_limits(comparison)) or finer
+                finer = self._leapt(grid, finer, _leap_for_limits(comparison), spare=1) or finer
             coarser, steps, moving = steps, finer, moved
             if not grid.climbs:
                 return steps, at(steps), nobody
         return *(enough or (steps, at(steps))), moving
 
-    def _leapt(self, grid: Discretisation, steps: Steps, leap: int) -> Steps | None:
-        """After so many more doublings, if the grid can still be checked there."""
+    def _leapt(self, grid: Discretisation, steps: Steps, leap: int, spare: int) -> Steps | None:
+        """After so many more doublings, if `spare` more remain with which to check them."""
         count = steps[grid.name] + min(leap, LONGEST_LEAP)
-        is_usable = leap and self._usable(steps | {grid.name: count + (not grid.is_regular)})
+        is_usable = leap and self._usable(steps | {grid.name: count + spare})
         return steps | {grid.name: count} if is_usable else None
 
     def _before(self, grid: Discretisation, steps: Steps) -> Steps | None:
         """The steps with half the pieces, if this grid alone has made those."""
-        if not grid.is_regular or not steps.get(grid.name):
+        if not steps.get(grid.name):
             return None
         coarser = steps | {grid.name: steps[grid.name] - 1}
         ours, theirs = (resolution_of(self.at(each), False) for each in (steps, coarser))

@@ -7,6 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from itertools import takewhile
 from typing import Any
 
 import torch
@@ -49,13 +50,19 @@ class LineStage(Part, ABC):
     @abstractmethod
     def bind(self, pieces: FinePieces) -> Stage: ...
 
+    @property
+    def shortest_time(self) -> float:
+        """In which it smooths a step."""
+        return math.inf
+
 
 class Line(Part):
     """The control line between the generator and the system, in a sampled problem.
 
     The generator plays `controls`, and zero outside [0, T]. Each stage in turn takes a signal u
     that is constant on fine pieces, and gives its exact output v at their middles, or for
-    `Response` its mean over each. The system sees `solution.delivered`.
+    `Response` its mean over each. The system sees `solution.delivered`. What rings on beyond the
+    padding reaches neither the system nor a later stage.
 
     Running costs, limits on the inputs, `times` and `states` belong to the generator's samples. A
     `PopulationLimit` holds in the padding too. The terminal cost and the infidelity are those after
@@ -114,6 +121,19 @@ class Line(Part):
         """Whether it changes the pulse within a sample, so that the pieces' length matters."""
         return not all(isinstance(stage, Crosstalk | Distortion) for stage in self.stages)
 
+    @property
+    def is_linear(self) -> bool:
+        return not any(isinstance(stage, Distortion) for stage in self.stages)
+
+    def jumps_within(self, lengths: Tensor) -> bool:
+        """Whether an echo of the samples' steps arrives inside a piece of one of these lengths."""
+        sharp = takewhile(lambda stage: not isinstance(stage, _Smoothing), self.stages)
+        return any(isinstance(each, Response) and each.is_between(lengths) for each in sharp)
+
+    @property
+    def shortest_time(self) -> float:
+        return min((stage.shortest_time for stage in self.stages), default=math.inf)
+
     def subdivided(self, parts: int) -> Line:
         """With each of its pieces in so many parts."""
         line = copy.copy(self)
@@ -162,7 +182,15 @@ def _time(value: Any, name: str) -> tuple[str, Tensor, int]:
     return name, positive(as_real_tensor(value, name), name), 0
 
 
-class GaussianFilter(_Filter):
+class _Smoothing(_Filter):
+    """Its only value is a time."""
+
+    @property
+    def shortest_time(self) -> float:
+        return min(float(time.detach().min()) for time, _ in self.values.values())
+
+
+class GaussianFilter(_Smoothing):
     """A stage of a `Line` that convolves with a Gaussian of unit area.
 
     Args:
@@ -177,7 +205,7 @@ class GaussianFilter(_Filter):
         return torch.erf(times / (math.sqrt(2) * values[0])) / 2
 
 
-class Lowpass(_Filter):
+class Lowpass(_Smoothing):
     """A stage of a `Line` with τ dv/dt = u − v, from v = 0.
 
     Args:
@@ -216,6 +244,12 @@ class Response(_Filter):
         arrived = ((edges / spacing).floor() + 1).clamp(0, taps.shape[-1]).long()
         gain, moment = (each.take_along_dim(arrived, -1) for each in sums)
         return (gain * edges - moment).diff(dim=-1) / length  # of Σ tap · max(t − delay, 0)
+
+    def is_between(self, lengths: Tensor) -> bool:
+        """Whether its taps fall between the edges of pieces of one of these lengths."""
+        _, (spacing, _) = self.values.values()
+        counts = spacing.detach().cpu().unique()[:, None] / lengths.unique()
+        return bool(((counts - counts.round()).abs() > ON_EDGE).any())
 
     def bind(self, pieces: FinePieces) -> Convolution:
         if pieces.free_duration:
