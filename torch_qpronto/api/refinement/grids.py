@@ -10,10 +10,10 @@ from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.finer import SizeError, Tolerance
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.scans.system import system_timing
+from torch_qpronto.model.scans.timing import Timing
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.operator import centre
 from torch_qpronto.model.systems.ranges import ALL, Sampling, point_count
-from torch_qpronto.model.systems.timing import Timing
 from torch_qpronto.results.solution import Solution
 
 MOST_PIECES = 2**16  # in time, unless that is less than `ALWAYS_FINER` times the problem's own

@@ -28,7 +28,7 @@ from torch_qpronto.api.refinement.grids import (
 )
 from torch_qpronto.model.finer import SizeError
 from torch_qpronto.model.problem import Problem
-from torch_qpronto.model.systems.timing import Timing
+from torch_qpronto.model.scans.timing import Timing
 from torch_qpronto.model.warn import silenced
 from torch_qpronto.results.lazy import while_pending
 from torch_qpronto.results.solution import Solution, labelled

@@ -22,10 +22,10 @@ from torch_qpronto.model.expansion import Expansion, RunningTerm
 from torch_qpronto.model.function import BoundFunction, UserFunction, plain
 from torch_qpronto.model.layout import Layout
 from torch_qpronto.model.pulses.grid import Grid
+from torch_qpronto.model.scans.memo import remembered
+from torch_qpronto.model.scans.system import cost_breaks
 from torch_qpronto.model.space import Space
-from torch_qpronto.model.systems.clock import TimeUse
 from torch_qpronto.model.systems.quadrature import cut_cells
-from torch_qpronto.model.systems.timing import Scan, input_probes
 
 AGREEMENT = 1e-4  # of a Hessian with differences of the gradient
 
@@ -140,29 +140,21 @@ class RunningCost(Cost):
         return self.function.tensors()
 
     def bind(self, layout: Layout) -> RunningTerm:
-        grid = layout.grid
+        grid, bound = layout.grid, self.function.bind(layout.batch)
         probe = layout.unit[:1, None, None], grid.times[:1, :1, None]
-        function = StateFunction.traced(self.function.bind(layout.batch), layout, *probe)
-        breaks = self._breaks(layout) if layout.is_scanned else ()
+
+        def trace() -> tuple[int, tuple[float, ...], bool]:
+            traced = StateFunction.traced(bound, layout, *probe)
+            return traced.size, traced.units, traced.by_differences
+
+        # Its checks take longer than a rollout, and each grid of a solve would repeat them.
+        checked = remembered(self, (bound, layout.space, layout.initial.shape, probe[0]), trace)
+        breaks: tuple[float, ...] = ()
+        if layout.is_scanned:
+            state = layout.space.export(_ordinary_state(layout))[0, 0, 0]
+            breaks = cost_breaks(self.function, layout, state)
+        function = StateFunction(bound, layout.space, *checked)
         return _RunningTerm(function, grid, grid.pieces, layout.mixture, layout.unit, breaks)
-
-    def _breaks(self, layout: Layout) -> tuple[float, ...]:
-        batch = layout.batch.precise
-        function = self.function.bind(batch)
-        rows = max([1, *map(len, (function.parameters or {}).values())])
-        end = batch.rows(layout.duration, 0).numpy(force=True)[:, None]
-        end = end.repeat(rows if len(end) == 1 else 1, 0)
-        state = batch.cast(layout.space.export(_ordinary_state(layout))[0, 0, 0])
-        probes = torch.stack([state, state]), input_probes(layout.inputs, state.real)
-        use = TimeUse.of(function, state, probes[1][0], probes[1].new_tensor(end.min() / 2))
-        if not use.channels:
-            return ()
-        scan = Scan(function, _real_value, probes, use.channels, 0 * end, end, 1, layout.reach)
-        return scan.breaks(self.function)
-
-
-def _real_value(function: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    return lambda *arguments: function(*arguments).real.sum().to(arguments[-1].dtype)
 
 
 @dataclass(frozen=True)

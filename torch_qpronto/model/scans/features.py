@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-import torch
 
 from torch_qpronto.model.scans.outline import ON_EDGE, Outline
 
@@ -34,8 +33,7 @@ def steep_anywhere(outline: Outline, edges: np.ndarray) -> np.ndarray:
 def steep_or_misweighed(outline: Outline, edges: np.ndarray) -> np.ndarray:
     """For a weight at the middles: all cells, if those that are not steep miss their integral."""
     steep = steep_inside(outline, edges)
-    moments = outline.moments(torch.from_numpy(edges), torch.from_numpy(outline.values))
-    means = moments.sum(1).numpy() / (edges[1] - edges[0])
+    means = outline.means(edges)
     errors = np.abs(means - outline.at((edges[:-1] + edges[1:]) / 2))
     return steep | ((errors * ~steep).sum(0) > MIDDLES_ERROR * (np.abs(means) * ~steep).sum(0))
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -65,6 +66,17 @@ class Outline:
         gap = self.gap(times)
         share = (times - self.times[gap]) / (self.times[gap + 1] - self.times[gap])
         return self.values[gap] + share[:, None] * (self.values[gap + 1] - self.values[gap])
+
+    def means(self, edges: np.ndarray) -> np.ndarray:
+        """(cells, channels), far faster than from the `moments`."""
+        gap = self.gap(edges)
+        between_knots = np.add.reduceat(self._areas, gap)[:-1] * (np.diff(gap) > 0)[:, None]
+        past_knots = (edges - self.times[gap])[:, None] * (self.values[gap] + self.at(edges)) / 2
+        return (between_knots + np.diff(past_knots, axis=0)) / (edges[1] - edges[0])
+
+    @cached_property
+    def _areas(self) -> np.ndarray:
+        return np.diff(self.times)[:, None] * (self.values[:-1] + self.values[1:]) / 2
 
     def knots_of(self, edges: np.ndarray, chosen: np.ndarray) -> np.ndarray:
         """(knots,): whether any of the `chosen` cells depends on each."""

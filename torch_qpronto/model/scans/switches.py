@@ -1,4 +1,8 @@
-"""The times at which a torch function switches, from the numbers that it compares or rounds."""
+"""The times at which a torch function switches, from the numbers that it compares or rounds.
+
+A window (t > a) & (t < b) may be too short for any scan of the function's values. But t − a and
+t − b, its channels, change sign once each over the whole span, so their roots are easy to find.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from torch import Tensor
 from torch_qpronto.model.function import BoundFunction
 from torch_qpronto.model.systems.clock import Switch, switch_values
 
-FIRST_CELLS, SECTIONS = 1024, 32
+FIRST_CELLS, SECTIONS, ROUNDS = 1024, 32, 8
 MOST_VALUES = 2**21  # that one call reads, of all systems together
 MOST_SWITCHES = 2**13  # of all channels together. So many cannot hide from a scan of the values
 PRECISION = 1e-10  # of the span
@@ -67,10 +71,12 @@ class _Search:
         values = self._read(np.arange(len(start)), times).swapaxes(1, 2).reshape(-1, cells + 1)
         kinds, count, tiny = np.array(self.kinds), len(self.kinds), PRECISION * (end - start).min()
         keys, times = np.arange(len(values)), times.repeat(count, 0)  # key = row · count + channel
+        # Only the first round tells a gentle slope from a steep one.
         gentle = np.abs(np.diff(values)) < GENTLE / cells
         gentle &= (kinds[keys % count] == Switch.SOFT)[:, None]
         found, crowded = [(keys[:0], start[:0])], 0
-        for round_ in range(8):
+        for round_ in range(ROUNDS):
+            # New brackets: each cell in which a channel switches, and the two beside a dip.
             is_step = (kinds[keys % count] == Switch.STEP)[:, None]
             changes = np.diff(np.where(is_step, values, np.sign(values))) != 0
             dips = _dips(np.abs(values) * ~is_step, changes, at_ends=not round_)
@@ -81,6 +87,7 @@ class _Search:
             last = np.r_[cell + 1, (node + 1).clip(max=times.shape[1] - 1)]
             keys, early, late = keys[row], times[row, first], times[row, last]
             before, after = values[row, first], values[row, last]
+            # A channel that switches too often is left to the scan of the values.
             counts, is_change = np.bincount(keys), np.arange(len(row)) < len(cell)
             followed = counts[keys] <= max(4, MOST_SWITCHES / max(len(np.unique(keys)), 1))
             crowded = max(crowded, int(counts[keys[~followed]].max(initial=0)))

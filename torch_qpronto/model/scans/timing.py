@@ -10,31 +10,29 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 import torch
-from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from torch_qpronto.model.function import BoundFunction, Transform
-from torch_qpronto.model.scans.memo import remembered
+from torch_qpronto.model.scans.jumps import NEGLIGIBLE, jump_times
 from torch_qpronto.model.scans.switches import INSET, MOST_VALUES, Switches
 from torch_qpronto.model.systems.quadrature import GAUSS_POINTS, cut_cells
 
 FINEST_CELLS = 2048  # of the scan, unless the problem's own grid is nearly as fine
-MOST_BREAKS, MOST_IN_A_BATCH = 4096, 1024
+MOST_BREAKS, MOST_IN_A_BATCH = 4096, 1024  # the latter from 64 problems on
 NARROW, NARROW_PARTS = 1 / 128, 64  # of the span, and into how many a bump within it is cut
-NEGLIGIBLE = 1e-7  # of the integral of a coefficient's largest value
-SECTIONS, SECTION_ROUNDS = 32, 6  # in which a jump's place is narrowed down
-NEIGHBOURS = 6  # on each side, from which a jump must stand out
+CELLS_IN_A_WINDOW = 8  # that a grid needs, if the window's edges cannot be breaks
 PROBES, PROBE_STEPS = 32, 6  # the places and the widths at which a fast carrier is looked for
 GOLDEN = (math.sqrt(5) - 1) / 2
+
+Breaks = tuple[float, ...]  # the times at which a function jumps or bends, and cells are cut
 
 
 @dataclass(frozen=True)
 class Timing:
-    breaks: tuple[float, ...] = ()  # the times at which the function jumps or bends
+    breaks: Breaks = ()
     halvings: int = 0  # of the cells, after which each further one lowers the error as it should
     too_fast: tuple[bool, ...] = (False,)  # of each problem: whether no allowed grid can follow it
 
@@ -52,44 +50,45 @@ class Scan:
     cells: int
     reach: float = 1.0  # the factor by which a free duration may stretch the end
 
-    def timing(self, owner: object, most_cells: int) -> Timing:
-        """No grid has over `most_cells`. The function's `owner` keeps the result."""
-        return self._in_reach(owner, partial(Scan._timing, most_cells=most_cells))
+    def timing(self, most_cells: int) -> Timing:
+        """No grid has over `most_cells`."""
+        timing = self._timing(most_cells)
+        later = self._later(lambda scan: scan._timing(most_cells).breaks)
+        return replace(timing, breaks=self._joined(timing.breaks, later))
 
-    def breaks(self, owner: object) -> tuple[float, ...]:
-        """Only those that the function's operations show, which is cheap if there are none."""
-        return self._in_reach(owner, Scan._shown_breaks).breaks
+    def switch_breaks(self) -> Breaks:
+        """Only the breaks that the function's operations show."""
+        return self._joined(self._switch_breaks(), self._later(Scan._switch_breaks))
 
-    def _in_reach(self, owner: object, look: Callable[[Scan], Timing]) -> Timing:
-        def scan() -> Timing:
-            timing = look(self)
-            if self.reach == 1:
-                return timing
+    def _later(self, find: Callable[[Scan], Breaks]) -> Breaks:
+        """Those past the end, which a free duration may reach."""
+        if self.reach > 1:
             with suppress(LookupError, ValueError, RuntimeError):  # a table may end before
-                later = look(replace(self, start=0.99 * self.end, end=self.reach * self.end))
-                breaks = self._merged(np.r_[timing.breaks, later.breaks])
-                timing = replace(timing, breaks=tuple(breaks.tolist()))
-            return timing
+                return find(replace(self, start=0.99 * self.end, end=self.reach * self.end))
+        return ()
 
-        return remembered(owner, (self, look), scan)
+    def _joined(self, breaks: Breaks, later: Breaks) -> Breaks:
+        return tuple(self._merged(np.r_[breaks, later]).tolist()) if later else breaks
 
-    def _shown_breaks(self) -> Timing:
-        return Timing(self._subdivided(self._merged(self._switches().times)))
+    def _switch_breaks(self) -> Breaks:
+        return self._subdivided(self._merged(self._switches().times))
 
     def _timing(self, most_cells: int) -> Timing:
         switches, span = self._switches(), float((self.end - self.start).max())
+        # One call reads the Gauss points of ever finer grids, and the probes for a fast carrier.
         counts = self._counts(max(FINEST_CELLS, switches.crowded))
         places = [((np.arange(n)[:, None] + GAUSS_POINTS) / n).ravel() for n in counts]
         *by_grid, triples = self._at_each([*places, _triples(1 / most_cells).ravel()])
         found = self._merged(switches.times)
-        jumps = self._jump_times(self._times(places[-1]), by_grid[-1], found)
+        jumps = jump_times(self._shared_amplitudes, self._times(places[-1]), by_grid[-1], found)
         breaks = self._subdivided(self._merged(np.r_[found, jumps]))
         integrals = self._integrals(by_grid, counts, np.array(breaks))
         sizes = np.abs(np.concatenate(by_grid, 1)).max(1, keepdims=True)
         halvings = _first_converging([_error(own, integrals[-1], sizes) for own in integrals[:-1]])
         too_fast = _swings(triples, sizes)
-        if len(found) and (not breaks or self._moves(found)):  # the cells must see the windows
-            needed = NARROW_PARTS / 8 * span / switches.narrowest(1e3 * INSET * span)
+        # Windows that are too many to cut, or that a free constant moves, need cells that see them.
+        if len(found) and (not breaks or self._moves(found)):
+            needed = CELLS_IN_A_WINDOW * span / switches.narrowest(1e3 * INSET * span)
             too_fast |= 4 * needed > most_cells
             halvings = max(halvings, math.ceil(math.log2(max(needed / self.cells, 1))))
         return Timing(breaks, halvings, tuple(too_fast.tolist()))
@@ -107,10 +106,11 @@ class Scan:
         return moved.shape != found.shape or not np.allclose(moved, found, 1e-7, 0)
 
     def _merged(self, times: np.ndarray) -> np.ndarray:
+        """Sorted, with one of any that coincide."""
         times = np.sort(times)
         return times[np.diff(times, prepend=-np.inf) > INSET * (self.end - self.start).min()]
 
-    def _subdivided(self, breaks: np.ndarray) -> tuple[float, ...]:
+    def _subdivided(self, breaks: np.ndarray) -> Breaks:
         """With more between close ones, unless the function is cubic there. None if too many.
 
         No halving of the cells would cut such a part, so its error would never show.
@@ -123,7 +123,7 @@ class Scan:
         early, late = edges[:-1][narrow], edges[1:][narrow]
         if narrow.any():
             places = np.linspace(early, late, 11, axis=1)[:, 1:-1]
-            values = self._amplitudes(places.ravel().clip(self.start, self.end))
+            values = self._shared_amplitudes(places.ravel())
             values = values.reshape(len(values), *places.shape, -1)
             sizes = np.abs(values).max((1, 2), keepdims=True)
             bent = (np.abs(np.diff(values, 4, 2)) > 1e-5 * sizes).any((0, 2, 3))
@@ -157,44 +157,9 @@ class Scan:
         # NumPy reduces a short axis far faster if it is not the last in memory.
         return values.reshape(len(values), count, -1).mT.contiguous().mT.numpy(force=True)
 
-    def _jump_times(self, times: np.ndarray, values: np.ndarray, known: np.ndarray) -> np.ndarray:
-        """Those that show in the `values` at fine `times`, as of a table or a QuTiP term."""
-        if times.shape[1] < 4 * NEIGHBOURS:
-            return np.zeros(0)
-        sizes = np.abs(values).max(1, keepdims=True) + np.finfo(values.dtype).tiny
-        gaps = np.diff(times)
-        slopes = np.diff(values, axis=1) / sizes / gaps[..., None]
-        # A jump adds to one slope alone, so the slope's second difference peaks there.
-        peaks = np.pad(np.abs(np.diff(slopes, 2, axis=1)).max(2), ((0, 0), (1, 1)), "reflect")
-        around = sliding_window_view(
-            np.pad(peaks, ((0, 0), (NEIGHBOURS, NEIGHBOURS)), "reflect"), 2 * NEIGHBOURS + 1, 1
-        )
-        highest = around[..., NEIGHBOURS - 1 : NEIGHBOURS + 2].max(2)
-        row, place = np.nonzero((peaks * gaps > NEGLIGIBLE) & (peaks > 0.75 * highest))
-        floor = np.partition(around[row, place], NEIGHBOURS - 2, 1)[:, NEIGHBOURS - 2]
-        early, late = times[row, place], times[row, place + 1]
-        is_new = np.searchsorted(known, early) == np.searchsorted(known, late)
-        steps = is_new & (peaks[row, place] > 30 * floor)
-        if not 0 < steps.sum() <= MOST_BREAKS:
-            return np.zeros(0)
-        return self._narrowed(early[steps], late[steps], row[steps], sizes)
-
-    def _narrowed(
-        self, early: np.ndarray, late: np.ndarray, row: np.ndarray, sizes: np.ndarray
-    ) -> np.ndarray:
-        """The jumps between these times of these problems. Brackets without one are dropped."""
-        ends = self._times(np.array([INSET, 1 - INSET]))
-        for _ in range(SECTION_ROUNDS):
-            if not len(row):
-                break
-            places, own = np.linspace(early, late, SECTIONS + 1, axis=1), np.arange(len(row))
-            values = self._amplitudes(places.ravel().clip(ends[:, :1], ends[:, 1:])) / sizes
-            steps = np.diff(values.reshape(len(values), *places.shape, -1)[row, own], axis=1)
-            excess = np.abs(steps - np.median(steps, 1, keepdims=True)).max(2)
-            at = excess.argmax(1)
-            jumps = excess[own, at] > np.maximum(NEGLIGIBLE, 5 * np.median(excess, 1))
-            early, late, row = places[own, at][jumps], places[own, at + 1][jumps], row[jumps]
-        return (early + late) / 2
+    def _shared_amplitudes(self, times: np.ndarray) -> np.ndarray:
+        """At the same `times` for all problems, or else just inside a problem's nearer end."""
+        return self._amplitudes(times.clip(*self._times(np.array([INSET, 1 - INSET])).T[..., None]))
 
     def _at_each(self, places: list[np.ndarray]) -> list[np.ndarray]:
         """The amplitudes at several sets of shares of the span, from one call."""
@@ -234,12 +199,6 @@ def _swings(triples: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     bends = np.diff(triples.reshape(len(triples), PROBES, PROBE_STEPS, 3, -1), 2, 3)
     above_rounding = np.maximum(sizes, 1e-4 * sizes.max(2, keepdims=True))
     return (np.abs(bends).max((2, 3)) > above_rounding).any(2).sum(1) > 2
-
-
-def input_probes(inputs: int, like: Tensor) -> Tensor:
-    """(2, m): uneven, and of both signs."""
-    probe = 0.37 + 0.23 * np.arange(inputs) / inputs
-    return torch.from_numpy(np.stack([probe, -probe])).to(like)
 
 
 def _error(integrals: np.ndarray, truth: np.ndarray, sizes: np.ndarray) -> float:
