@@ -3,6 +3,7 @@
 import functools
 import math
 import sys
+from itertools import pairwise
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -80,6 +81,26 @@ def test_a_weight_that_the_middles_misjudge_takes_its_means():
         return math.exp(-t / 0.15)
 
     assert added_by(qp.Effort(weight)) == pytest.approx(0.15 * RATE**2 / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("samples", [20, 50])
+@pytest.mark.parametrize("centre", [0.0, 2.37])
+def test_a_pulse_that_gathers_in_a_valley_of_its_weight_pays_the_integral(samples, centre):
+    def weight(t):
+        return 0.1 * (1.01 - math.exp(-(((t - centre) / 0.4) ** 2)))
+
+    solution = qp.solve(flip(qp.Effort(weight), samples=samples), steady)
+    areas = [quad(weight, *edges)[0] for edges in pairwise(np.linspace(0, T, samples + 1))]
+    truth = solution.controls.square().sum(1).numpy() @ areas / 2
+    assert float(solution.cost - solution.infidelity / 2) == pytest.approx(truth, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    "weight", [np.square, np.sqrt, lambda t: np.sin(np.pi * t / T) ** 2 * (1 + t)]
+)
+def test_a_weight_without_a_narrow_valley_keeps_its_middles(weight):
+    truth = weight(MIDDLES).mean() * T * RATE**2 / 2
+    assert added_by(qp.Effort(weight)) == pytest.approx(truth, rel=1e-12)
 
 
 def test_matrices_energies_and_differences_see_a_window():

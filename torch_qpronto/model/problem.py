@@ -80,9 +80,10 @@ class Problem(Part):
         samples: The pulse is so many constant pieces, at whose middles bases, guesses and the
             inputs' limits and weights are read. Where a function of t jumps within a sample, or is
             three times as steep as the middles around show, that sample takes a limit's strictest
-            value, or a weight's mean. All samples take the means if the middles would miss the
-            weight's integral by 1%. Costs and limits on the states have finer nodes where they need
-            them. With `None` the pulse is a smooth function of time.
+            value, or a weight's mean. So does one whose middle misses the mean by 1% in a weight's
+            narrow valley, and so do all if the middles miss its integral by 1%. Costs and limits on
+            the states have finer nodes where they need them. With `None` the pulse is a smooth
+            function of time.
         substeps: If H depends on t, the parts of each sample that the solver starts with. Otherwise
             a sample's propagator is exact, however long it is.
         costs: Running costs.

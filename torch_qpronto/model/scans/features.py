@@ -15,7 +15,8 @@ from torch_qpronto.model.scans.outline import ON_EDGE, Outline
 
 FLAT = 4e-3  # of the values: a smaller change within a cell is no feature
 STEEP = 3  # times what the cells around show
-MIDDLES_ERROR = 0.01  # of the integral
+MIDDLES_ERROR = 0.01  # of a weight's mean, or of its integral
+VALLEY = 0.1  # of the duration: a valley is narrow if √(max f / f'') is less
 
 Rule = Callable[[Outline, np.ndarray], np.ndarray]
 
@@ -31,11 +32,15 @@ def steep_anywhere(outline: Outline, edges: np.ndarray) -> np.ndarray:
 
 
 def steep_or_misweighed(outline: Outline, edges: np.ndarray) -> np.ndarray:
-    """For a weight at the middles: all cells, if those that are not steep miss their integral."""
-    steep = steep_inside(outline, edges)
-    means = outline.means(edges)
-    errors = np.abs(means - outline.at((edges[:-1] + edges[1:]) / 2))
-    return steep | ((errors * ~steep).sum(0) > MIDDLES_ERROR * (np.abs(means) * ~steep).sum(0))
+    """For a weight at the middles: also its narrow valleys, and all if they miss its integral.
+
+    A pulse gathers in a valley, which so decides the cost however little it adds to the integral.
+    """
+    steep, means = steep_inside(outline, edges), outline.means(edges)
+    errors = (means - outline.at((edges[:-1] + edges[1:]) / 2)) * ~steep  # h² f'' / 24
+    allowed = MIDDLES_ERROR * np.abs(means) * ~steep
+    is_narrow = 24 * errors * (VALLEY * len(means)) ** 2 > np.abs(means).max(0)
+    return steep | (is_narrow & (errors > allowed)) | (np.abs(errors).sum(0) > allowed.sum(0))
 
 
 def steep_or_sagging(outline: Outline, edges: np.ndarray) -> np.ndarray:
