@@ -5,7 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from device_replay import FLIP, X, Z
+from device_replay import FLIP, X, Y, Z
 from scipy.integrate import quad, solve_ivp
 
 import torch_qpronto as qp
@@ -118,6 +118,19 @@ def test_a_window_stays_put_while_a_free_duration_moves(samples, width, initial)
     truth = replayed(solution, lambda t: 0.3 / width * window(t), [A, A + width])
     assert solution.converged and abs(solution.duration - initial) > 0.1
     assert float(solution.infidelity) == pytest.approx(truth, rel=0.01)
+
+
+def test_a_smooth_pulse_with_a_free_phase_converges_across_a_window():
+    def coefficients(u, t):
+        return [u[0], u[1], 0.3 * ((t > 3.3) & (t < 3.99))]
+
+    system = qp.System(0 * Z, [X / 2, Y / 2, Z], coefficients=coefficients, inputs=2)
+    problem = qp.Problem(system, FLIP, T, costs=[qp.Effort(0.01)])
+    solution = qp.solve(problem, lambda t: [0.6, 0.1], max_iterations=15)
+    # The phase follows the detuning, so the least cost is that of a steady drive without it.
+    angles = np.linspace(3, np.pi, 10_001)
+    least = (np.cos(angles / 2) ** 2 / 2 + 0.01 * angles**2 / (2 * T)).min()
+    assert solution.converged and float(solution.cost) == pytest.approx(least, rel=1e-6)
 
 
 def test_a_smooth_pulse_of_free_duration_is_scored_with_its_narrow_window():

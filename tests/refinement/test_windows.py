@@ -156,6 +156,7 @@ ENVELOPES = {
     "valley": lambda t: 1.1 + math.cos(3 * t),
     "jumps where samples meet": lambda t: t if t < 2 else 1 / t,
     "single precision": lambda t: torch.tensor(t).sin() + 2,
+    "real only there": lambda t: (t - 0.1) ** 0.5,
     "defined only there": lambda t: math.sqrt(t - 0.1),
 }
 

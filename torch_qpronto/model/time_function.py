@@ -102,6 +102,8 @@ def _plain(value: Any) -> Any:
     """A copy in NumPy's terms."""
     if isinstance(value, (float, int)):
         return value
+    if isinstance(value, complex) and value.imag:  # as from x ** 0.5 where x is negative
+        return math.nan
     if isinstance(value, Tensor):
         return value.real.tolist()
     if isinstance(value, (list, tuple)):

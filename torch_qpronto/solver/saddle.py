@@ -75,8 +75,11 @@ def check_stationary(
     # Beside a flat minimum H is slightly indefinite. The damped step comes first, then a new look.
     waiting = closing & ~examined.found & ~examined.escapes
     ledger["may_end"] &= ~waiting
-    waits = members_where(waiting)
-    return examined if is_empty(waits) else put(examined, waits, take(direction, waits))
+    # Where the gradient's own error leads the undamped step, its search would fail for ever.
+    failed = (ledger["step_size"] == 0) & ledger["newton"] & direction.newton & ~examined.escapes
+    repeats = failed & np.isclose(examined.decrement, ledger["dg"], rtol=1e-6, atol=0)
+    damped = members_where(waiting | (repeats & (not settings.has_barrier)))
+    return examined if is_empty(damped) else put(examined, damped, take(direction, damped))
 
 
 def _examine(
