@@ -11,6 +11,7 @@ from benchmarks import data_sheets
 from benchmarks.laboratory import Laboratory, cnot_error, x_gate_error
 
 import torch_qpronto as qp
+from torch_qpronto.calibration import rules
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 x_gate = cache(data_sheets.x_gate)
@@ -185,6 +186,29 @@ def test_limits_that_bind_are_kept_exactly():
     assert np.linalg.norm(played, axis=2).max() <= 0.42 and played[..., 1].min() >= -0.1
     assert abs(np.diff(played, axis=1)).max() <= 0.2 and not played[:, [0, -1]].any()
     assert true_error(result) < 7.5e-4  # SLSQP on the device itself gets 6.3e-4 within them
+
+
+def test_an_active_population_limit_leads_to_no_wild_trials(monkeypatch):
+    """Their huge amplitudes would drive a line's grid to its size limit, for good."""
+    lower, peaks = np.diag([1, 2**0.5], 1), []
+    drives = [(lower + lower.T) / 2, 1j * (lower.T - lower) / 2]
+    limits = [qp.PopulationLimit([2], 0.04), qp.Bounds(-1.5, 1.5)]
+
+    def transmon(detuning):
+        system = qp.System(np.diag([0, detuning, -1.3]), drives)
+        return qp.Problem(system, qp.Gate([[0, 1], [1, 0]], subspace=[0, 1]), 8.0, samples=8)
+
+    def noted(problem, pulses):
+        peaks.append(pulses.controls.abs().max())
+        return qp.evaluate(problem, pulses)
+
+    monkeypatch.setattr(rules, "evaluate", noted)
+    problem, device = transmon(0).replace(constraints=limits), transmon(0.02)
+    result = qp.calibrate(
+        problem, qp.solve(problem), lambda pulses: qp.evaluate(device, pulses).infidelity, 20
+    )
+    assert max(peaks) < 3
+    assert qp.evaluate(problem, result.history.pulses).feasible.all()
 
 
 def test_the_models_populations_keep_their_limit():

@@ -24,6 +24,9 @@ INSIDE, AIMED = -1e-11, -1e-7  # c that a pulse must have, and that a projection
 IDLE = 1e-12  # in the Gram matrix of the unknowns, a smaller share is rounding
 CUTS, MOST_CUTS, HALVINGS = 20, 1000, 12  # rounds of cuts, and planes in all
 DEEPER = 0.5
+# True tangents leave the centre inside, so no projection on them is longer than its move. By this
+# factor longer, they have gone astray, as on a limit that is not convex.
+ASTRAY = 2
 
 
 @dataclass(frozen=True)
@@ -159,7 +162,11 @@ class Neighbourhood:
                     rows = np.argsort(-np.where(is_broken, own, -np.inf))[:count]
                     new = self._tangents(found[index], rows, own[rows])
                     tangents[index] = np.vstack([tangents[index], new])
-                    found[index] = self._projected(moves[index], tangents[index])
+                    projected = self._projected(moves[index], tangents[index])
+                    if self._length(projected) <= ASTRAY * self._length(moves[index]) + STEP:
+                        found[index] = projected
+                    else:  # the last one is shortened instead
+                        is_broken[:] = False
             if not len(going := going[broken.any(1)]):
                 break
         return self.shortened(found)
@@ -200,6 +207,10 @@ class Neighbourhood:
         if residual[-1] > -1e-12:  # the tangents leave no room
             return 0 * move
         return move - self._whitened(residual[:-1] / residual[-1])
+
+    def _length(self, move: np.ndarray) -> float:
+        along = move @ self.vectors
+        return float(move @ move + along**2 @ ((1 + self.shrinks) ** -2 - 1)) ** 0.5
 
     def _whitened(self, rows: np.ndarray) -> np.ndarray:
         return rows + (rows @ self.vectors * self.shrinks) @ self.vectors.T
