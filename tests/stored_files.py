@@ -55,6 +55,13 @@ def windowed(level=0.4):
     return qp.Problem(system, _FLIP, 3.0, samples=6, **parts)
 
 
+def traceless():
+    """Release 0.2 wrote `traceless-v2.qpc` after two iterations, and scored the distance."""
+    system = qp.System(_Z / 2, [_X / 2, _Y / 2], jumps=[0.3 * _Z])
+    target = qp.StateTransfer(qp.Density(_Z), qp.Density(_X))
+    return qp.Problem(system, target, 2.0, samples=6, constraints=[qp.Bounds(-2, 2)])
+
+
 def write_current_versions():
     for name, arguments in SOLVES.items():
         path = DATA / f"{name}-v{checkpoint.FORMAT_VERSION}.qpc"

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 import torch
-from stored_files import DATA, ITERATIONS, SOLVES, windowed
+from stored_files import DATA, ITERATIONS, SOLVES, traceless, windowed
 
 import torch_qpronto as qp
 from torch_qpronto.driver import checkpoint
@@ -67,6 +67,16 @@ def test_a_released_checkpoint_that_missed_windows_goes_on_from_its_pulse(tmp_pa
     assert resumed.cost.item() == pytest.approx(qp.evaluate(windowed(), resumed).cost.item(), 0.01)
     assert resumed.cost.item() != pytest.approx(stored["state.cost"].item(), 0.01)
     assert qp.solve(windowed(), checkpoint=path).controls.equal(resumed.controls)
+
+
+def test_a_released_checkpoint_of_an_operators_distance_goes_on_with_its_overlap(tmp_path):
+    path, seen = shutil.copy(DATA / "traceless-v2.qpc", tmp_path), []
+    with pytest.raises(ValueError, match="the cost of a stored pulse"):
+        qp.solve(traceless().replace(costs=[qp.Effort(0.1)]), checkpoint=path)
+    resumed = qp.solve(traceless(), checkpoint=path, callbacks=[seen.append])
+    assert resumed.converged and seen[0].iteration == 3
+    final = resumed.final_states[0]
+    assert resumed.infidelity.item() == pytest.approx(1 - final[0, 1].real.item())
 
 
 @each_solve

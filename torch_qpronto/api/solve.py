@@ -260,11 +260,11 @@ class SolveRequest:
         if ladder is not None and checkpoint.refinement:
             refined = ladder.at(checkpoint.refinement["steps"])
             grids, budget = grids_for(refined, options), ladder.budget_of(refined)
-        checkpoint.check_scores(saved, checkpoint.unscanned or grids, budget)
-        if checkpoint.unscanned and (
+        checkpoint.check_scores(saved, checkpoint.legacy or grids, budget)
+        if checkpoint.legacy and (
             checkpoint.differences or changed_scores(saved.state, grids, budget)
         ):
-            then = Loop(checkpoint.unscanned, options, budget, Communicator())
+            then = Loop(checkpoint.legacy, options, budget, Communicator())
             pulses = replace(self, only_best=False)._finish(saved, then, waves.has_axis)
             return restarted(saved, pulses, grids, options, budget)
         return saved

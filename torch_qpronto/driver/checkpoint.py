@@ -25,8 +25,9 @@ while it runs in single precision), and to 1e-3 in float32.
 A field of the state that a file lacks starts as in a new solve, an unknown one is ignored, and a
 setting left to its default follows the new default. So a newer release may take other steps from a
 checkpoint than the one that wrote it. Versions 1 and 2 have more signatures and a `probe`, which
-are passed over. They read functions of t on the grid alone, and are checked that way. If their
-figures or limits differ today, the members start again from their stored pulses.
+are passed over. They read functions of t on the grid alone and a `Response` at the middles,
+scored a traceless `Density` by its distance, and are checked that way. If their figures or limits
+differ today, the members start again from their stored pulses.
 """
 
 from __future__ import annotations
@@ -51,7 +52,7 @@ from torch_qpronto.solver.options import Options
 from torch_qpronto.storage.archive import Archive, flatten_tensors, read_archive, write_archive
 
 FORMAT_VERSION = 3
-FIRST_SCANNED = 3  # the version from which functions of t are read between the grid's times
+LAST_LEGACY = 2  # the last version whose pulses were scored otherwise
 LEAST_INTERVAL = 0.25  # seconds
 WRITING_SHARE = 0.05  # of the run's time, at most
 # The tensors that every checkpoint holds, by their prefix. Later fields take their first values.
@@ -82,12 +83,12 @@ class Checkpoint:
         theirs = None if self._saved is None else _fingerprint_in(self._saved)
         self.fingerprint = Fingerprint.of(grids, options, guess, starts, like=theirs)
         self.differences = "" if theirs is None else self.fingerprint.differences(theirs)
-        self.unscanned: Grids | None = None  # those of a file that predates the scans in t
-        if self._saved is None or self._saved.version >= FIRST_SCANNED or theirs is None:
+        self.legacy: Grids | None = None  # those that score the pulses as an older file did
+        if self._saved is None or self._saved.version > LAST_LEGACY or theirs is None:
             self._refuse_if(self.differences)
         else:
-            self.unscanned = grids_for(given.with_grid(is_scanned=False), options)
-            then = Fingerprint.of(self.unscanned, options, guess, starts, like=theirs)
+            self.legacy = grids_for(given.with_grid(is_legacy=True), options)
+            then = Fingerprint.of(self.legacy, options, guess, starts, like=theirs)
             self._refuse_if(then.differences(theirs))
         # Which finer grids the solve has moved to, if any.
         self.refinement: Any = self._saved.facts.get("refinement") if self._saved else None

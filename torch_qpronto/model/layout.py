@@ -113,7 +113,7 @@ class Layout:
     has_running_costs: bool
     aggregate: Aggregate  # of the systems' terminal costs
     reach: float = 1.0  # the factor by which a free duration may grow
-    is_scanned: bool = True  # whether functions of t are read between the grid's own times too
+    is_legacy: bool = False  # as the problem's
     padding: tuple[int, int] = (0, 0)  # nodes before 0 and after T, on which states are limited
 
     @property

@@ -104,7 +104,7 @@ class Problem(Part):
     units: dict[Any, Tensor] | None = None  # those that one call's grids share, by dtype and device
     nodes = 1  # in each sample, on which the solver weighs and limits the states
     breaks: tuple[float, ...] = ()  # the times at which the solver has found H to jump or bend
-    is_scanned = True  # false reads functions of t on the grid alone, as older checkpoints did
+    is_legacy = False  # whether it is scored as in a checkpoint of version 1 or 2
     basis: PulseBasis | None = None
     line: Line | None = None
     free: Mapping[str, Free] = MappingProxyType({})  # the constants that are optimised, by name
@@ -338,7 +338,7 @@ class Problem(Part):
             grid = Grid.over(stretch * grid.duration, intervals, smooth, self.nodes)
         initial = self.target.initial_rows(batch, self.space)
         parts = mixture, unit, initial, bool(self.costs), aggregate_of(mixture, self.tail_fraction)
-        layout = Layout(batch, self.space, grid, self.duration, *parts, self.reach, self.is_scanned)
+        layout = Layout(batch, self.space, grid, self.duration, *parts, self.reach, self.is_legacy)
         noises = [cost for cost in self.costs if isinstance(cost, Sensitivity)]
         costs = tuple(checked_term(cost.bind(layout)) for cost in self.costs if cost not in noises)
         limits = self._bound_limits(layout) if self.constraints else None

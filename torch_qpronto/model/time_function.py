@@ -244,7 +244,7 @@ class TimeFunction:
 
     def _cells(self, layout: Layout, count: int, rule: Rule, margin: float = 0.0) -> Cells | None:
         """So many between the `margin`s of the duration, if the `rule` chooses any."""
-        if self.function is None or not layout.is_scanned:
+        if self.function is None or layout.is_legacy:
             return None
         durations = layout.duration.numpy(force=True).flatten()
         samples = 0 if layout.grid.smooth else layout.grid.intervals

@@ -150,7 +150,7 @@ class RunningCost(Cost):
         # Its checks take longer than a rollout, and each grid of a solve would repeat them.
         checked = remembered(self, (bound, layout.space, layout.initial.shape, probe[0]), trace)
         breaks: tuple[float, ...] = ()
-        if layout.is_scanned:
+        if not layout.is_legacy:
             state = layout.space.export(_ordinary_state(layout))[0, 0, 0]
             breaks = cost_breaks(self.function, layout, state)
         function = StateFunction(bound, layout.space, *checked)

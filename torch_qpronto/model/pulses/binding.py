@@ -181,7 +181,7 @@ def _line(
         )
     hold = problem.hold
     length = batch.precise.rows(problem.duration, 0) / (samples * hold.oversample)
-    pieces = FinePieces(batch, length, hold, samples, played.unit, stretches, problem.is_scanned)
+    pieces = FinePieces(batch, length, hold, samples, played.unit, stretches, problem.is_legacy)
     stages = problem.line.bind(pieces)
     with torch.no_grad():  # the small-signal gain, from the peak of a constant pulse
         change = played.unit[:, None, None, None].expand(-1, 1, 1, samples, -1)

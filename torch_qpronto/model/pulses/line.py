@@ -41,7 +41,7 @@ class FinePieces:
     values: int
     unit: Tensor  # (problems, m)
     free_duration: bool
-    is_scanned: bool = True  # as the problem's
+    is_legacy: bool = False  # as the problem's
 
 
 class LineStage(Part, ABC):
@@ -257,7 +257,7 @@ class Response(_Filter):
                 "Response cannot go with a Free duration: its taps would jump from piece to piece, "
                 "and leave the cost without a slope. Use Lowpass, or fix the duration."
             )
-        if pieces.is_scanned:
+        if not pieces.is_legacy:
             return super().bind(pieces)
         return _ResponseAtMiddles(*((name, *each) for name, each in self.values.items())).bind(
             pieces

@@ -29,7 +29,7 @@ def system_timing(problem: Problem, most_cells: int = 2**14, least_factor: int =
     No grid has more than `most_cells`, or than `least_factor` times the problem's own.
     """
     plant, samples = problem.plant, problem.samples or SMOOTH_CELLS
-    if plant.function is None or not plant.time_use.depends or not problem.is_scanned:
+    if plant.function is None or not plant.time_use.depends or problem.is_legacy:
         return Timing()
     batch, hold = problem.batch().precise, problem.hold
     function = plant.function.bind(batch, of_system=True)

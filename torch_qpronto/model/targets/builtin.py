@@ -191,7 +191,8 @@ class StateTransfer(Target):
         fidelity = _fidelity(target, self.phase, layout)
         distance = forms.DensityDistance(target, layout.batch.matrix_free)
         form = distance if self.final.mixed else fidelity
-        if self.final.mixed and (operators := _traceless(self.final.tensor.detach())).any():
+        may_overlap = self.final.mixed and not layout.is_legacy
+        if may_overlap and (operators := _traceless(self.final.tensor.detach())).any():
             form = self._overlap(target, layout.batch.rows(operators.double(), 0) > 0, layout)
         return Terminal(form, layout.aggregate)
 
