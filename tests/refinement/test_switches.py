@@ -29,6 +29,8 @@ WINDOWS = {
     "bucketize": lambda t: torch.bucketize(1 * t, EDGES) % 2,
     "searchsorted": lambda t: torch.searchsorted(EDGES, 1 * t[None])[0] % 2,
     "table": lambda t: TABLE.index_select(0, (t / WIDTH).long()[None])[0],
+    "isclose": lambda t: torch.isclose(t, 0 * t + C, rtol=0, atol=WIDTH / 2),
+    "hardtanh": lambda t: torch.nn.functional.hardtanh(2 - 8 * ((t - C) / WIDTH) ** 2, 0, 1),
     "gaussian": lambda t: torch.exp(-(((t - C) / WIDTH * 2) ** 2)),
     "sigmoids": lambda t: torch.sigmoid((t - A) / WIDTH * 9) * torch.sigmoid((B - t) / WIDTH * 9),
     "tanh": lambda t: (torch.tanh((t - A) / WIDTH * 4) - torch.tanh((t - B) / WIDTH * 4)) / 2,

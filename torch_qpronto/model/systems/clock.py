@@ -25,13 +25,13 @@ _BLIND |= {"is_complex", "is_floating_point", "is_inference"}
 # These jump or bend where their first argument meets another, or else zero.
 _COMPARING = {"gt", "lt", "ge", "le", "greater", "less", "greater_equal", "less_equal"}
 _COMPARING |= {"maximum", "minimum", "clamp", "clip", "clamp_min", "clamp_max"}
-_COMPARING |= {"eq", "ne", "not_equal", "max", "min", "fmax", "fmin"}
-_SIGNED = {"abs", "absolute", "sign", "sgn", "signbit", "relu", "heaviside"}
+_COMPARING |= {"eq", "ne", "not_equal", "max", "min", "fmax", "fmin", "hardtanh"}
+_SIGNED = {"abs", "absolute", "sign", "sgn", "signbit", "relu", "relu6", "heaviside"}
 _ROUNDING = {"floor", "ceil", "round", "trunc", "fix", "floordiv", "floor_divide"}
 _WRAPPING = {"remainder", "mod", "fmod", "frac"}
 # These change only while their argument is smaller than so much.
 _SATURATING = dict.fromkeys(("exp", "exp2", "rpow", "sigmoid", "expit", "cosh", "atan"), 16)
-_SATURATING |= {"tanh": 8, "erf": 4, "erfc": 4}
+_SATURATING |= {"softplus": 16, "tanh": 8, "erf": 4, "erfc": 4}
 
 
 class Switch(IntEnum):
@@ -135,6 +135,10 @@ def _switches(
         return []
     if name in ("max", "min") and not any(isinstance(other, Tensor) for other in others):
         return []  # over an axis
+    if name == "isclose":
+        given = dict(zip(("other", "rtol", "atol"), args[1:], strict=False)) | kwargs
+        allowed = given.get("atol", 1e-8) + given.get("rtol", 1e-5) * given["other"].abs()
+        return [(Switch.SIGN, first - given["other"] + side * allowed) for side in (-1, 1)]
     if name in _COMPARING | _SIGNED:
         return [(Switch.SIGN, 1.0 * first - 1.0 * o) for o in ([0] if name in _SIGNED else others)]
     if name in _WRAPPING:
