@@ -200,10 +200,12 @@ class Ladder:
         return *(enough or (steps, at(steps))), moving
 
     def _leapt(self, grid: Discretisation, steps: Steps, leap: int, spare: int) -> Steps | None:
-        """After so many more doublings, if `spare` more remain with which to check them."""
-        count = steps[grid.name] + min(leap, LONGEST_LEAP)
-        is_usable = leap and self._usable(steps | {grid.name: count + spare})
-        return steps | {grid.name: count} if is_usable else None
+        """After up to so many more doublings, with `spare` more left to check them."""
+        here = steps[grid.name]
+        for count in range(here + min(leap, LONGEST_LEAP), here, -1):
+            if self._usable(steps | {grid.name: count + spare}):
+                return steps | {grid.name: count}
+        return None
 
     def _before(self, grid: Discretisation, steps: Steps) -> Steps | None:
         """The steps with half the pieces, if this grid alone has made those."""
