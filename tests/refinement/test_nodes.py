@@ -187,3 +187,20 @@ def test_a_limit_holds_in_the_padding(costs):
     assert padded_peak(solution, 1.0, 2) < 0.101
     curve = solution.plot().axes[3].lines[-1] if not costs else None
     assert curve is None or curve.get_xdata()[[0, -1]] == pytest.approx([-0.25, 4])
+
+
+def test_a_small_gain_that_a_limit_blocks_is_searched_for():
+    """If only the full step is tried, μ falls and grows in a cycle, and no step passes again."""
+    lower = np.diag([1, 2**0.5], 1)
+    system = qp.System(np.diag([0, 0, -1.3]), [(lower + lower.T) / 2, 1j * (lower.T - lower) / 2])
+    problem = qp.Problem(
+        system,
+        qp.Gate([[0, 1], [1, 0]], subspace=[0, 1]),
+        12.0,
+        samples=12,
+        line=qp.Line(qp.GaussianFilter(0.5), padding=(1, 2)),
+        costs=[qp.Effort(1e-3)],
+        constraints=[qp.PopulationLimit([2], lambda t: 0.03 + 0.002 * t), qp.Bounds(-1, 1)],
+    )
+    solution = qp.solve(problem, max_iterations=150)
+    assert solution.converged and solution.feasible

@@ -131,4 +131,7 @@ def _plan(
             least = SHORTEST_DAMPED if settings.damped else SHORTEST_PAPER
             last = m.newton and m.dg < min(m.small, UNRESOLVABLE * m.noise)
             slack = m.noise * (ROUNDING_GRACE if last else 1)
-            ceiling[i], shortest[i] = m.merit + slack, least if m.dg >= m.small else 1.0
+            # A small gain is worth a search too, while the member must still follow its barrier.
+            follows = settings.has_barrier and m.feasible and not m.may_end
+            follows &= m.dg > UNRESOLVABLE * m.noise
+            ceiling[i], shortest[i] = m.merit + slack, least if m.dg >= m.small or follows else 1.0
