@@ -201,6 +201,14 @@ def test_a_filter_that_settles_within_half_a_piece_is_seen(name, oversample):
     assert_true(solution, truth(solution))
 
 
+@pytest.mark.filterwarnings("ignore::torch_qpronto.ReplayWarning")
+def test_a_line_that_needs_all_the_pieces_is_still_compensated():
+    line = qp.Line(qp.Lowpass(4e-4))
+    problem = qp.Problem(qp.System(Z, [X / 2, Y / 2]), FLIP, 5.0, samples=60, line=line)
+    solution = qp.solve(problem)
+    assert solution.resolution["oversample"] == 1024 and solution.infidelity < 1e-12
+
+
 @pytest.mark.parametrize("delay", [0.128, 0.253, 0.4971])
 def test_an_echo_just_beside_an_edge_is_distorted_as_it_arrives(delay):
     line = qp.Line(qp.Response([0.5, 0.5], delay), qp.Distortion(torch.tanh))

@@ -96,7 +96,9 @@ _ADVICE = {
     Status.INFEASIBLE: "No pulse nearby keeps the population limit. Loosen it, or try more starts.",
     Status.UNRESOLVED: "The figures still move on the finest grid within the size limit: see "
     "solution.resolution. Move to a rotating frame, narrow a Range, or limit the pulse or raise "
-    "its Effort weight. A stiff continuous problem needs samples=N, whose propagators are exact.",
+    "its Effort weight. In a Line, drop a filter that is far shorter than a sample, or choose an "
+    "oversample that puts a Response's taps on the edges of pieces. A stiff continuous problem "
+    "needs samples=N, whose propagators are exact.",
     Status.EVALUATED: "The pulse was scored as given, not optimised.",
     Status.KINK: "The cost has a kink here, as abs, relu or max make, and the pulse need not be a "
     "minimum. Smooth it, as in sqrt(x**2 + eps**2), or write u as the difference of two inputs "
