@@ -1,5 +1,6 @@
 """What `scripts/check-gpu` leaves out: every example and kind of solve, TF32 and several cards."""
 
+from importlib import import_module
 from unittest.mock import patch
 
 import numpy as np
@@ -42,8 +43,9 @@ def test_thousands_of_starts_of_each_kind(kind, backend):
 
 @each_backend
 @pytest.mark.parametrize("name", qp.examples.names())
-def test_many_starts_of_each_example(name, backend, fixed_grids):
-    """A batch shares its grid, so refining it would set the two solves apart."""
+def test_many_starts_of_each_example(name, backend, monkeypatch):
+    """A batch shares its grids and points, so refining them would set the two solves apart."""
+    monkeypatch.setattr(import_module("torch_qpronto.api.solve"), "grids_of", lambda problem: [])
     assert_first_agree(lambda: qp.examples.get(name).arguments(), max(CHECKED, MANY // 64), backend)
 
 
