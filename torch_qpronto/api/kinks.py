@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_qpronto.driver.scoring import Scorer
 from torch_qpronto.linalg.batch import irregular
 from torch_qpronto.model.bound_problem import BoundProblem
-from torch_qpronto.model.constraints.limits import Limits
+from torch_qpronto.model.constraints.limits import Limits, common_box
 from torch_qpronto.model.costs.user import RunningCost
 from torch_qpronto.model.foreign import is_foreign
 from torch_qpronto.model.problem import Problem
@@ -80,8 +80,8 @@ def _within_limits(instance: BoundProblem, controls: Tensor, step: Tensor) -> Te
     """Inputs that are pinned or on a bound stay, since the solver never crosses a kink there."""
     if (limits := instance.limits) is None:
         return step
-    parts = limits.parts if isinstance(limits, Limits) else ()
-    for lower, upper in filter(None, (part.box() for part in parts)):
+    if isinstance(limits, Limits) and (box := common_box(limits.parts)):
+        lower, upper = box
         room = torch.minimum(controls - lower, upper - controls)
         step = step * (room > max(SIZES) * step.abs())
     return limits.unpinned(step)

@@ -15,6 +15,7 @@ from torch_qpronto.model.problem import Problem
 from torch_qpronto.model.pulses.binding import bind_parametrised
 from torch_qpronto.model.pulses.free import as_entries, as_vectors
 from torch_qpronto.model.pulses.sources import Shape
+from torch_qpronto.results.populations import limited_populations
 from torch_qpronto.results.pulse import Pulse
 
 
@@ -82,12 +83,8 @@ class Rules:
             sides = torch.stack([free.lower.cpu() - values, values - free.upper.cpu()], 1)
             parts.append((sides / self._map.scales[0, column].cpu()).clamp(min=-1))
         if self.limits_states:
-            drawn = evaluate(self.problem, self.pulse(self._controls(samples), constants)).limits
-            for name in (name for name in drawn if name.startswith("occupied")):
-                limit = drawn[name.replace("occupied", "population")].reshape(
-                    len(samples), 1, -1, 1
-                )
-                occupied = drawn[name].reshape(len(samples), -1, *drawn[name].shape[-2:])
+            scored = evaluate(self.problem, self.pulse(self._controls(samples), constants))
+            for occupied, limit in limited_populations(scored):
                 # Each ket's worst in as many stretches as there are samples, whatever the nodes.
                 size = self.start.controls.shape[0], occupied.shape[3]
                 shares = adaptive_max_pool2d((occupied / limit - 1)[:, :, 1:], size)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.bound_problem import BoundProblem
+from torch_qpronto.model.constraints.limits import common_box
 from torch_qpronto.model.costs.paired import PairedSpace
 from torch_qpronto.model.pulses.bases import Combination
 from torch_qpronto.model.pulses.parametrisation import Parametrisation
@@ -34,10 +35,10 @@ def problem_responses(instance: BoundProblem, unit: Tensor) -> Responses:
     if isinstance(space, PairedSpace):  # a `Sensitivity` is part of the terminal cost
         yield "costs of noise", final
     moments = slice(None, None, -(-grid.intervals // max(LEAST_TIMES, at_once(instance))))
-    boxes = [part.box() for part in instance.limits.parts] if instance.limits else []
+    box = common_box(instance.limits.parts) if instance.limits else None
     for amplitude in AMPLITUDES:
         pulse = amplitude * unit[:, None] * pattern((grid.intervals, unit.shape[1]), unit)
-        for box in filter(None, boxes):  # a user's function need not be defined beyond them
+        if box is not None:  # a user's function need not be defined beyond it
             pulse = pulse.clamp(*box)
         inputs, times = pulse[:, moments], grid.times[:, moments]
         rates = instance.generator.rates(states[:, : times.shape[1]].contiguous(), inputs, times)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from functools import reduce
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from torch_qpronto.api.evaluate import evaluate
 from torch_qpronto.api.given import check_sampled, limits_of
 from torch_qpronto.api.solve import solve
 from torch_qpronto.model.constraints.bounds import Box
+from torch_qpronto.model.constraints.limits import common_box
 from torch_qpronto.model.problem import Problem
 from torch_qpronto.results.rows import RowLayout, fields_of
 from torch_qpronto.results.solution import Solution
@@ -39,10 +39,10 @@ def _plateaus(problem: Problem, seed: int) -> Tensor | None:
     Random pulses stay near zero, and so miss a resonance that a flux line must reach and hold.
     """
     limits = limits_of(problem)
-    if limits is None or not (boxes := [part for part in limits.parts if isinstance(part, Box)]):
+    bounds = [] if limits is None else [part for part in limits.parts if isinstance(part, Box)]
+    if (box := common_box(bounds)) is None:
         return None
-    lower = reduce(torch.maximum, (box.lower for box in boxes))
-    upper = reduce(torch.minimum, (box.upper for box in boxes))
+    lower, upper = box
     if not (bounded := (upper - lower).isfinite()).any():
         return None
     sequence = torch.quasirandom.SobolEngine(problem.inputs, scramble=True, seed=seed)

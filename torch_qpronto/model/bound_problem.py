@@ -80,6 +80,10 @@ class BoundProblem(OftenShared):
     def expand_running(self, controls: Tensor, states: Tensor, extra: Expansion) -> Expansion:
         return sum((term.expand(controls, states) for term in self.costs), extra)
 
+    def unpinned(self, tensor: Tensor) -> Tensor:
+        """`tensor` (members, N, m, ...) with zeros for any inputs that the limits pin."""
+        return tensor if self.limits is None else self.limits.unpinned(tensor)
+
 
 def binds_alike(instance: BoundProblem, parts: Sequence[Part], more: object = None) -> bool:
     """Whether binding again would give `instance` and any `more` again, small enough to keep.

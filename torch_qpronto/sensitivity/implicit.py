@@ -136,8 +136,7 @@ class Minimum:
         return terms if self.ties is None else terms + self.ties.terms(instance, states)
 
     def _step(self, instance: BoundProblem, gradient: Tensor) -> Tensor:
-        limits = instance.limits
-        return self.inverse.step(gradient if limits is None else limits.unpinned(gradient))
+        return self.inverse.step(instance.unpinned(gradient))
 
 
 def held(

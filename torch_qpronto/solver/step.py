@@ -40,8 +40,7 @@ def armijo_step(
 ) -> Trial:
     """The ledger describes the direction `step`, and gets the first size and the first merit."""
     instance, controls = engine.instance, origin.trajectory.controls
-    if instance.limits is not None:  # conjugate gradients leave a trace on pinned inputs
-        step = instance.limits.unpinned(step)
+    step = instance.unpinned(step)  # conjugate gradients leave a trace on pinned inputs
     # Each value of a constant has its own valleys, so its steps are as cautious as the paper's.
     cautious = instance.has_constants or not settings.damped
     needs_reach = cautious or ledger["newton"].any()

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_qpronto.model.finer import Tolerance
+from torch_qpronto.results.populations import limited_populations
 from torch_qpronto.results.solution import Solution
 
 STATE_TOLERANCE = 5e-3
@@ -54,14 +55,18 @@ class Comparison:
     @cached_property
     def excess(self) -> Tensor | None:
         """By which share a population passes a limit that it kept on the coarse grid."""
-        if (excess := _excess(self.fine)) is None:
+        if (excess := self._fine_excess) is None:
             return None
         return excess.where(self.coarse.feasible.flatten().cpu(), 0)
+
+    @cached_property
+    def _fine_excess(self) -> Tensor | None:
+        return _excess(self.fine)
 
     @property
     def _was_too_strict(self) -> Tensor:
         """The nodes around a dip in a limit all keep its least value, so finer ones ask less."""
-        before, after = _excess(self.coarse), _excess(self.fine)
+        before, after = _excess(self.coarse), self._fine_excess
         assert before is not None and after is not None
         eased = (before > -EXCESS) & (before - after > after.clamp(min=EASED))
         return eased | ((before > EXCESS) & (after <= 0))
@@ -114,12 +119,9 @@ class Comparison:
 
 def _excess(scored: Solution) -> Tensor | None:
     """By which share a population passes its limit."""
-    members, shares = scored.shape.numel(), []
-    for name, occupied in scored.limits.items():
-        if name.startswith("occupied"):
-            limit = scored.limits[name.replace("occupied", "population")].reshape(members, 1, -1, 1)
-            occupied = occupied.reshape(members, -1, *occupied.shape[-2:])
-            excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT[limit.dtype])
-            excess = excess.where((limit < 1) | (excess > 0), -1)  # a limit of 1 never binds
-            shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
+    shares = []
+    for occupied, limit in limited_populations(scored):
+        excess = (occupied.detach() - limit) / limit.clamp(min=LEAST_LIMIT[limit.dtype])
+        excess = excess.where((limit < 1) | (excess > 0), -1)  # a limit of 1 never binds
+        shares.append(excess.nan_to_num(-1.0).amax((1, 2, 3)))
     return torch.stack(shares).amax(0).cpu() if shares else None

@@ -14,6 +14,7 @@ from torch_qpronto.model.scans.timing import Timing
 from torch_qpronto.model.systems.ensemble import Ensemble
 from torch_qpronto.model.systems.operator import centre
 from torch_qpronto.model.systems.ranges import ALL, Sampling, point_count
+from torch_qpronto.results.populations import limited_populations
 from torch_qpronto.results.solution import Solution
 
 MOST_PIECES = 2**16  # in time, unless that is less than `ALWAYS_FINER` times the problem's own
@@ -141,10 +142,8 @@ class Nodes(Discretisation):
 
 def _nears_a_limit(scored: Solution) -> bool:
     return any(
-        2 * occupied.nan_to_num().max()
-        > scored.limits[name.replace("occupied", "population")].min()
-        for name, occupied in scored.limits.items()
-        if name.startswith("occupied")
+        2 * occupied.nan_to_num().max() > limit.min()
+        for occupied, limit in limited_populations(scored)
     )
 
 

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torch_qpronto.engines.ensemble.member import Linearisation
 from torch_qpronto.engines.ensemble.subset import BandedRoot, JacobianRows, LowRank, Root, Subset
+from torch_qpronto.linalg.batch import irregular
 from torch_qpronto.linalg.blocks import Curvature
 from torch_qpronto.linalg.host import Array, as_array
 from torch_qpronto.linalg.lq.dynamics import Hessian
@@ -152,8 +153,7 @@ class NewtonSolver:
         if self.step is not None:
             gain = -float(gradient.T @ self.step) / hessians.scale
             if gain < NEGLIGIBLE:
-                probe = (0.618 * torch.arange(1.0, len(gradient) + 1).double().square()).sin()
-                probe = hessians.unknowns.metric.sqrt() * probe[:, None]
+                probe = hessians.unknowns.metric.sqrt() * irregular(gradient[None])
                 self.step = None if self._solve(probe) is None else self.step
         self.definite, self._count = self.step is not None, subspace.count
 

@@ -46,7 +46,7 @@ class EnsembleModel(PerMember[Hessians]):
         )
         if running.control_gradient is not None:
             gradient = gradient + running.control_gradient
-        gradient = gradient if limits is None else limits.unpinned(gradient)
+        gradient = instance.unpinned(gradient)
         # An input of one unit turns each row by about 1 / N in each sample.
         rows = instance.mixture.shape[1] * instance.initial.shape[2]
         squares = (rows / samples / instance.unit.square()).expand(count, -1)

@@ -62,11 +62,11 @@ class MatrixFreeModel:
         running = instance.expand_running(controls, states, extra)
         terminal = instance.terminal.expand(states[:, -1], extra.aggregate)
         jacobian = _amplitude_jacobian(instance, pieces, controls)
-        inputs = _unpinned(instance, flow.push(as_real(states)[:, :-1], jacobian))
+        inputs = instance.unpinned(flow.push(as_real(states)[:, :-1], jacobian))
         sources = on_all_nodes(terminal.gradient[:, None], running.state_gradient)
         costates, gradient = _pulled_back(flow, inputs, sources)
         if running.control_gradient is not None:
-            gradient = gradient + _unpinned(instance, running.control_gradient)
+            gradient = gradient + instance.unpinned(running.control_gradient)
         scales = damping_metric(instance, Dynamics(inputs.flatten(3)), terminal.metric)
         parts = running, terminal, jacobian, inputs, costates, gradient
         return cls(instance, pieces, flow, trajectory, *parts, *scales)
@@ -113,7 +113,7 @@ class MatrixFreeModel:
 
     @property
     def _free(self) -> Tensor:
-        return _unpinned(self.instance, torch.ones_like(self.gradient))
+        return self.instance.unpinned(torch.ones_like(self.gradient))
 
     @cached_property
     def _kets(self) -> list[NoJump]:
@@ -127,7 +127,7 @@ class MatrixFreeModel:
         if self.running.state_gradient is not None:
             return hessian
         own = self.running.control_gradient
-        through_states = self.gradient - (0 if own is None else _unpinned(self.instance, own))
+        through_states = self.gradient - (0 if own is None else self.instance.unpinned(own))
         return replace(hessian, final=(self.terminal.gradient, through_states))
 
     def _hessian(self, running: Expansion, terminal: Curvature) -> SweptHessian:
@@ -231,7 +231,3 @@ def _pulled_back(flow: SparseFlow, inputs: Tensor, sources: Tensor) -> tuple[Ten
     swept = [one.carry(own, True, b[0]) for one, (own, b) in flow.beside((sources, inputs))]
     costates = joined([each.nodes for each in swept]).flatten(2)
     return costates, joined([each.readouts.sum((3, 4)) for each in swept])
-
-
-def _unpinned(instance: BoundProblem, tensor: Tensor) -> Tensor:
-    return tensor if instance.limits is None else instance.limits.unpinned(tensor)

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_qpronto.engines.parametrised.hessian import ReducedHessian
+from torch_qpronto.linalg.batch import irregular
 from torch_qpronto.linalg.lq.conjugate_gradients import ConjugateGradients
 from torch_qpronto.linalg.lq.dynamics import Factorisation, Hessian
 from torch_qpronto.linalg.lq.problem import LQProblem, TorchAlgebra
@@ -110,8 +111,7 @@ class IterativeQuadratic:
         factors = _Iterative(self.hessian, shift, preconditioner, preconditioner.definite)
         if self.convex:
             return factors
-        steps = torch.arange(1, self.gradient.shape[1] + 1, device=shift.device).to(shift)
-        probe = (steps.square() * 0.618).sin().expand(len(shift), -1)[..., None]
+        probe = irregular(self.gradient).expand_as(self.gradient)
         step, definite = factors.conjugate_gradients(self.gradient)
         definite = definite & preconditioner.definite
         if definite.any():

@@ -79,7 +79,7 @@ class HeldEngine(ExactEngine, OftenShared):
         if running.control_gradient is not None:
             gradient = gradient + running.control_gradient
         metric = instance.grid.nodes * inner.metric
-        return HeldModel(instance, inner, running, _unpinned(instance, gradient), metric)
+        return HeldModel(instance, inner, running, instance.unpinned(gradient), metric)
 
     def follow(self, states: Tensor, controls: Tensor, tracking: Tracking) -> Tensor:
         return self.by_samples.follow(states, controls, tracking)
@@ -157,7 +157,7 @@ class _HeldErrors:
 
     def answer(self, errors: Tensor, pull: Tensor | None) -> tuple[Tensor, Tensor]:
         costates, gradient = self.inner.answer(errors, pull)
-        return costates, _unpinned(self.instance, self.instance.grid.gathered(gradient))
+        return costates, self.instance.unpinned(self.instance.grid.gathered(gradient))
 
 
 @dataclass(frozen=True)
@@ -184,7 +184,3 @@ class _HeldFeedback(Feedback):
 def _on_states(running: Expansion) -> Expansion:
     convex = None if running.convexified is None else _on_states(running.convexified)
     return replace(running, control_gradient=None, control=None, link=None, convexified=convex)
-
-
-def _unpinned(instance: BoundProblem, tensor: Tensor) -> Tensor:
-    return tensor if instance.limits is None else instance.limits.unpinned(tensor)

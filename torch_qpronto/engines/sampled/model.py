@@ -75,7 +75,7 @@ class SampledModel:
         else:
             final = frame.inward(terminal.gradient[:, None, None])[:, 0]
         if running.control_gradient is not None:
-            gradient = gradient + _unpinned(engine, running.control_gradient)
+            gradient = gradient + engine.instance.unpinned(running.control_gradient)
         scales = damping_metric(instance, dynamics, terminal.metric)
         parts = running, terminal, dynamics, final, costates, through_states, gradient
         return cls(engine, trajectory, weights, errors, *parts, *scales)
@@ -238,12 +238,7 @@ def linear_dynamics(
     engine: Engine, weights: Weights, frame: MovingFrame, errors: Errors
 ) -> TorchAlgebra:
     stepper = engine.stepper
-    inputs = _unpinned(engine, stepper.linearise(weights, frame, errors))
+    inputs = engine.instance.unpinned(stepper.linearise(weights, frame, errors))
     return stepper.algebra(
         inputs, None if frame.layout.size else stepper.steps(weights.values, errors)
     )
-
-
-def _unpinned(engine: Engine, tensor: Tensor) -> Tensor:
-    limits = engine.instance.limits
-    return tensor if limits is None else limits.unpinned(tensor)

@@ -156,7 +156,7 @@ class Limits(Inequalities):
         """Into each limit in turn, by `margin` (members,). A later one may undo an earlier one."""
         margin, endless = margin[:, None, None], torch.full_like(controls, math.inf)
         lower, upper = -endless, endless
-        if box := _common_box(self.parts):
+        if box := common_box(self.parts):
             inset = margin * ((box[1] - box[0]) / 2).nan_to_num(posinf=0.0).minimum(unit[:, None])
             lower, upper = self.pin(box[0] + inset), self.pin(box[1] - inset)
         for part in self.parts:
@@ -166,7 +166,7 @@ class Limits(Inequalities):
     def settled(self, controls: Tensor) -> Tensor:
         """Within the limits as they were given."""
         endless = torch.full_like(controls, math.inf)
-        lower, upper = _common_box(self.parts) or (-endless, endless)
+        lower, upper = common_box(self.parts) or (-endless, endless)
         lower, upper = self.pin(lower.expand_as(controls)), self.pin(upper.expand_as(controls))
         for part in self.parts:
             controls = part.settled(controls, lower, upper)
@@ -217,7 +217,8 @@ def contradiction(names: Sequence[str]) -> ValueError:
     )
 
 
-def _common_box(parts: Sequence[Limit]) -> Box | None:
+def common_box(parts: Sequence[Limit]) -> Box | None:
+    """The bounds (members, N, m) that these limits imply together, if any does."""
     boxes = [box for part in parts if (box := part.box())]
     if not boxes:
         return None
@@ -226,7 +227,7 @@ def _common_box(parts: Sequence[Limit]) -> Box | None:
 
 
 def _consistent(parts: Sequence[Limit]) -> bool:
-    if (box := _common_box(parts)) is None:
+    if (box := common_box(parts)) is None:
         return True
     lower, upper = (side.detach() for side in box)
     return not (lower > upper).any() and all(part.admits(lower, upper) for part in parts)
@@ -244,7 +245,7 @@ def _check_consistent(parts: Sequence[Limit], names: Sequence[str]) -> None:
 
 def _find_pins(parts: Sequence[Limit], unit: Tensor) -> tuple[Tensor | None, Tensor | None]:
     """Where the limits together leave an input one value: they touch, and hold as equalities."""
-    if (box := _common_box(parts)) is None:
+    if (box := common_box(parts)) is None:
         return None, None
     lower, upper = box
     for part in (*parts, *parts):  # a pin by a later part may feed an earlier one
